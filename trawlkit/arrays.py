@@ -1,0 +1,42 @@
+"""Array types, and the small array helpers that every layer uses."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from trawlkit.errors import ModelError
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Bools: TypeAlias = NDArray[np.bool_]
+Array: TypeAlias = NDArray[Any]
+Seed: TypeAlias = "int | np.random.Generator | np.random.SeedSequence | None"
+
+
+def read_only(array: Array) -> Array:
+    """Lock an array that nobody else holds, and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def first_true(flags: Array) -> int | None:
+    """Return the position of the first true flag, or None if there is none."""
+    return int(flags.argmax()) if flags.any() else None
+
+
+def log(values: Any) -> Any:
+    """Take logarithms, with log 0 = -inf and no warning."""
+    with np.errstate(divide="ignore"):
+        return np.log(values)
+
+
+def like(template: Any, values: Array) -> Any:
+    """Give `values` the shape of `template`: a plain float where that was a scalar."""
+    return values.reshape(np.shape(template)) if np.ndim(template) else float(values.item())
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Raise `ModelError` unless `value` is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ModelError(f"{name} must be a whole number, at least {least}, not {value!r}.")

@@ -1,0 +1,22 @@
+"""The decorator that compiles kernels with Numba."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Fused multiply-adds only: the other fast-math flags would break infinities and change sums.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+#: Cell updates in one call of a kernel. Python sees Ctrl-C only between calls.
+CELLS_PER_CALL = 30_000_000
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, release the GIL, and cache on disk where a cache can be written."""
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # Numba found no writable directory
+        return cast(Function, numba.njit(**_OPTIONS)(function))

@@ -1,0 +1,230 @@
+"""Newton's method over a parameter space, which also tells a true maximum from a boundary."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+
+from trawlkit.arrays import Bools, Floats
+from trawlkit.errors import ModelError
+from trawlkit.parameters import Space
+
+#: The longest first try of a step, in logs or logits.
+MAX_STEP = 2.0
+# Information below this means a standard error above 30 in logs: the data do not locate the parameter.
+_FLAT = 1e-3
+
+
+class Surface:
+    """A log-likelihood as a function of a position in a `Space`.
+
+    Parameters
+    ----------
+    value : callable
+        Gives the log-likelihood of a basis, trawl or model.
+    terms : float
+        Roughly how many terms it sums, which sets its rounding noise.
+    score : callable, optional
+        Gives the log-likelihood and its derivatives by name. Without it, differences are used.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        value: Callable[[Any], float],
+        terms: float,
+        score: Callable[[Any], tuple[float, Mapping[str, float]]] | None = None,
+    ) -> None:
+        self.space, self._value, self._score = space, value, score
+        self.noise = 2e-12 * terms
+        #: The steps for differences, as columns. `curvature` fits them to the surface.
+        self.axes = 1e-4 * np.eye(len(space.ranges))
+        #: Why the last point that could not be evaluated was refused.
+        self.obstacle: ModelError | None = None
+
+    def attempt(self, function: Callable[[Any], Any], position: Floats) -> Any:
+        """Apply `function` at a trial position; None if the model is not valid there."""
+        try:
+            with np.errstate(all="ignore"):
+                return function(self.space.at(position))
+        except ModelError as error:
+            self.obstacle = error
+        except ArithmeticError:
+            pass
+        return None
+
+    def value(self, position: Floats) -> float:
+        """Return the log-likelihood, or -inf where it cannot be evaluated."""
+        value = self.attempt(self._value, position)
+        return value if value is not None and math.isfinite(value) else -math.inf
+
+    def gradient(self, model: Any, by_name: Mapping[str, float]) -> Floats:
+        """Convert derivatives by parameter to derivatives by position."""
+        return np.array([by_name[name] for name in self.space.ranges]) * self.space.slopes(model)
+
+    def slope(self, position: Floats) -> tuple[float, Floats]:
+        """Return the log-likelihood and its gradient."""
+        if (score := self._score) is None:
+            rises = [self.value(position + axis) - self.value(position - axis) for axis in self.axes.T]
+            return self.value(position), np.linalg.solve(self.axes.T, np.array(rises) / 2)
+
+        def both(model: Any) -> tuple[float, Floats]:
+            value, by_name = score(model)
+            return value, self.gradient(model, by_name)
+
+        return self.attempt(both, position) or (-math.inf, np.full(len(position), np.nan))
+
+    def curvature(self, position: Floats) -> tuple[float, Floats, Floats]:
+        """Return the log-likelihood, its gradient, and the information: minus its Hessian."""
+        for _ in range(3):
+            with np.errstate(invalid="ignore"):
+                value, gradient, along_axes = self._differences(position)
+            if not np.isfinite(along_axes).all():
+                raise self.obstacle or ModelError(
+                    f"The likelihood is not finite around {self.space.at(position)}. Try other starting values."
+                )
+            inverse = np.linalg.inv(self.axes)
+            information = -inverse.T @ (along_axes + along_axes.T) @ inverse / 2
+            # A step of a fiftieth of a standard error is clear of both rounding and higher terms.
+            # Where the directions differ greatly in curvature, no other choice gets the weak ones right.
+            strengths, directions = np.linalg.eigh(information)
+            used, longest = self.axes, 1e-3 if self._score else 0.03
+            self.axes = directions * np.minimum(0.02 / np.sqrt(np.abs(strengths) + 1e-300), longest)
+            mismatch = np.linalg.svd(np.linalg.solve(self.axes, used), compute_uv=False)
+            slack = 100 if self._score else 15
+            if 1 / slack < mismatch.min(initial=1) and mismatch.max(initial=1) < slack:
+                break
+        return value, gradient, information
+
+    def _differences(self, position: Floats) -> tuple[float, Floats, Floats]:
+        axes = self.axes.T
+        if self._score is not None:
+            changes = [self.slope(position + axis)[1] - self.slope(position - axis)[1] for axis in axes]
+            return *self.slope(position), np.reshape(changes, axes.shape) @ self.axes / 2
+        value = self.value(position)
+        above, below = (np.array([self.value(position + sign * axis) for axis in axes]) for sign in (1, -1))
+        bends = above + below - 2 * value
+        hessian = np.diag(bends)
+        for i, j in itertools.combinations(range(len(axes)), 2):
+            step = axes[i] + axes[j]
+            bend = self.value(position + step) + self.value(position - step) - 2 * value
+            hessian[i, j] = hessian[j, i] = (bend - bends[i] - bends[j]) / 2
+        return value, np.linalg.solve(axes, (above - below) / 2), hessian
+
+
+@attrs.frozen(eq=False)
+class Information:
+    """Minus a Hessian by position, and the curvature below which a direction counts as flat."""
+
+    matrix: Floats
+    flatness: float = _FLAT
+
+    @property
+    def flat_directions(self) -> Floats:
+        """The directions, as columns, along which the surface does not fall."""
+        strengths, directions = np.linalg.eigh(self.matrix)
+        return directions[:, strengths < self.flatness]
+
+    @property
+    def undetermined(self) -> Bools:
+        """Which parameters take part in a flat direction."""
+        return (self.flat_directions**2).sum(axis=1) > 1e-3
+
+    @property
+    def inverse(self) -> Floats:
+        """The inverse over the directions that are not flat."""
+        strengths, directions = np.linalg.eigh(self.matrix)
+        firm = strengths >= self.flatness
+        return directions[:, firm] / strengths[firm] @ directions[:, firm].T
+
+
+@attrs.frozen(eq=False)
+class Summit:
+    """Where a climb ended, and the information there."""
+
+    position: Floats
+    information: Information
+    converged: bool
+
+
+def climb(
+    surface: Surface,
+    position: Floats,
+    tol: float = 1e-9,
+    max_iter: int = 200,
+    record: Callable[[float], None] = lambda value: None,
+) -> Summit:
+    """Take Newton steps, none downhill, until less than `tol` of log-likelihood is left to gain.
+
+    The rule does not depend on units. `record` receives the value after each step.
+    """
+    tol = max(tol, surface.noise)
+    flatness = max(_FLAT, 10 * tol)
+    for remaining in range(max_iter, -1, -1):
+        value, gradient, information = surface.curvature(position)
+        strengths, directions = np.linalg.eigh(information)
+        slopes = directions.T @ gradient
+        moves = np.clip(slopes / (np.abs(strengths) + 1e-3 * tol), -MAX_STEP, MAX_STEP)
+        gain, step = slopes @ moves / 2, directions @ moves
+        surface.obstacle = None
+        better = _search_line(surface, position, value, step, gain) if gain > tol else None
+        blocked = surface.obstacle
+        if better is None or better[1] < value + tol:
+            better = _escape(surface, position, value + tol, information, flatness)
+        if better is None:
+            if gain > 1e-3 + 100 * tol:
+                if blocked is not None:
+                    raise blocked
+                break
+            # The last step gains next to nothing, but doubles the digits of the estimates.
+            step = directions @ (moves * (strengths >= flatness))
+            if remaining and step.any() and (last := surface.value(position + step)) >= value:
+                position = position + step
+                record(last)
+            return Summit(position, Information(information, flatness), True)
+        if remaining:
+            position = better[0]
+            record(better[1])
+    return Summit(position, Information(information, flatness), False)
+
+
+def _search_line(
+    surface: Surface, position: Floats, value: float, step: Floats, gain: float
+) -> tuple[Floats, float] | None:
+    for halvings in range(16):
+        reached = surface.value(position + step)
+        if reached > value:
+            break
+        step = step / 2
+    else:
+        return None
+    # A step that gains more than predicted is on its way to a boundary, or far from the maximum.
+    for _ in range(3 if halvings == 0 and reached - value > 1.1 * gain else 0):
+        further = surface.value(position + 2 * step)
+        if further <= reached:
+            break
+        step, reached = 2 * step, further
+    return position + step, reached
+
+
+def _escape(
+    surface: Surface, position: Floats, to_beat: float, information: Floats, flatness: float
+) -> tuple[Floats, float] | None:
+    """Look far along flat directions: near a boundary, logs flatten a surface that rises away from it."""
+    alone = np.diag(information) < flatness
+    strengths, directions = np.linalg.eigh(information)
+    ridges = directions.T[(strengths < flatness) & ((directions[alone] ** 2).sum(axis=0) < 0.9)]
+    for direction, sign in itertools.product([*np.eye(len(position))[alone], *ridges], (1, -1)):
+        for distance in (0.5, 3, 12, 24, 48):
+            trial = position + sign * distance * direction
+            reached = surface.value(trial)
+            if reached > to_beat + 10 * surface.noise + 1e-7:
+                return trial, reached
+            if reached < to_beat - flatness:
+                break
+    return None

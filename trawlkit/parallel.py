@@ -1,0 +1,106 @@
+"""Spreading work over joblib's workers, with answers that do not depend on how many there are."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from trawlkit.errors import ModelError
+from trawlkit.progress import progress_bar
+
+
+def _check(n_jobs: Any) -> None:
+    if isinstance(n_jobs, bool) or not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
+        raise ModelError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
+
+
+def run_all(
+    function: Callable[..., Any],
+    tasks: Sequence[tuple[Any, ...]],
+    n_jobs: int,
+    progress: bool | None,
+    label: str,
+) -> list[Any]:
+    """Call `function` on each tuple of arguments, and return the answers in order."""
+    _check(n_jobs)
+    if n_jobs == 1:
+        running: Any = (function(*task) for task in tasks)
+    else:
+        import joblib
+
+        running = joblib.Parallel(n_jobs, return_as="generator")(
+            joblib.delayed(function)(*task) for task in tasks
+        )
+    answers = []
+    with progress_bar(label, len(tasks), progress) as step:
+        for answer in running:
+            answers.append(answer)
+            step()
+    return answers
+
+
+def _ask(items: list[Any], hints: list[Any], method: str, argument: Any) -> list[tuple[Any, Any]]:
+    answers = []
+    for item, own in zip(items, hints, strict=True):
+        item.hints = dict(own)
+        answers.append((getattr(item, method)(argument), item.hints))
+    return answers
+
+
+class Pool:
+    """Items that are asked one question after another, such as the paths of a fit.
+
+    The items go to the workers once. All that they remember between questions is in their `hints`,
+    which travel with each question, so that it does not matter which worker answers.
+    """
+
+    def __init__(self, items: list[Any], weights: Sequence[float]) -> None:
+        self.items, self._weights = items, weights
+        self._hints = [item.hints for item in items]
+        self._map: Callable[..., list[Any]] | None = None
+
+    def ask(self, method: str, argument: Any) -> list[Any]:
+        """Call a method of every item, and return the answers in order."""
+        pairs = self._map(method, argument) if self._map else _ask(self.items, self._hints, method, argument)
+        self._hints = [hints for _, hints in pairs]
+        return [answer for answer, _ in pairs]
+
+    @contextmanager
+    def spread(self, n_jobs: int) -> Iterator[None]:
+        """Answer on `n_jobs` workers for a while: threads, unless another joblib backend is active."""
+        _check(n_jobs)
+        if n_jobs == 1 or len(self.items) == 1:
+            yield
+            return
+        import joblib
+
+        backend = joblib.parallel.get_active_backend(prefer="threads")[0]
+        with joblib.Parallel(n_jobs, prefer="threads", batch_size=1, pre_dispatch="all") as parallel:
+            shares = self._share(backend.effective_n_jobs(n_jobs))
+            groups = [self.items[share] for share in shares]
+            if (client := getattr(backend, "client", None)) is not None:  # Dask
+                groups = client.scatter(groups, hash=False)
+
+            def ask_all(method: str, argument: Any) -> list[Any]:
+                calls = [
+                    joblib.delayed(_ask)(group, self._hints[share], method, argument)
+                    for group, share in zip(groups, shares, strict=True)
+                ]
+                return [pair for answers in parallel(calls) for pair in answers]
+
+            self._map = ask_all
+            try:
+                yield
+            finally:
+                self._map = None
+
+    def _share(self, workers: int) -> list[slice]:
+        """Cut the items into consecutive runs of about equal weight."""
+        middles = np.cumsum(self._weights) - np.divide(self._weights, 2)
+        cuts = np.unique(
+            np.searchsorted(middles, np.linspace(0, np.sum(self._weights), workers + 1))
+        ).tolist()
+        return [slice(start, stop) for start, stop in zip(cuts[:-1], cuts[1:], strict=True)]
