@@ -1,0 +1,170 @@
+"""The map between a user's timestamps and the floats that models count in."""
+
+from __future__ import annotations
+
+import datetime
+import math
+import numbers
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Floats, first_true
+from trawlkit.errors import DataError
+
+_YEAR = 365.2425 * 86_400
+#: Seconds in each unit. Months and years have their average Gregorian lengths.
+UNIT_SECONDS = {
+    "nanoseconds": 1e-9,
+    "microseconds": 1e-6,
+    "milliseconds": 1e-3,
+    "seconds": 1.0,
+    "minutes": 60.0,
+    "hours": 3_600.0,
+    "days": 86_400.0,
+    "weeks": 604_800.0,
+    "months": _YEAR / 12,
+    "years": _YEAR,
+}
+_SHORT = dict(zip(["ns", "us", "ms", "s", "min", "h", "d", "w", "mo", "y"], UNIT_SECONDS, strict=True))
+_DATED = {"datetime", "datetime64", "date"}
+
+
+def unit_name(unit: str) -> str:
+    """Return the full name of a unit of time, given in full, in the singular or abbreviated."""
+    word = str(unit).lower()
+    for name in (word, word + "s", _SHORT.get(word), {"sec": "seconds"}.get(word)):
+        if name in UNIT_SECONDS:
+            return name
+    raise DataError(f"Unknown time_unit {unit!r}. Use one of: {', '.join(UNIT_SECONDS)}.")
+
+
+def as_index(times: Any, name: str = "times") -> pd.Index:
+    """Make an index of numbers, datetimes or durations from any one-dimensional collection."""
+    if type(times).__module__.startswith("polars"):
+        zone = getattr(times.dtype, "time_zone", None)
+        times = pd.Index(times.to_numpy())
+        times = times.tz_localize("UTC").tz_convert(zone) if zone else times
+    if not isinstance(times, pd.Index | pd.Series | list) and np.ndim(times) != 1:
+        raise DataError(f"The {name} must be one-dimensional, not of shape {np.shape(times)}.")
+    index = pd.Index(times)
+    if isinstance(index, pd.PeriodIndex):
+        return index.to_timestamp()
+    if index.dtype.kind in "mM" or (isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf"):
+        return index
+    kind = pd.api.types.infer_dtype(index)
+    if kind in _DATED:
+        zones = {getattr(stamp, "tzinfo", None) for stamp in index.dropna()}
+        return pd.DatetimeIndex(pd.to_datetime(index, utc=len(zones) > 1))
+    if kind in ("timedelta", "timedelta64"):
+        return pd.to_timedelta(index)
+    if kind == "integer" and not index.hasnans:
+        return index.astype(np.int64)
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
+        return pd.Index(index.to_numpy(dtype=float, na_value=np.nan))
+    row = next((i for i, time in enumerate(index) if not isinstance(time, numbers.Real)), 0)
+    raise DataError(
+        f"The {name} must be numbers or datetimes, but row {row} holds {index[row]!r}. "
+        "Convert them with pandas.to_datetime, or read the file with read_series."
+    )
+
+
+@attrs.frozen
+class Clock:
+    """How a series' times relate to its labels.
+
+    Attributes
+    ----------
+    unit : str or None
+        The name of the unit of time, if known.
+    origin : Timestamp, Timedelta, int or None
+        The label of time zero. None means that the labels are the times themselves.
+    seconds : float
+        The length of the unit, where the labels are datetimes or durations.
+    """
+
+    unit: str | None = None
+    origin: Any = None
+    seconds: float = 1.0
+
+    @classmethod
+    def starting_at(cls, index: pd.Index, time_unit: str | None) -> Clock:
+        """Choose the clock for labels that start at ``index[0]``."""
+        unit = None if time_unit is None else unit_name(time_unit)
+        if index.dtype.kind in "mM":
+            return cls(unit or "seconds", index[0], UNIT_SECONDS[unit or "seconds"])
+        # Integers this large, such as epoch nanoseconds, lose digits as floats.
+        too_large = index.dtype.kind in "iu" and max(abs(int(index[0])), abs(int(index[-1]))) > 2**53
+        return cls(unit, int(index[0]) if too_large else None)
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether the labels are datetimes or durations."""
+        return isinstance(self.origin, pd.Timestamp | pd.Timedelta)
+
+    def times(self, labels: Any) -> Floats:
+        """Convert labels to times. With dated labels, plain numbers are taken to be times already."""
+        labels = [labels] if np.ndim(labels) == 0 else labels
+        if self.is_dated and len(labels) and isinstance(next(iter(labels)), str):
+            labels = [type(self.origin)(label) for label in labels]
+        index = as_index(labels)
+        if index.dtype.kind not in "mM":
+            if isinstance(self.origin, int):
+                return np.array(index.to_numpy().astype(np.int64) - self.origin, dtype=float)
+            return np.array(index, dtype=float)
+        if isinstance(self.origin, pd.Timestamp) and getattr(index, "tz", "") is None and self.origin.tz:
+            index = index.tz_localize(self.origin.tz)
+        try:
+            elapsed = (index - self.origin).to_numpy()
+            return np.asarray(elapsed / np.timedelta64(1, "s") / self.seconds, dtype=float)
+        except TypeError:
+            raise DataError(
+                f"The time {index[0]} is not of the same kind as the data's times. "
+                "Give all of them as numbers, or all as datetimes with (or all without) a time zone."
+            ) from None
+
+    def labels(self, times: Floats) -> pd.Index:
+        """Convert times to labels."""
+        if self.is_dated:
+            seconds = times * self.seconds
+            # Floats cannot hold nanoseconds over more than some weeks.
+            unit, per_second = ("ns", 1e9) if np.abs(seconds).max(initial=0) < 1e6 else ("us", 1e6)
+            ticks = np.rint(seconds * per_second).astype(np.int64).astype(f"timedelta64[{unit}]")
+            return (self.origin + pd.TimedeltaIndex(ticks)).rename("time")
+        if self.origin is not None:
+            return pd.Index(np.rint(times).astype(np.int64) + self.origin, name="time")
+        return pd.Index(times, name="time")
+
+    def length(self, span: Any, name: str) -> float:
+        """Convert a non-negative number, a duration or a text such as "5min" to a length of time."""
+        if isinstance(span, str | datetime.timedelta | np.timedelta64):
+            if not self.is_dated and self.unit is None:
+                raise DataError(f"The data's unit of time is unknown, so give {name} as a plain number.")
+            seconds = self.seconds if self.is_dated else UNIT_SECONDS[str(self.unit)]
+            try:
+                span = pd.Timedelta(span) / pd.Timedelta(seconds=1) / seconds
+            except ValueError:
+                raise DataError(f"{name} is not a duration: {span!r}. Write it like '90s'.") from None
+        if not isinstance(span, numbers.Real) or not 0 <= float(span) < math.inf:
+            raise DataError(f"{name} must be a finite length of time, not negative; got {span!r}.")
+        return float(span)
+
+
+def read_times(labels: Any, time_unit: str | None) -> tuple[Floats, pd.Index | None, Clock]:
+    """Check a series' labels. Return its times, the labels where they differ from those, and its clock."""
+    index = as_index(labels)
+    if not len(index):
+        raise DataError("The data are empty. Give at least one row: the starting time and value.")
+    unknown = index.isna() if index.dtype.kind in "mM" else ~np.isfinite(index.to_numpy())
+    if (row := first_true(unknown)) is not None:
+        raise DataError(f"The time in row {row} is {index[row]}. Fill it in or drop the row.")
+    if not index.is_monotonic_increasing:
+        row = int(np.argmax(index[1:] < index[:-1])) + 1
+        raise DataError(
+            f"Time goes backwards at row {row}, from {index[row - 1]} to {index[row]}. "
+            "Sort the rows by time, or pass separate days as a list."
+        )
+    clock = Clock.starting_at(index, time_unit)
+    return clock.times(index), None if clock.origin is None else index.rename("time").copy(deep=True), clock

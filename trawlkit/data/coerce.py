@@ -1,0 +1,147 @@
+"""From whatever a user passes as `data` to event paths or sampled series."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from trawlkit.data.clock import read_times, unit_name
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.events import EventPath, Ties
+from trawlkit.data.grid import find_grid
+from trawlkit.data.levels import read_levels
+from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.series import Observed
+from trawlkit.errors import DataError
+
+Kind = Literal["events", "sampled"]
+
+
+def as_dataset(data: Any, kind: Kind | None = None, time_unit: str | None = None) -> Dataset:
+    """Coerce one series, or a list of independent ones."""
+    if isinstance(data, Dataset):
+        return data
+    if not _is_collection(data):
+        return Dataset((as_series(data, kind, time_unit),), is_list=False)
+    parts = []
+    for number, part in enumerate(data):
+        try:
+            parts.append(as_series(part, kind, time_unit))
+        except DataError as error:
+            raise DataError(f"In item {number} of the list: {error}") from None
+    return Dataset(tuple(parts), is_list=True)
+
+
+def as_series(data: Any, kind: Kind | None = None, time_unit: str | None = None) -> Observed:
+    """Coerce one series."""
+    _check_kind(kind)
+    if isinstance(data, Observed):
+        return _confirm(data, kind, time_unit)
+    if isinstance(data, pd.Series):
+        return from_columns(data.index, data, kind, time_unit)
+    if hasattr(data, "columns"):
+        return from_columns(*_frame_columns(data), kind, time_unit)
+    if _is_pair(data):
+        return from_columns(data[0], data[1], kind, time_unit)
+    if isinstance(data, str | dict) or not hasattr(data, "__len__"):
+        raise DataError(
+            f"Cannot use a {type(data).__name__} as data. Pass an EventPath, a SampledSeries, a pandas "
+            "Series or a (times, values) pair; to read a file, use read_series."
+        )
+    if kind == "events":
+        raise DataError("An event path needs its times. Pass a (times, values) pair.")
+    return SampledSeries(data, time_unit=time_unit)
+
+
+def from_columns(
+    times: Any,
+    values: Any,
+    kind: Kind | None = None,
+    time_unit: str | None = None,
+    tick: float | None = None,
+    ties: Ties = "keep",
+) -> Observed:
+    """Build an event path or a sampled series, as `kind` says or else as the times suggest."""
+    _check_kind(kind)
+    if (kind or infer_kind(times, values, tick)) == "events":
+        return EventPath(times, values, tick=tick, ties=ties, time_unit=time_unit)
+    return SampledSeries.from_times(times, values, tick=tick, time_unit=time_unit)
+
+
+def infer_kind(times: Any, values: Any, tick: float | None = None) -> Kind:
+    """Tell snapshots from jumps: a series whose steps are mostly one length is sampled."""
+    instants, labels, clock = read_times(times, None)
+    if len(instants) < 3:
+        return "events"
+    share = find_grid(instants, labels, clock).regular_share
+    if share <= 0.5:
+        return "events"
+    if share > 0.95:
+        return "sampled"
+    # Event times rounded to a coarse clock can also step mostly by one. They give themselves away by
+    # tied times, or by never repeating a level although the typical move is a single tick.
+    if (np.diff(instants) == 0).any():
+        return "events"
+    moves = np.abs(np.diff(read_levels(values, tick, allow_missing=True)))
+    return "events" if len(moves) >= 30 and (moves > 0).all() and np.median(moves) <= 2 else "sampled"
+
+
+def _check_kind(kind: Kind | None) -> None:
+    if kind not in (None, "events", "sampled"):
+        raise DataError(f'kind must be "events" or "sampled", not {kind!r}.')
+
+
+def _is_pair(data: Any) -> bool:
+    if not isinstance(data, tuple) or len(data) != 2:
+        return False
+    if any(isinstance(part, Observed | numbers.Number) or hasattr(part, "columns") for part in data):
+        return False
+    return not (isinstance(data[0], tuple) and _is_pair(data[0]))
+
+
+def _is_collection(data: Any) -> bool:
+    if not isinstance(data, list | tuple) or not data or _is_pair(data):
+        return False
+    if isinstance(data[0], str) or not hasattr(data[0], "__len__"):
+        return False
+    if len(data) == 2 and all(isinstance(part, list | np.ndarray) for part in data):
+        first = np.asarray(data[0])
+        if first.ndim == 1 and len(first) == len(data[1]) > 2 and (first[1:] > first[:-1]).all():
+            raise DataError(
+                "A list holds independent series, but this one looks like times and values. Pass the "
+                "tuple (times, values), or wrap each item in SampledSeries."
+            )
+    return True
+
+
+def _frame_columns(frame: Any) -> tuple[Any, Any]:
+    """Return the times and values of a pandas or Polars frame."""
+    columns = [frame[name] for name in frame.columns]
+    if len(columns) == 1:
+        return getattr(frame, "index", np.arange(len(frame))), columns[0]
+    if len(columns) != 2:
+        raise DataError(
+            f"The table has the columns {list(frame.columns)}. Select two: the times, then the values."
+        )
+    dated = [np.asarray(column[:1]).dtype.kind in "mMO" for column in columns]
+    named = [str(name).lower() in ("time", "times", "timestamp", "date") for name in frame.columns]
+    swapped = dated == [False, True] or named == [False, True]
+    return (columns[1], columns[0]) if swapped else (columns[0], columns[1])
+
+
+def _confirm(series: Observed, kind: Kind | None, time_unit: str | None) -> Observed:
+    """Refuse options that contradict a series that is already built."""
+    if kind is not None and isinstance(series, EventPath) != (kind == "events"):
+        raise DataError(
+            f'kind="{kind}" contradicts the {type(series).__name__} given. Leave kind out; '
+            "to put a path on a grid, use path.sample(dt)."
+        )
+    if time_unit is not None and unit_name(time_unit) != series.clock.unit:
+        raise DataError(
+            f"The unit of time of this {type(series).__name__} is already set. "
+            "Give time_unit= when building it instead."
+        )
+    return series

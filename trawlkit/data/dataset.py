@@ -1,0 +1,157 @@
+"""One or more independent series of one kind."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.data.clock import Clock
+from trawlkit.data.events import EventPath
+from trawlkit.errors import DataError
+
+
+@attrs.frozen
+class Dataset:
+    """The series that a model is fitted to, and whether the user gave them as a list."""
+
+    parts: tuple[Any, ...]
+    is_list: bool = attrs.field(eq=False)
+
+    def __attrs_post_init__(self) -> None:
+        first = self.parts[0]
+        for number, part in enumerate(self.parts):
+            if type(part) is not type(first):
+                raise DataError(
+                    f"Item 0 of the list is of type {type(first).__name__} but item {number} is of type "
+                    f'{type(part).__name__}. Pass one kind, or say kind="events" or kind="sampled".'
+                )
+            units = {first.clock.unit, part.clock.unit} - {None}
+            if len(units) > 1 or part.tick != first.tick:
+                raise DataError(f"Items 0 and {number} of the list differ in time_unit or tick. Use one.")
+            if not self.is_events and len(part) > 1 and not math.isclose(part.dt, self.dt, rel_tol=1e-4):
+                raise DataError(
+                    f"Item {number} of the list has dt={part.dt:g}, but another has dt={self.dt:g}. "
+                    "Sample all of them at one step."
+                )
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.parts)
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    @property
+    def is_events(self) -> bool:
+        """Whether the series are event paths, not sampled."""
+        return isinstance(self.parts[0], EventPath)
+
+    @property
+    def clock(self) -> Clock:
+        """The first series' clock, whose unit all share."""
+        return self.parts[0].clock
+
+    @property
+    def dt(self) -> float:
+        """The step of sampled series."""
+        return next((part.dt for part in self.parts if len(part) > 1), self.parts[0].dt)
+
+    @property
+    def duration(self) -> float:
+        """The total time observed."""
+        return sum(part.duration for part in self.parts)
+
+    @property
+    def nobs(self) -> int:
+        """The number of jumps, or of sampled values that are not missing."""
+        if self.is_events:
+            return sum(part.n_jumps for part in self.parts)
+        return sum(len(part.observed()[0]) for part in self.parts)
+
+    def unwrap(self, answers: list[Any]) -> Any:
+        """Return an answer for each series in the shape the data came in: a list, or the only one."""
+        return answers if self.is_list else answers[0]
+
+    def where(self, number: int, row: int) -> str:
+        """Name a row of one of the series for an error message."""
+        return self.parts[number].describe_row(row) + (f" of item {number}" if self.is_list else "")
+
+    def jump_counts(self) -> tuple[Ints, Ints]:
+        """Return the distinct sizes of jump, or of change between samples, and how often each occurs."""
+        levels = (part.values if self.is_events else part.observed()[1] for part in self.parts)
+        found = [_tally(np.diff(values)) for values in levels]
+        sizes, position = np.unique(np.concatenate([sizes for sizes, _ in found]), return_inverse=True)
+        counts = np.bincount(position, np.concatenate([counts for _, counts in found]), len(sizes))
+        return sizes[sizes != 0], counts[sizes != 0].astype(np.int64)
+
+    def marginal(self) -> tuple[Ints, Floats]:
+        """Return the distinct levels, and the share of the time or of the samples spent at each."""
+        found = [
+            _tally(part.values, np.diff(part.times, append=part.end))
+            if self.is_events
+            else _tally(part.observed()[1])
+            for part in self.parts
+        ]
+        levels, position = np.unique(np.concatenate([levels for levels, _ in found]), return_inverse=True)
+        weights = np.bincount(position, np.concatenate([weights for _, weights in found]))
+        return levels, weights / weights.sum()
+
+    def moments(self) -> tuple[float, float]:
+        """Return the mean and the variance of the level."""
+        levels, shares = self.marginal()
+        mean = float(shares @ levels)
+        return mean, float(shares @ (levels - mean) ** 2)
+
+    def acf(self, lags: Ints) -> Floats:
+        """Return the sample autocorrelation of sampled series, NaN at a lag with no pairs."""
+        mean, variance = self.moments()
+        result = np.full(len(lags), np.nan)
+        for position, lag in enumerate(lags):
+            total, count = 0.0, 0
+            for part in self.parts:
+                earlier, later = part.pairs(lag)
+                total += (part.values[earlier] - mean) @ (part.values[later] - mean)
+                count += len(earlier)
+            if count and variance:
+                result[position] = total / count / variance
+        return result
+
+    def signature(self, spans: Floats) -> Floats:
+        """Return the mean squared change of event paths over each of `spans`, per unit of time."""
+        result = np.full(len(spans), np.nan)
+        for position, span in enumerate(spans):
+            total = weight = 0.0
+            for path in self.parts:
+                if path.duration > span:
+                    total += _squared_changes(path, span)
+                    weight += path.duration - span
+            if weight:
+                result[position] = total / weight / span
+        return result
+
+    def sample(self, dt: float) -> Dataset:
+        """Sample each event path at one step."""
+        return Dataset(tuple(path.sample(dt) for path in self.parts), self.is_list)
+
+
+def _squared_changes(path: EventPath, span: float) -> float:
+    """Integrate the squared change over a window of length `span`, as it slides along the path."""
+    times, jumps = path.times[1:], path.jumps
+    edges = np.concatenate([times - span, times, [path.end - span]])
+    order = np.argsort(edges, kind="stable")
+    change = np.cumsum(np.concatenate([jumps, -jumps, [0]])[order])
+    return float(change[:-1] ** 2.0 @ np.diff(np.clip(edges[order], path.times[0], path.end - span)))
+
+
+def _tally(integers: Ints, weights: Floats | None = None) -> tuple[Ints, Any]:
+    """Sum `weights` (or count) by distinct integer, without sorting where the range is modest."""
+    lowest = integers.min(initial=0)
+    if integers.max(initial=0) - lowest > 1_000_000:
+        distinct, position = np.unique(integers, return_inverse=True)
+        return distinct, np.bincount(position, weights)
+    totals = np.bincount(integers - lowest, weights)
+    return np.flatnonzero(totals) + lowest, totals[totals > 0]

@@ -1,0 +1,198 @@
+"""Paths observed in continuous time."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Ints
+from trawlkit.data.clock import read_times
+from trawlkit.data.intervals import interval_fields
+from trawlkit.data.levels import read_levels, require_same_length
+from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.series import Observed
+from trawlkit.data.truth import PERMANENT, Truth
+from trawlkit.errors import DataError
+
+Ties = Literal["keep", "last"]
+MAX_SAMPLES = 200_000_000
+
+
+@attrs.frozen(init=False, repr=False, unsafe_hash=False)
+class EventPath(Observed):
+    """A path whose every jump is observed, with its time.
+
+    Parameters
+    ----------
+    times : array-like of numbers or datetimes
+        Row 0 opens the window of observation. Tied times are jumps in the order given.
+    values : array-like
+        The level from each time on. Rows that repeat the level are dropped.
+    end : number or datetime, optional
+        When observation stops. The default is the last time given.
+    tick : float, optional
+        The tick size, if `values` are prices.
+    ties : {"keep", "last"}
+        "last" keeps only the last row at each timestamp.
+    time_unit : str, optional
+        The unit in which datetimes count (seconds by default). For numeric times it names their unit.
+    counts : DataFrame or mapping, optional
+        The true hidden counts, if known: a row for each value and a column for each size.
+
+    Attributes
+    ----------
+    times : ndarray of float
+        Numeric times as given; datetimes as the time since the first.
+    values : ndarray of int
+        The levels, in ticks if there is a tick.
+    end : float
+        The end of the window, on the scale of `times`.
+    """
+
+    end: float
+    truth: Truth | None = attrs.field(default=None, eq=False)
+    source_rows: Ints | None = attrs.field(default=None, eq=False)
+
+    def __init__(
+        self,
+        times: Any,
+        values: Any,
+        end: Any = None,
+        *,
+        tick: float | None = None,
+        ties: Ties = "keep",
+        time_unit: str | None = None,
+        counts: Any = None,
+    ) -> None:
+        if ties not in ("keep", "last"):
+            raise DataError(f'ties must be "keep" or "last", not {ties!r}.')
+        if counts is not None and ties == "last":
+            raise DataError('ties="last" merges jumps, which the counts cannot follow. Use ties="keep".')
+        instants, labels, clock = read_times(times, time_unit)
+        levels = read_levels(values, tick, allow_missing=False)
+        require_same_length(instants, levels)
+        closing = float(instants[-1] if end is None else clock.times(end)[0])
+        if not instants[-1] <= closing < math.inf:
+            raise DataError(
+                f"end={end} must be finite and not before the last time, in row {len(levels) - 1}. "
+                "Give a later end, or drop the rows after it."
+            )
+        rows = np.arange(len(levels))
+        if ties == "last":
+            stamps = instants if labels is None else labels
+            rows = rows[np.append(stamps[1:] != stamps[:-1], True)]
+        remaining = levels[rows] if ties == "last" else levels
+        rows = rows[np.append(True, remaining[1:] != remaining[:-1])]
+        truth = None if counts is None else Truth.from_counts(counts, levels, rows)
+        dropped = len(rows) < len(levels)
+        if dropped:
+            instants, levels, labels = instants[rows], levels[rows], None if labels is None else labels[rows]
+        self.__attrs_init__(instants, levels, clock, tick, labels, closing, truth, rows if dropped else None)
+
+    @classmethod
+    def from_intervals(
+        cls,
+        starts: Any,
+        ends: Any,
+        sizes: Any = None,
+        *,
+        window: tuple[Any, Any] = (None, None),
+        time_unit: str | None = None,
+    ) -> EventPath:
+        """Build the path of the total size alive, from rows such as orders, calls or stays.
+
+        Parameters
+        ----------
+        starts, ends : array-like of numbers or datetimes
+            When each event arrived and left. A missing start means before the window opens, and a
+            missing end means after it closes.
+        sizes : array-like of int, optional
+            The size of each event, of either sign. The default is 1.
+        window : pair of numbers or datetimes
+            When observation starts and stops. None stands for the first or the last time in the rows.
+            Events alive when it opens make up the first value.
+        time_unit : str, optional
+            As for `EventPath`.
+
+        Returns
+        -------
+        EventPath
+            The path, carrying its true `counts`.
+        """
+        return cls.assemble(**interval_fields(starts, ends, sizes, window, time_unit))
+
+    def __repr__(self) -> str:
+        unit = f" {self.clock.unit}" if self.clock.unit else ""
+        tick = f", tick {self.tick:g}" if self.tick else ""
+        return (
+            f"EventPath({self.n_jumps:,} jumps in {self.duration:,.6g}{unit}, "
+            f"levels {self.values.min()} to {self.values.max()}{tick})"
+        )
+
+    @property
+    def closing_time(self) -> float:
+        """The time at which observation stops: `end`."""
+        return self.end
+
+    @property
+    def n_jumps(self) -> int:
+        """The number of jumps: one less than the number of rows."""
+        return len(self) - 1
+
+    @property
+    def jumps(self) -> Ints:
+        """The size of each jump."""
+        return np.diff(self.values)
+
+    @property
+    def counts(self) -> pd.DataFrame | None:
+        """The true hidden counts, a row per row and a column per size; None if they are not known."""
+        if self.truth is None:
+            return None
+        columns = pd.Index(self.truth.sizes, name="size")
+        return pd.DataFrame(self.truth.counts(self.jumps), index=self.index, columns=columns)
+
+    @property
+    def efficient_price(self) -> pd.Series | None:
+        """The value less the total size of the true `counts`, in price units; None if they are not known."""
+        if self.truth is None:
+            return None
+        permanent = np.append(0, np.cumsum(self.jumps * (self.truth.causes == PERMANENT)))
+        first = self.values[0] - self.truth.initial @ self.truth.sizes
+        return pd.Series((first + permanent) * (self.tick or 1), index=self.index, name="efficient_price")
+
+    def describe_row(self, row: int) -> str:
+        """Name a row for an error message, by its position among the rows that the user gave."""
+        return f"row {row if self.source_rows is None else self.source_rows[row]} (time {self.index[row]})"
+
+    def sample(self, dt: Any) -> SampledSeries:
+        """Read the level at regular times, from the start of the window to its end.
+
+        Parameters
+        ----------
+        dt : float, timedelta or str
+            The step, such as ``5.0`` or ``"5s"``.
+
+        Returns
+        -------
+        SampledSeries
+        """
+        step = self.clock.length(dt, "dt")
+        if step == 0 or self.duration / step > MAX_SAMPLES:
+            raise DataError(f"dt={dt} would give more than {MAX_SAMPLES:,} samples. Use a longer step.")
+        steps = np.arange(math.floor(self.duration / step * (1 + 1e-14)) + 1.0)
+        times = self.times[0] + step * steps
+        # A jump on the grid counts, even where rounding puts the grid point just before it.
+        rows = np.searchsorted(self.times, times + 2 * np.spacing(np.abs(times)), side="right") - 1
+        return SampledSeries.assemble(
+            times=times,
+            values=self.values[rows].astype(float),
+            clock=self.clock,
+            tick=self.tick,
+            dt=step,
+            steps=steps,
+        )

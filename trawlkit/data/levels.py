@@ -1,0 +1,79 @@
+"""Turning a user's values into whole numbers of ticks."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Array, first_true
+from trawlkit.errors import DataError
+
+_NOISE = 1e-6  # of a tick, beyond what the precision of the floats explains
+_LARGEST = 2**53
+
+
+def read_levels(values: Any, tick: float | None, *, allow_missing: bool, name: str = "value") -> Array:
+    """Return checked levels in ticks: new integers, or with `allow_missing` floats that may be NaN."""
+    if tick is not None and not (isinstance(tick, numbers.Real) and 0 < float(tick) < math.inf):
+        raise DataError(f"tick must be a positive number, not {tick!r}.")
+    raw = _as_numbers(values, name)
+    if raw.dtype.kind == "f" or tick is not None:
+        if not allow_missing and (row := first_true(np.isnan(raw))) is not None:
+            raise DataError(f"The {name} in row {row} is missing (NaN). Fill it in or drop the row.")
+        levels = _round_to_ticks(raw, tick, name)
+    else:
+        levels = raw
+    if (row := first_true((levels >= _LARGEST) | (levels <= -_LARGEST))) is not None:
+        raise DataError(f"The {name} in row {row}, {raw[row]}, is too large to be a count. Check the row.")
+    return levels.astype(float if allow_missing else np.int64)
+
+
+def _as_numbers(values: Any, name: str) -> Array:
+    if np.ma.isMaskedArray(values):
+        values = np.ma.filled(values.astype(float), np.nan)
+    try:
+        raw = np.asarray(values)
+    except ValueError:
+        raise DataError(f"The {name}s must be a flat sequence of numbers.") from None
+    if raw.ndim != 1:
+        raise DataError(f"The {name}s must be one-dimensional, not of shape {raw.shape}. Pass one column.")
+    if raw.dtype.kind in "iuf":
+        return raw
+    cells = pd.Series(raw.astype(object))
+    converted = pd.to_numeric(cells, errors="coerce")
+    if (row := first_true((converted.isna() & cells.notna()).to_numpy())) is not None:
+        raise DataError(f"The {name} in row {row}, {cells[row]!r}, is not a number. Correct or drop the row.")
+    if raw.dtype.kind in "mM":
+        raise DataError(f"The {name}s are datetimes. Pass the times first, then the {name}s.")
+    return converted.to_numpy(dtype=float, na_value=np.nan)
+
+
+def _round_to_ticks(raw: Array, tick: float | None, name: str) -> Array:
+    if (row := first_true(np.isinf(raw))) is not None:
+        raise DataError(f"The {name} in row {row} is {raw[row]}. Correct or drop the row.")
+    scaled = raw.astype(float) / (tick or 1.0)
+    levels = np.rint(scaled)
+    precision = float(np.finfo(raw.dtype if raw.dtype.kind == "f" else float).eps)
+    slack = np.minimum(_NOISE + 2 * precision * np.abs(levels), 0.1)
+    if (row := first_true(np.abs(scaled - levels) > slack)) is not None:
+        if tick is None:
+            raise DataError(
+                f"The {name} in row {row}, {raw[row]}, is not an integer. "
+                "For prices, give the tick size with tick=; otherwise correct the row."
+            )
+        raise DataError(
+            f"The price in row {row}, {raw[row]}, is not a multiple of the tick {tick}. "
+            "Give the right tick size, or correct the row."
+        )
+    return levels + 0.0  # no negative zero
+
+
+def require_same_length(times: Any, values: Any) -> None:
+    """Raise `DataError` unless there is one value for each time."""
+    if len(times) != len(values):
+        raise DataError(
+            f"There are {len(times)} times but {len(values)} values, so row "
+            f"{min(len(times), len(values))} is incomplete. Give one value for each time."
+        )

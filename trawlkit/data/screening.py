@@ -1,0 +1,63 @@
+"""Signs that valid data do not mean what a model assumes."""
+
+import numpy as np
+
+from trawlkit.data.dataset import Dataset
+from trawlkit.errors import DataWarning, warn
+
+
+def warn_of_closures(data: Dataset) -> None:
+    """Warn of a gap in an event path that looks like a closed market, not a quiet spell."""
+    for number, path in enumerate(data if data.is_events else ()):
+        if path.n_jumps < 30:
+            continue
+        gaps = np.diff(path.times)
+        row = int(gaps.argmax())
+        sample = gaps[:: len(gaps) // 10_000 + 1]
+        usual = float(np.quantile(sample[sample > 0], 0.9)) if sample.any() else np.inf
+        dated = path.clock.is_dated
+        if gaps[row] > (30 if dated else 100) * usual and (
+            not dated or gaps[row] * path.clock.seconds > 1800
+        ):
+            warn(
+                f"Nothing happens between {data.where(number, row)} and the next row, a gap "
+                f"{gaps[row] / usual:,.0f} times as long as nine in ten others. It counts as a quiet spell. "
+                'If the market was closed, pass the days as a list or read them with split="day".',
+                DataWarning,
+            )
+            return
+
+
+def wanders(data: Dataset) -> bool:
+    """Tell whether the level drifts like a random walk, with no sign of returning to a mean."""
+    squared_moves = variance = 0.0
+    for part in data:
+        if len(part) >= 200 and part.duration > 0:
+            grid = np.linspace(part.times[0], part.closing_time, min(len(part), 250))
+            levels = part.values[np.searchsorted(part.times, grid, side="right") - 1]
+            levels = levels[~np.isnan(levels)]
+            if len(levels) > 1 and np.ptp(levels) >= 10:
+                squared_moves += float(np.sum(np.diff(levels) ** 2.0))
+                variance += float(levels.var())
+    # Half this ratio counts the lifetimes that the data span. For a random walk it is a Dickey-Fuller
+    # statistic, which stays under 20 in 99 cases of 100.
+    return squared_moves < 2 * 20 * variance
+
+
+def count_reversals(data: Dataset) -> tuple[int, str]:
+    """Count the moves that undo an earlier move at the same timestamp, and name the first."""
+    count, first = 0, ""
+    for number, path in enumerate(data):
+        tied = np.diff(path.times[1:]) == 0
+        rows = np.flatnonzero(np.append(tied, False) | np.append(False, tied)) + 1 if tied.any() else ()
+        now, open_moves = None, []
+        for row in rows:
+            if path.times[row] != now:
+                now, open_moves = path.times[row], []
+            move = path.values[row] - path.values[row - 1]
+            if -move in open_moves:
+                open_moves.remove(-move)
+                count, first = count + 1, first or data.where(number, row)
+            else:
+                open_moves.append(move)
+    return count, first

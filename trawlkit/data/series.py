@@ -1,0 +1,89 @@
+"""What event paths and sampled series have in common."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Array, Floats, first_true, read_only
+from trawlkit.data.clock import Clock
+from trawlkit.errors import DataError
+
+
+def _same(first: Any, second: Any) -> bool:
+    if first is None or second is None:
+        return first is second
+    return bool(np.array_equal(first, second, equal_nan=True))
+
+
+def array_field(**options: Any) -> Any:
+    """Declare an attrs field that holds an array, locked against change and compared by content."""
+    return attrs.field(
+        eq=attrs.cmp_using(eq=_same, require_same_type=False),
+        converter=attrs.converters.optional(read_only),
+        **options,
+    )
+
+
+@attrs.frozen(init=False, repr=False, unsafe_hash=False)
+class Observed:
+    """Integer levels at times, with the labels and the unit that the user gave them."""
+
+    times: Floats = array_field()
+    values: Array = array_field()
+    clock: Clock
+    tick: float | None
+    labels: pd.Index | None = attrs.field(eq=False)
+
+    @classmethod
+    def assemble(cls, **fields: Any) -> Self:
+        """Build an instance from fields that are known to be valid, without copying or checking them."""
+        self = cls.__new__(cls)
+        self.__attrs_init__(**{"clock": Clock(), "tick": None, "labels": None, **fields})  # type: ignore[attr-defined]
+        return self
+
+    def replace(self, **fields: Any) -> Self:
+        """Copy with some fields replaced by others that are known to be valid."""
+        return self.assemble(**{**attrs.asdict(self, recurse=False), **fields})
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    @property
+    def index(self) -> pd.Index:
+        """The time of each row, as the user gave it: numbers or datetimes."""
+        return self.clock.labels(self.times) if self.labels is None else self.labels
+
+    @property
+    def closing_time(self) -> float:
+        """The time at which observation stops."""
+        return float(self.times[-1])
+
+    @property
+    def duration(self) -> float:
+        """The length of the window of observation."""
+        return self.closing_time - float(self.times[0])
+
+    def to_series(self) -> pd.Series:
+        """Return the values by time, in the user's labels and, if there is a tick, as prices."""
+        return pd.Series(self.values * (self.tick or 1), index=self.index, name="value")
+
+    def describe_row(self, row: int) -> str:
+        """Name a row for an error message."""
+        return f"row {row} (time {self.index[row]})"
+
+    def locate(self, labels: Any) -> Floats:
+        """Convert labels to times, and check that they lie in the window of observation."""
+        times = self.clock.times(labels)
+        slack = 4 * np.spacing(max(abs(self.times[0]), abs(self.closing_time)))
+        inside = (times >= self.times[0] - slack) & (times <= self.closing_time + slack)
+        if (position := first_true(~inside)) is not None:
+            first, last = self.clock.labels(np.array([self.times[0], self.closing_time]))
+            raise DataError(
+                f"The time {np.atleast_1d(labels)[position]} is outside the data, which run from {first} to "
+                f"{last}. For later times, use forecast."
+            )
+        return np.clip(times, self.times[0], self.closing_time)
