@@ -1,0 +1,1 @@
+"""Lévy bases: the rates at which events of each size arrive."""

@@ -1,0 +1,241 @@
+"""The abstract Lévy basis, with numerical defaults for everything but its rates."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from typing import Any, Self
+
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints, first_true, like, log
+from trawlkit.bases.compound import compound_logpmf
+from trawlkit.bases.sums import MAX_TERMS, sum_terms
+from trawlkit.errors import LimitError, ModelError
+from trawlkit.newton import Surface, climb
+from trawlkit.parameters import Parametric, Space
+
+
+class LevyBasis(Parametric, ABC):
+    """The rate at which events of each integer size arrive.
+
+    A subclass is an ``attrs.frozen`` class that declares its parameters with `parameter`, sets
+    `size_range` and defines `rates`. That is enough for everything. The methods `total_rate`, `moment`,
+    `log_probabilities`, `draw_sizes`, `maximise` and `gradient` have numerical defaults, which a closed
+    form may override for speed. `trawlkit.testing.check_basis` checks a subclass.
+
+    Attributes
+    ----------
+    size_range : pair
+        The smallest and the largest size, inclusive. Either may be infinite. Zero is never a size.
+
+    Examples
+    --------
+    >>> import attrs, numpy as np
+    >>> from trawlkit import LevyBasis, parameter
+    >>> @attrs.frozen
+    ... class PowerLaw(LevyBasis):
+    ...     scale: float | None = parameter(lower=0)
+    ...     power: float | None = parameter(lower=0)
+    ...     size_range = (1, 8)
+    ...
+    ...     def rates(self, sizes):
+    ...         return self.scale * np.abs(sizes) ** -self.power
+    >>> round(PowerLaw(scale=1, power=2).total_rate(), 4)
+    1.5274
+    """
+
+    __slots__ = ()
+    size_range: Any
+
+    @abstractmethod
+    def rates(self, sizes: Ints) -> Floats:
+        """Return the arrival rate of each of `sizes`, an array of non-zero integers in `size_range`."""
+
+    # What a closed form may override
+
+    def total_rate(self) -> float:
+        """Return the rate of arrivals of any size."""
+        return self._sum(0)
+
+    def moment(self, order: int) -> float:
+        """Return the sum of ``size ** order * rate``: the cumulant of that order per unit of area."""
+        return self._sum(order)
+
+    def log_probabilities(self, values: Ints, areas: Floats) -> Floats:
+        """Return the log law of the total size: a row per positive area, a column per increasing value."""
+        return np.array([compound_logpmf(self, values, area) for area in areas])
+
+    def draw_sizes(self, count: int, rng: np.random.Generator) -> Ints:
+        """Draw the sizes of `count` independent events."""
+        total = self.checked_total()
+        marks = rng.random(count)
+        marks *= total
+        sizes = self.sizes_within(self.reach(total - marks.max(initial=0.0)))
+        sizes = sizes[np.argsort(np.abs(sizes), kind="stable")]
+        rates = self.checked_rates(sizes)
+        return sizes[rates > 0][np.searchsorted(np.cumsum(rates[rates > 0])[:-1], marks, side="right")]
+
+    def maximise(self, sizes: Ints, counts: Floats, exposure: float, fixed: Collection[str] = ()) -> Self:
+        """Return the basis that maximises `count_loglike`, holding the `fixed` parameters: the M-step."""
+        space = Space(self, fixed)
+        start = space.first_valid(lambda basis: basis.count_loglike(sizes, counts, exposure))
+        surface = Surface(space, lambda basis: basis.count_loglike(sizes, counts, exposure), counts.sum())
+        return space.at(climb(surface, space.position(start)).position)
+
+    def gradient(self, sizes: Ints, counts: Floats, exposure: float) -> dict[str, float]:
+        """Return the derivative of `count_loglike` by each parameter."""
+        gradient = {}
+        sizes, counts = sizes[counts > 0], counts[counts > 0]
+        for name, allowed in self.ranges.items():
+            value, slope = self.params[name], 0.0
+            # Fourth-order differences of each rate, not of the sum, whose digits would cancel.
+            for step, weight in ((1e-3, 8 / 12e-3), (2e-3, -1 / 12e-3)):
+                above, below = (
+                    self._replace({name: allowed.from_line(allowed.to_line(value) + shift)})
+                    for shift in (step, -step)
+                )
+                change = counts @ log(above.checked_rates(sizes) / below.checked_rates(sizes))
+                slope += weight * (change - exposure * (above.checked_total() - below.checked_total()))
+            gradient[name] = slope / allowed.slope(value)
+        return gradient
+
+    def with_support(self, sizes: Ints) -> Self:
+        """Return the basis to fit to data that suggest these `sizes`. Most bases return themselves."""
+        return self
+
+    def sizes_within(self, limit: float) -> Ints:
+        """Return the basis's sizes from ``-limit`` to ``limit``, in increasing order."""
+        lowest, highest = self._checked_range()
+        sizes = np.arange(int(max(lowest, -limit)), int(min(highest, limit)) + 1)
+        return sizes[sizes != 0]
+
+    def allows(self, sizes: Ints) -> Any:
+        """Tell which of `sizes` the basis has."""
+        lowest, highest = self._checked_range()
+        return (sizes >= lowest) & (sizes <= highest) & (sizes != 0)
+
+    # What follows from those
+
+    @property
+    def name(self) -> str:
+        """The name that summaries show."""
+        return type(self).__name__
+
+    @property
+    def is_non_negative(self) -> bool:
+        """Whether all sizes are positive, so that the process cannot go below zero."""
+        return bool(self._checked_range()[0] >= 0)
+
+    @property
+    def is_two_sided(self) -> bool:
+        """Whether there are sizes of both signs."""
+        lowest, highest = self._checked_range()
+        return bool(lowest < 0 < highest)
+
+    @property
+    def largest_size(self) -> float:
+        """The largest absolute size, which may be infinite."""
+        lowest, highest = self._checked_range()
+        return max(-lowest, highest)
+
+    def checked_rates(self, sizes: Any) -> Floats:
+        """Return the rate of any integer sizes, zero outside the support, having checked `rates`."""
+        sizes = np.asarray(sizes, dtype=np.int64)
+        inside = self.allows(sizes)
+        result = np.zeros(sizes.shape)
+        if not inside.any():
+            return result
+        self._require_values()
+        asked = sizes[inside]
+        with np.errstate(all="ignore"):
+            rates = np.asarray(self.rates(asked), dtype=float)
+        if rates.shape != asked.shape:
+            raise ModelError(
+                f"{self.name}.rates returned shape {rates.shape} for sizes of shape {asked.shape}. "
+                "It must return one rate for each size."
+            )
+        if (position := first_true(~((rates >= 0) & (rates < math.inf)))) is not None:
+            raise ModelError(
+                f"{self.name}.rates returned {rates[position]} for size {asked[position]}, in {self}. Rates "
+                "must be finite and not negative: correct the formula or the ranges of its parameters."
+            )
+        result[inside] = rates
+        return result
+
+    def checked_total(self) -> float:
+        """Return `total_rate`, having checked it."""
+        self._require_values()
+        total = self.total_rate()
+        if not 0 < total < math.inf:
+            method = "rates" if type(self).total_rate is LevyBasis.total_rate else "total_rate"
+            raise ModelError(
+                f"{self.name}.{method} gives a total rate of {total}, in {self}. It must be positive and "
+                "finite: narrow size_range or the parameters' ranges, or give total_rate in closed form."
+            )
+        return float(total)
+
+    def reach(self, tail: float, start: int = 16) -> int:
+        """Return a size, from `start` up, beyond which the rates add up to less than `tail`."""
+        if self.largest_size <= start:
+            return start
+        total, limit, before = self.checked_total(), start, 0.0
+        while limit < self.largest_size:
+            covered = float(self.checked_rates(self.sizes_within(limit)).sum())
+            # The difference from the total is good only to rounding. Beyond that, the last block
+            # bounds the tail of any series that falls fast enough to get here.
+            if total - covered < tail or (total - covered < 1e-12 * total and covered - before <= tail):
+                break
+            if limit > 4 * MAX_TERMS:
+                raise LimitError(
+                    f"{self} has sizes beyond {limit:,} that matter, which is the limit. Narrow its size_range."
+                )
+            limit, before = 2 * limit, covered
+        return limit
+
+    def logpmf(self, values: Any, area: float = 1.0) -> Any:
+        """Return the log probability that the sizes of the events on an area add up to each value.
+
+        Parameters
+        ----------
+        values : array-like
+            The totals. Those that are not integers have probability zero.
+        area : float
+            The area, in units of time.
+        """
+        self._require_values()
+        flat = np.ravel(values)
+        whole = np.isfinite(flat) & (flat == np.rint(flat))
+        result = np.where(flat == 0, 0.0, -np.inf)
+        if area > 0 and whole.any():
+            distinct, position = np.unique(flat[whole].astype(np.int64), return_inverse=True)
+            result[whole] = self.log_probabilities(distinct, np.array([area]))[0, position]
+        return like(values, result)
+
+    def count_loglike(self, sizes: Ints, counts: Floats, exposure: float) -> float:
+        """Return the Poisson log-likelihood, less constants, of `counts` arrivals in a time `exposure`."""
+        seen = counts > 0
+        return float(counts[seen] @ log(self.checked_rates(sizes[seen]))) - exposure * self.checked_total()
+
+    def _checked_range(self) -> tuple[float, float]:
+        try:
+            lowest, highest = self.size_range
+            whole = all(math.isinf(end) or end == int(end) for end in (lowest, highest))
+            if whole and lowest <= highest and (lowest, highest) != (0, 0):
+                return lowest, highest
+        except (AttributeError, TypeError, ValueError) as error:
+            if isinstance(error, ModelError):
+                raise
+        raise ModelError(
+            f"{self.name}.size_range must be the smallest and the largest size, such as (1, 8) or "
+            f"(1, math.inf), not {getattr(self, 'size_range', None)!r}."
+        )
+
+    def _sum(self, order: int) -> float:
+        lowest, highest = self._checked_range()
+        up = sum_terms(lambda y: self.checked_rates(y) * (1.0 * y) ** order, int(max(lowest, 1)), highest)
+        down = sum_terms(
+            lambda y: self.checked_rates(-y) * (1.0 * y) ** order, int(max(-highest, 1)), -lowest
+        )
+        return up + (-1) ** order * down

@@ -1,0 +1,197 @@
+"""Bases with a free rate for each of finitely many sizes."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from abc import abstractmethod
+from collections.abc import Collection, Iterable, Mapping
+from typing import Any, Self
+
+import attrs
+import numpy as np
+from scipy.special import gammaln
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.bases.base import LevyBasis
+from trawlkit.bases.kernels import log_skellam
+from trawlkit.errors import ModelError
+from trawlkit.parameters import POSITIVE, Range, as_float, parameter
+
+
+class RateTable(LevyBasis):
+    """A basis whose parameters are the rates themselves."""
+
+    __slots__ = ()
+
+    @abstractmethod
+    def _names(self) -> Mapping[int, str]:
+        """Return the name of each size's rate, in increasing order of size."""
+
+    def _rate_by_size(self) -> dict[int, float]:
+        params = self.params
+        return {size: params[name] for size, name in self._names().items()}
+
+    def rates(self, sizes: Ints) -> Floats:
+        """Return the arrival rate of each of `sizes`."""
+        table = self._rate_by_size()
+        return np.array([table.get(size, 0.0) for size in np.asarray(sizes).tolist()])
+
+    def moment(self, order: int) -> float:
+        """Return the sum of ``size ** order * rate``."""
+        self._require_values()
+        return math.fsum(size**order * rate for size, rate in self._rate_by_size().items())
+
+    def total_rate(self) -> float:
+        """Return the sum of the rates."""
+        return self.moment(0)
+
+    def sizes_within(self, limit: float) -> Ints:
+        """Return the basis's sizes from ``-limit`` to ``limit``, in increasing order."""
+        return np.array([size for size in self._names() if abs(size) <= limit], dtype=np.int64)
+
+    def allows(self, sizes: Ints) -> Any:
+        """Tell which of `sizes` the basis has."""
+        own = self.sizes_within(self.largest_size)
+        return own[np.searchsorted(own[:-1], sizes)] == sizes
+
+    def maximise(self, sizes: Ints, counts: Floats, exposure: float, fixed: Collection[str] = ()) -> Self:
+        """Set each rate to its count over the exposure. A count of zero gives a negligible rate."""
+        count = dict(zip(sizes.tolist(), counts.tolist(), strict=True))
+        free = {name: size for size, name in self._names().items() if name not in fixed}
+        return self._replace(
+            {name: max(count.get(size, 0.0), 1e-12) / exposure for name, size in free.items()}
+        )
+
+    def gradient(self, sizes: Ints, counts: Floats, exposure: float) -> dict[str, float]:
+        """Return the derivative of `count_loglike` by each rate."""
+        count, params = dict(zip(sizes.tolist(), counts.tolist(), strict=True)), self.params
+        return {name: count.get(size, 0.0) / params[name] - exposure for size, name in self._names().items()}
+
+
+@attrs.frozen
+class Poisson(RateTable):
+    """Events of size 1. The process counts them, and is Poisson at each time.
+
+    Parameters
+    ----------
+    nu : float, optional
+        The arrival rate.
+    """
+
+    nu: float | None = parameter(lower=0)
+    size_range = (1, 1)
+
+    def _names(self) -> Mapping[int, str]:
+        return {1: "nu"}
+
+    def log_probabilities(self, values: Ints, areas: Floats) -> Floats:
+        """Return the Poisson log law."""
+        means = areas[:, None] * self.params["nu"]
+        return np.where(values >= 0, values * np.log(means) - means - gammaln(np.abs(values) + 1), -np.inf)
+
+    def draw_sizes(self, count: int, rng: np.random.Generator) -> Ints:
+        """Return `count` ones."""
+        return np.ones(count, dtype=np.int64)
+
+
+@attrs.frozen
+class Skellam(RateTable):
+    """Events of size +1 and -1. The process is the difference of two hidden counts.
+
+    Parameters
+    ----------
+    nu_plus, nu_minus : float, optional
+        The arrival rates of the two sizes.
+    """
+
+    nu_plus: float | None = parameter(lower=0)
+    nu_minus: float | None = parameter(lower=0)
+    size_range = (-1, 1)
+
+    def _names(self) -> Mapping[int, str]:
+        return {-1: "nu_minus", 1: "nu_plus"}
+
+    def log_probabilities(self, values: Ints, areas: Floats) -> Floats:
+        """Return the Skellam log law."""
+        below, above = -values[values < 0], values[values >= 0][::-1].copy()
+        return np.array(
+            [
+                np.append(log_skellam(below, minus, plus), log_skellam(above, plus, minus)[::-1])
+                for plus, minus in np.outer(areas, list(self.params.values()))
+            ]
+        )
+
+    def draw_sizes(self, count: int, rng: np.random.Generator) -> Ints:
+        """Draw `count` signs."""
+        up = rng.random(count) < self.params["nu_plus"] / self.checked_total()
+        return (2 * up.view(np.int8) - 1).astype(np.int64)
+
+
+@attrs.frozen(init=False, repr=False)
+class FiniteBasis(RateTable):
+    """Any finite set of sizes, each with its own rate, named ``nu[size]``.
+
+    Parameters
+    ----------
+    rates : mapping, optional
+        The rate of each size. None stands for a rate to be estimated.
+    sizes : iterable of int, optional
+        The sizes, when all their rates are to be estimated. With neither argument, `fit` takes the
+        sizes of the data's jumps, with both signs.
+    """
+
+    table: tuple[tuple[int, float | None], ...]
+
+    def __init__(
+        self, rates: Mapping[int, float | None] | None = None, *, sizes: Iterable[int] | None = None
+    ) -> None:
+        if rates is not None and (sizes is not None or not hasattr(rates, "items")):
+            raise ModelError("Give FiniteBasis either a mapping {size: rate} or sizes=[...].")
+        given = dict.fromkeys(() if sizes is None else sizes) if rates is None else dict(rates.items())
+        if not given and not (rates is None and sizes is None):
+            raise ModelError("FiniteBasis was given no sizes. Give some, or no argument to use the data's.")
+        for size, rate in given.items():
+            if not isinstance(size, int | numbers.Real) or size % 1 != 0 or size == 0:
+                raise ModelError(f"Sizes must be non-zero integers, not {size!r}. Remove that size.")
+            POSITIVE.check(f"nu[{size}]", as_float(rate))
+        self.__attrs_init__(tuple((int(size), as_float(given[size])) for size in sorted(given)))
+
+    def __repr__(self) -> str:
+        if any(rate is not None for _, rate in self.table):
+            return f"FiniteBasis({dict(self.table)})"
+        return f"FiniteBasis(sizes={list(self._names())})" if self.table else "FiniteBasis()"
+
+    @property
+    def size_range(self) -> tuple[int, int]:  # type: ignore[override]
+        """The smallest and the largest size."""
+        if not self.table:
+            raise ModelError("FiniteBasis() has no sizes yet. Give it {size: rate}, or fit it to data.")
+        return self.table[0][0], self.table[-1][0]
+
+    @property
+    def ranges(self) -> Mapping[str, Range]:
+        """The range of each rate, by name."""
+        return dict.fromkeys(self.params, POSITIVE)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The value of each rate by name, None where it is unset."""
+        return {f"nu[{size}]": rate for size, rate in self.table}
+
+    def _names(self) -> Mapping[int, str]:
+        return {size: f"nu[{size}]" for size, _ in self.table}
+
+    def _rate_by_size(self) -> dict[int, Any]:
+        return dict(self.table)
+
+    def _replace(self, params: Mapping[str, float | None]) -> Self:
+        return type(self)({size: params.get(f"nu[{size}]", rate) for size, rate in self.table} or None)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the keyword arguments that rebuild this basis."""
+        return {"rates": dict(self.table) or None}
+
+    def with_support(self, sizes: Ints) -> Self:
+        """Take the `sizes` that the data suggest, unless sizes were given."""
+        return self if self.table else type(self)(sizes=sizes.tolist())

@@ -1,0 +1,90 @@
+"""Compiled recursions for the laws of compound Poisson variables, exact far into their tails."""
+
+import math
+
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.compiled import kernel
+
+
+@kernel
+def panjer(sizes: Ints, means: Floats, top: int) -> Floats:
+    """Return log(P(S = n) / P(S = 0)) for n up to `top`, where S has Poisson counts of positive sizes.
+
+    This is Panjer's recursion, n f(n) = sum of y mean(y) f(n - y), on values that each carry a scale.
+    """
+    weights = sizes * means
+    remaining = np.cumsum(weights[::-1])[::-1]
+    values, scales = np.zeros(top + 1), np.zeros(top + 1)
+    values[0], scale, largest = 1.0, 0.0, 1.0  # `largest` is on the current scale
+    for n in range(1, top + 1):
+        total = 0.0
+        for i in range(len(sizes)):
+            source = n - sizes[i]
+            if source < 0 or remaining[i] * largest < 1e-18 * total:
+                break
+            term = weights[i] * values[source]
+            if scales[source] != scale and term > 0:
+                term = math.exp(math.log(term) + scales[source] - scale)
+            total += term
+        total /= n
+        largest = max(largest, total)
+        if total > 1e50 or 0 < total < 1e-50:
+            scale, largest, total = scale + math.log(total), largest / total, 1.0
+        values[n], scales[n] = total, scale
+    return np.log(values) + scales
+
+
+@kernel
+def log_difference(first: Floats, second: Floats, values: Ints) -> Floats:
+    """Return log P(A - B = v), given the log laws of A and B from 0 up. Their ends are cut."""
+    result = np.full(len(values), -np.inf)
+    for position, value in enumerate(values):
+        start, stop = max(0, -value), min(len(second), len(first) - value)
+        best = -np.inf
+        for j in range(start, stop):
+            best = max(best, first[value + j] + second[j])
+        if best > -np.inf:
+            total = 0.0
+            for j in range(start, stop):
+                term = first[value + j] + second[j] - best
+                if term > -45.0:
+                    total += math.exp(term)
+            result[position] = best + math.log(total)
+    return result
+
+
+@kernel
+def _log_skellam_at(value: int, plus: float, minus: float) -> float:
+    """Sum the terms P(A = value + j) P(B = j) outwards from the largest, for a value of 0 or more."""
+    product = plus * minus
+    mode = int(0.5 * (math.sqrt(value * value + 4.0 * product) - value))
+    total, term, j = 1.0, 1.0, mode
+    while term > 1e-18:
+        j += 1
+        term *= product / (j * float(j + value))
+        total += term
+    term, j = 1.0, mode
+    while term > 1e-18 and j > 0:
+        term *= j * float(j + value) / product
+        total += term
+        j -= 1
+    peak = (mode + value) * math.log(plus) - math.lgamma(mode + value + 1.0) - math.lgamma(mode + 1.0)
+    return peak + mode * math.log(minus) - plus - minus + math.log(total)
+
+
+@kernel
+def log_skellam(values: Ints, plus: float, minus: float) -> Floats:
+    """Return log P(A - B = v) for Poisson A and B, at decreasing values of 0 or more.
+
+    Runs of consecutive values use plus p(v - 1) = v p(v) + minus p(v + 1), which is stable downwards.
+    """
+    result = np.empty(len(values))
+    for i, value in enumerate(values):
+        if i % 256 >= 2 and values[i - 2] == value + 2:
+            ratio = math.exp(result[i - 2] - result[i - 1])
+            result[i] = result[i - 1] + math.log((value + 1 + minus * ratio) / plus)
+        else:
+            result[i] = _log_skellam_at(value, plus, minus)
+    return result

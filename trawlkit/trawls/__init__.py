@@ -1,0 +1,1 @@
+"""Trawls: the distributions of how long events stay."""

@@ -1,0 +1,138 @@
+"""The abstract trawl, with numerical defaults for everything but its survival function."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from trawlkit.arrays import Floats, first_true, like
+from trawlkit.errors import ModelError
+from trawlkit.parameters import Parametric
+from trawlkit.trawls.quadrature import integrate_tails, invert
+
+
+class Trawl(Parametric, ABC):
+    """The distribution of an event's lifetime.
+
+    A subclass is an ``attrs.frozen`` class that declares its parameters with `parameter` and defines
+    `survival`. The methods `overlap`, `draw_lifetimes`, `draw_remaining` and `has_long_memory` have
+    numerical defaults, which a closed form may override for speed. `trawlkit.testing.check_trawl`
+    checks a subclass.
+
+    Attributes
+    ----------
+    memoryless : bool
+        True only if lifetimes are exponential and the one parameter is their rate. The exact filters
+        need this.
+
+    Examples
+    --------
+    >>> import attrs, numpy as np
+    >>> from trawlkit import Trawl, parameter
+    >>> @attrs.frozen
+    ... class Uniform(Trawl):
+    ...     longest: float | None = parameter(lower=0)
+    ...
+    ...     def survival(self, age):
+    ...         return np.maximum(1 - age / self.longest, 0)
+    >>> round(Uniform(longest=4).acf(2.0), 6)
+    0.25
+    """
+
+    __slots__ = ()
+    memoryless: ClassVar[bool] = False
+
+    @abstractmethod
+    def survival(self, age: Floats) -> Floats:
+        """Return the chance that an event outlives each `age`: 1 at zero, and never rising."""
+
+    # What a closed form may override
+
+    def overlap(self, lag: Any) -> Any:
+        """Return the integral of `survival` from each `lag` on: the area two trawls that far apart share."""
+        return like(lag, integrate_tails(self.checked_survival, np.ravel(lag).astype(float)))
+
+    def draw_lifetimes(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draw the lifetimes of `count` new events."""
+        return invert(self.checked_survival, 1 - rng.random(count))
+
+    def draw_remaining(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draw the remaining lives of `count` events found alive in the stationary state."""
+        return invert(self.acf, 1 - rng.random(count))
+
+    def has_long_memory(self) -> bool:
+        """Tell whether the autocorrelation fails to be integrable."""
+        near, far = self.checked_survival(self.area() * np.array([1e12, 1e13]))
+        return bool(far > 0 and math.log10(near / far) <= 2 + 1e-6)
+
+    def starts(self, timescale: float) -> list[Self]:
+        """Return trawls to start a search from, for data whose correlation fades over `timescale`.
+
+        Parameters that are set stay as they are. The default tries each of the others as a pure number,
+        a time, a rate and the square roots of those.
+        """
+        unset = {name: self.ranges[name] for name, value in self.params.items() if value is None}
+        powers = (0, 1, -1, 0.5, -0.5) if len(unset) <= 3 else (0, 1, -1)
+        choices = [
+            [ends.from_line(power * math.log(timescale)) for power in powers]
+            if math.isinf(ends.upper - ends.lower)
+            else [ends.from_line(0.0)]
+            for ends in unset.values()
+        ]
+        return [
+            self._replace(dict(zip(unset, values, strict=True))) for values in itertools.product(*choices)
+        ]
+
+    def relabelled(self) -> Self:
+        """Return the same trawl under its conventional parameters, where several describe it."""
+        return self
+
+    # What follows from those
+
+    @property
+    def name(self) -> str:
+        """The name that summaries show."""
+        return type(self).__name__
+
+    def area(self) -> float:
+        """Return the area of the trawl, which is the mean lifetime."""
+        return float(self.checked_overlap(np.zeros(1))[0])
+
+    def acf(self, lags: Any) -> Any:
+        """Return the autocorrelation of the process at `lags`, in units of time."""
+        overlaps = self.checked_overlap(np.abs(np.append(0.0, np.asarray(lags, dtype=float))))
+        return like(lags, overlaps[1:] / overlaps[0])
+
+    def half_life(self) -> float:
+        """Return the lag at which the autocorrelation is one half."""
+        return float(invert(self.acf, np.array([0.5]))[0])
+
+    def checked_survival(self, ages: Floats) -> Floats:
+        """Return `survival` at a one-dimensional array of ages, having checked it."""
+        return self._checked("survival", ages, 1 + 1e-12, "a probability for each age")
+
+    def checked_overlap(self, lags: Floats) -> Floats:
+        """Return `overlap` at a one-dimensional array of lags, having checked it."""
+        result = self._checked("overlap", lags, math.inf, "a non-negative area for each lag")
+        if np.isinf(result).any() or (result[lags == 0] == 0).any():
+            raise ModelError(
+                f"{self.name}.survival gives a mean lifetime of {result.max()}, in {self}. It must be positive "
+                "and finite, so survival must fall faster than 1 / age. Narrow the parameters' ranges."
+            )
+        return result
+
+    def _checked(self, method: str, at: Floats, highest: float, duty: str) -> Floats:
+        self._require_values()
+        with np.errstate(all="ignore"):
+            result = np.asarray(getattr(self, method)(at), dtype=float)
+        if result.shape != at.shape:
+            problem = f"shape {result.shape} for an argument of shape {at.shape}"
+        elif (position := first_true(~((result >= 0) & (result <= highest)))) is not None:
+            problem = f"{result[position]} at {at[position]:g}, in {self}"
+        else:
+            return result
+        raise ModelError(f"{self.name}.{method} returned {problem}. It must return {duty}.")
