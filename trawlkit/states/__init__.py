@@ -1,0 +1,1 @@
+"""The hidden counts: exact likelihoods, filters and smoothers."""

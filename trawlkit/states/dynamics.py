@@ -1,0 +1,80 @@
+"""The numbers that the exact recursions need from a model."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.bases.base import LevyBasis
+from trawlkit.errors import LimitError, ModelError
+
+if TYPE_CHECKING:
+    from trawlkit.model import Model
+
+#: The most size pairs that are followed at once.
+MAX_PAIRS = 200_000
+#: A mean count below this counts as zero.
+SMALLEST_MEAN = 1e-290
+
+
+def require_memoryless(model: Model) -> None:
+    """Refuse a trawl under which the hidden counts are not a Markov chain."""
+    if not model.trawl.memoryless:
+        raise ModelError(
+            f"{model.trawl.name} has no exact filter or likelihood, since only ExpTrawl forgets the ages of "
+            "events. Put an event path on a grid with path.sample(dt), and use the pairwise likelihood."
+        )
+
+
+class Dynamics:
+    """A model with exponential lifetimes, as rates.
+
+    Attributes
+    ----------
+    phi, total, permanent_share : float
+        The departure rate, the total arrival rate, and the share of arrivals that never depart.
+    """
+
+    def __init__(self, model: Model) -> None:
+        require_memoryless(model)
+        model._require_values()
+        self.basis: LevyBasis = model.basis
+        (self.phi,) = model.trawl.params.values()
+        self.total = model.basis.checked_total()
+        self.permanent_share = model.permanent_share
+        self._tables: dict[int, tuple[Ints, Floats]] = {}
+
+    @property
+    def mean_alive(self) -> float:
+        """The stationary mean of the total hidden count."""
+        return (1 - self.permanent_share) * self.total / self.phi
+
+    def means(self, magnitudes: Ints) -> Floats:
+        """Return ``nu / phi`` with a row for each magnitude: the positive size, then the negative."""
+        means = self.basis.checked_rates(magnitudes[:, None] * np.array([1, -1])) / self.phi
+        return np.where(means < SMALLEST_MEAN, 0.0, means)
+
+    def pairs_within(self, limit: int) -> tuple[Ints, Floats]:
+        """Return the magnitudes up to `limit` that have a positive rate, and their `means`."""
+        limit = int(min(limit, self.basis.largest_size))
+        if limit not in self._tables:
+            sizes = self.basis.sizes_within(min(limit, 64 * MAX_PAIRS))
+            magnitudes = np.unique(np.abs(sizes))
+            means = self.means(magnitudes)
+            used = means.any(axis=1)
+            if used.sum() > MAX_PAIRS or limit > 64 * MAX_PAIRS:
+                raise LimitError(
+                    f"Sizes up to {limit:,} matter here, and the limit is {MAX_PAIRS:,} size pairs. "
+                    "Use coarser units, or a basis with a smaller size_range."
+                )
+            self._tables[limit] = magnitudes[used], means[used]
+        return self._tables[limit]
+
+    def intensities(self, sizes: Ints, mean: Floats) -> tuple[Ints, Floats]:
+        """Return the sizes of jump and their intensities, from mean counts with a column per size."""
+        jumps = np.union1d(sizes, -sizes)
+        result = np.tile(self.basis.checked_rates(jumps), (len(mean), 1))
+        result[:, np.searchsorted(jumps, -sizes)] += self.phi * mean
+        return jumps, result

@@ -1,0 +1,91 @@
+"""What the exact machinery of a kind of model offers for one event path."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import attrs
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.data.events import EventPath
+from trawlkit.states.dynamics import Dynamics
+from trawlkit.states.law import Coupling, HiddenLaw
+from trawlkit.states.pairs import SizePairs
+from trawlkit.states.recursions import Recursion
+from trawlkit.states.statistics import Statistics
+
+
+class TooNarrowError(Exception):
+    """A tracker pruned states that turned out to matter. Start again with more headroom."""
+
+
+@attrs.frozen(eq=False)
+class Posterior:
+    """The smoothing distribution: for each pair and starting level, its chance and its recursion."""
+
+    loglike: float
+    coupling: Coupling
+    alternatives: list[list[tuple[float, Recursion]]]
+
+
+class Tracker(ABC):
+    """A filter in progress, which holds no history.
+
+    Attributes
+    ----------
+    magnitudes : ndarray
+        The size pairs followed, in the order of the answers.
+    """
+
+    magnitudes: Ints
+
+    @abstractmethod
+    def feed(self, times: Floats, jumps: Ints, done: Ints, at: Floats) -> tuple[Floats, Floats]:
+        """Take in jumps, and answer queries: query q comes after ``done[q]`` of them, at time ``at[q]``.
+
+        Returns the log-likelihood so far, and for each pair the two means and the two variances.
+        Independent pairs add the variance of their level. After an impossible jump the likelihood is zero.
+        """
+
+    @abstractmethod
+    def law(self, time: float) -> HiddenLaw:
+        """Return the law of the counts, given no more jumps until `time`."""
+
+    @abstractmethod
+    def cells_per_jump(self) -> int:
+        """Return roughly the work of one jump with its query."""
+
+
+class Engine(ABC):
+    """The likelihood of one path, for evaluation under one set of rates after another.
+
+    Attributes
+    ----------
+    hints : dict
+        The windows that sufficed last time. They affect the speed of an answer, never its accuracy.
+    """
+
+    def __init__(self, path: EventPath) -> None:
+        self.pairs = SizePairs(path)
+        self.hints: dict[Any, Any] = {}
+
+    @abstractmethod
+    def loglike(self, dynamics: Dynamics) -> float:
+        """Return the log-likelihood, -inf if the path is impossible."""
+
+    @abstractmethod
+    def expect(self, dynamics: Dynamics) -> tuple[float, Statistics | None]:
+        """Return the log-likelihood and the expected statistics, which an impossible path lacks."""
+
+    @abstractmethod
+    def posterior(self, dynamics: Dynamics) -> Posterior:
+        """Return the smoothing distribution of a possible path."""
+
+    @abstractmethod
+    def tracker(self, dynamics: Dynamics, start: float, headroom: int) -> Tracker:
+        """Return a filter at the start of a possible path. More `headroom` keeps less likely states."""
+
+    def is_possible(self, dynamics: Dynamics) -> bool:
+        """Tell whether the path has a positive likelihood."""
+        return bool(dynamics.means(self.pairs.magnitudes).any(axis=1).all())

@@ -1,0 +1,75 @@
+"""Finding and explaining the first row that a model cannot have produced."""
+
+from __future__ import annotations
+
+import bisect
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from trawlkit.arrays import first_true
+from trawlkit.bases.base import LevyBasis
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.events import EventPath
+from trawlkit.errors import DataError
+from trawlkit.states.dynamics import Dynamics
+
+if TYPE_CHECKING:
+    from trawlkit.model import Model
+
+
+def require_sizes(basis: LevyBasis, data: Dataset, *, check_levels: bool) -> None:
+    """Raise `DataError` at the first jump, or level, that the sizes of a basis rule out at any rates."""
+    lowest, highest = basis.size_range
+    for number, part in enumerate(data):
+        problems = []
+        if check_levels and not basis.is_two_sided:
+            wrong_sign = part.values < 0 if lowest >= 0 else part.values > 0
+            if (row := first_true(wrong_sign)) is not None:
+                cause = f"The level {part.values[row]:.0f} in {data.where(number, row)} is impossible"
+                sign = "negative" if lowest >= 0 else "positive"
+                remedy = "Use a basis with both signs, such as Skellam() or FiniteBasis()."
+                problems.append((row, f"{cause}: under {basis.name} it cannot be {sign}. {remedy}"))
+        if data.is_events and part.n_jumps:
+            jumps = part.jumps
+            if max(jumps.max(), -jumps.min()) > 1 or 1 not in np.abs([lowest, highest]):
+                row = first_true(~(basis.allows(jumps) | basis.allows(-jumps)))
+                if row is not None:
+                    problems.append((row + 1, _unknown_size(basis, jumps[row], data.where(number, row + 1))))
+        if problems:
+            raise DataError(min(problems)[1])
+
+
+def _unknown_size(basis: LevyBasis, jump: int, where: str) -> str:
+    return (
+        f"The jump of {jump:+d} in {where} is impossible: {basis.name} has no events of size ±{abs(jump)}. "
+        "Use FiniteBasis(), which takes its sizes from the data."
+    )
+
+
+def explain_impossible(model: Model, data: Dataset, number: int) -> DataError:
+    """Return the error for an impossible event path, found by bisection on its rows."""
+    path: EventPath = data.parts[number]
+    dynamics, name = Dynamics(model), model.basis.name
+
+    def impossible_by(row: int) -> bool:
+        head = EventPath.assemble(
+            times=path.times[: row + 1], values=path.values[: row + 1], end=path.times[row]
+        )
+        return not model.engine(head).is_possible(dynamics)
+
+    row = bisect.bisect_left(range(path.n_jumps), True, key=impossible_by)
+    where = data.where(number, row)
+    if row == 0:
+        return DataError(
+            f"The first value, {path.values[0]} in {where}, is impossible: no events of the sizes of {name} add "
+            "up to it. Use a basis with more sizes, such as FiniteBasis(sizes=[-1, 1, ...])."
+        )
+    jump = int(path.values[row] - path.values[row - 1])
+    if not dynamics.means(np.array([abs(jump)])).any():
+        return DataError(_unknown_size(model.basis, jump, where))
+    return DataError(
+        f"The jump of {jump:+d} in {where} is impossible under {name}: it must be the departure of an event of "
+        f"size {-jump}, and none can be alive, given the first value of {path.values[0]} and the jumps so far. "
+        "Use a basis with both signs, such as FiniteBasis(), or fit snapshots from path.sample(dt)."
+    )

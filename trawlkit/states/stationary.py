@@ -1,0 +1,220 @@
+"""The exact likelihood of a stationary trawl process, factorised over size pairs.
+
+Given their starting levels the pairs are independent, and only the first value ties those together.
+"""
+
+from __future__ import annotations
+
+import math
+
+import attrs
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.data.events import EventPath
+from trawlkit.errors import LimitError
+from trawlkit.states import mixing_kernels
+from trawlkit.states.bank import Bank, too_many_terms
+from trawlkit.states.chain_kernels import ARRIVALS, COLUMNS, EXPOSURE, RATIO, TOUCHED
+from trawlkit.states.dynamics import Dynamics
+from trawlkit.states.engine import Engine, Posterior, Tracker
+from trawlkit.states.law import Coupling
+from trawlkit.states.pair_kernels import MAX_WIDTH, first_width, level_bounds, weigh_simple_pairs
+from trawlkit.states.recursions import Chain, Recursion, too_wide
+from trawlkit.states.statistics import Statistics
+
+#: The most cell updates that one evaluation may spend on starting levels beyond a few for each pair.
+MAX_SEARCH = 1_000_000_000
+#: The largest size that is followed when a basis of both signs has no largest size.
+MAX_TWO_SIDED = 1024
+_SIGNS = np.array([1, -1])
+_NO_CROSSINGS = np.zeros((0, 2), dtype=np.int64), np.zeros(1, dtype=np.int64)
+
+
+@attrs.frozen(eq=False)
+class _Levels:
+    """The starting levels that were weighed. Level k of pair m has row ``slots[m] + k``."""
+
+    loglike: float
+    magnitudes: Ints
+    means: Floats
+    live: Ints
+    slots: Ints
+    firsts: Ints
+    table: Floats
+    chances: Floats
+
+
+class StationaryEngine(Engine):
+    """The engine of `TrawlModel`."""
+
+    def loglike(self, dynamics: Dynamics) -> float:
+        """Return the log-likelihood, -inf if the path is impossible."""
+        levels = self._weigh(dynamics, tally=False)
+        return -math.inf if levels is None else levels.loglike
+
+    def expect(self, dynamics: Dynamics) -> tuple[float, Statistics | None]:
+        """Return the log-likelihood and the expected statistics."""
+        levels = self._weigh(dynamics, tally=True)
+        if levels is None:
+            return -math.inf, None
+        totals = np.add.reduceat(levels.table[:, EXPOSURE:] * levels.chances[:, None], levels.firsts)
+        sizes, counts = (
+            (levels.magnitudes[:, None] * _SIGNS).ravel(),
+            totals[:, ARRIVALS - EXPOSURE :].ravel(),
+        )
+        statistics = Statistics(
+            sizes, counts, 0.0, float(totals[:, 0].sum()), self.pairs.n_jumps, self.pairs.duration
+        )
+        return levels.loglike, statistics
+
+    def posterior(self, dynamics: Dynamics) -> Posterior:
+        """Return the smoothing distribution."""
+        levels = self._weigh(dynamics, tally=False)
+        assert levels is not None
+        weights, alternatives = [], []
+        for pair, seen in enumerate(self.pairs.find(levels.magnitudes)):
+            own = np.arange(levels.live[pair, 0], levels.live[pair, 1] + 1)
+            options: list[tuple[float, Recursion]] = []
+            for level in own:
+                chain = self._chain(dynamics, levels.magnitudes[pair], levels.means[pair], seen, level)
+                chain.weigh(tally=False)
+                options.append((levels.chances[levels.slots[pair] + level], chain))
+            weights.append(levels.table[levels.slots[pair] + own, RATIO])
+            alternatives.append(options)
+        target = self.pairs.first_value - int(levels.magnitudes @ levels.live[:, 0])
+        return Posterior(levels.loglike, Coupling(levels.magnitudes, weights, target), alternatives)
+
+    def tracker(self, dynamics: Dynamics, start: float, headroom: int) -> Tracker:
+        """Return a filter with room for the levels that matter at the start and at the end."""
+        opening = StationaryEngine(EventPath([0.0], [self.pairs.first_value]))
+        found = [opening._weigh(dynamics, tally=False), self._weigh(dynamics, tally=False)]
+        largest = max(int(levels.magnitudes.max(initial=1)) for levels in found if levels is not None)
+        magnitudes, means = dynamics.pairs_within(largest)
+        spans = np.zeros((len(magnitudes), 2), dtype=np.int64)
+        for number, levels in enumerate(found):
+            assert levels is not None
+            own = spans[: len(levels.live)]
+            own[:, 0] = np.minimum(own[:, 0], levels.live[:, 0]) if number else levels.live[:, 0]
+            own[:, 1] = np.maximum(own[:, 1], levels.live[:, 1]) if number else levels.live[:, 1]
+        widths = [
+            self.hints.get(size, first_width(*rates)) for size, rates in zip(magnitudes, means, strict=True)
+        ]
+        return Bank(dynamics, self.pairs.first_value, start, magnitudes, spans, np.array(widths), headroom)
+
+    def is_possible(self, dynamics: Dynamics) -> bool:
+        """Tell whether the path has a positive likelihood."""
+        if not super().is_possible(dynamics):
+            return False
+        magnitudes, means = dynamics.pairs_within(self._first_cut(dynamics))
+        seen = self.pairs.find(magnitudes)
+        if not level_bounds(magnitudes, means, seen, self.pairs.tally, self.pairs.first_value)[1]:
+            return False
+        # Sizes of one sign may still fail to make up the first value, and weighing them is cheap.
+        return dynamics.basis.is_two_sided or self.loglike(dynamics) > -math.inf
+
+    def _first_cut(self, dynamics: Dynamics) -> int:
+        if dynamics.basis.largest_size <= 64:
+            return 64
+        # With sizes of one sign, a larger event can neither be in the first value nor have come unseen.
+        return max(abs(self.pairs.first_value), self.pairs.largest, 16 if dynamics.basis.is_two_sided else 1)
+
+    def _weigh(self, dynamics: Dynamics, tally: bool) -> _Levels | None:
+        cut = self._first_cut(dynamics)
+        rows: dict[tuple[int, int], Floats] = {}
+        levels = self._weigh_within(dynamics, cut, tally, rows)
+        while levels is not None and cut < dynamics.basis.largest_size and dynamics.basis.is_two_sided:
+            # An omitted size matters only through events that are alive throughout. Go on until
+            # those are rare and doubling the cut changes nothing.
+            cut, narrower = 2 * cut, levels.loglike
+            levels = self._weigh_within(dynamics, cut, tally, rows)
+            assert levels is not None
+            lasting = (dynamics.mean_alive - levels.means.sum()) * math.exp(
+                -dynamics.phi * self.pairs.duration
+            )
+            if lasting < 1e-4 and levels.loglike - narrower <= 1e-11 + 1e-14 * abs(narrower):
+                break
+            if cut >= max(MAX_TWO_SIDED, 4 * self._first_cut(dynamics)) and cut < dynamics.basis.largest_size:
+                raise LimitError(
+                    f"Sizes beyond ±{cut:,} of {dynamics.basis} still change the likelihood, and that is the "
+                    "limit for a basis of both signs. Give the basis a finite size_range."
+                )
+        return levels
+
+    def _weigh_within(
+        self, dynamics: Dynamics, cut: int, tally: bool, rows: dict[tuple[int, int], Floats]
+    ) -> _Levels | None:
+        """Weigh more and more starting levels, until those left out provably do not matter.
+
+        `rows` remembers the chains already run, by pair and level.
+        """
+        pairs, phi = self.pairs, dynamics.phi
+        magnitudes, means = dynamics.pairs_within(cut)
+        seen = pairs.find(magnitudes)
+        bounds, possible = level_bounds(magnitudes, means, seen, pairs.tally, pairs.first_value)
+        if not possible or np.count_nonzero(seen >= 0) < len(pairs.magnitudes):
+            return None
+        recursive = np.flatnonzero((seen >= 0) & means.all(axis=1)).tolist()
+        live = self.hints.get(("live", cut))
+        live = self._guess_levels(means, seen) if live is None or len(live) != len(seen) else live.copy()
+        spans = mixing_kernels.surround(live, bounds, 1)
+        work = 0
+        while True:
+            slots, length = mixing_kernels.lay_out(spans)
+            if length > mixing_kernels.MAX_TERMS // 100:
+                raise too_many_terms()
+            table, chances = np.empty((length, COLUMNS)), np.empty(length)
+            if len(recursive) < len(magnitudes):
+                crossings = pairs.crossings if len(recursive) < len(pairs.magnitudes) else _NO_CROSSINGS
+                if not weigh_simple_pairs(
+                    means, seen, spans, pairs.tally, pairs.area, *crossings, phi, pairs.duration, table
+                ):
+                    raise too_wide(MAX_WIDTH)
+            for pair in recursive:
+                for level in range(spans[pair, 0], spans[pair, 1] + 1):
+                    if (pair, level) not in rows:
+                        chain = self._chain(dynamics, magnitudes[pair], means[pair], seen[pair], level)
+                        rows[pair, level] = chain.weigh(tally)
+                        self.hints[magnitudes[pair]] = chain.width
+                        work += (len(rows) > 16 * len(recursive)) * chain.width * len(chain.sides)
+                        if work > MAX_SEARCH:
+                            raise self._too_uncertain()
+                    table[slots[pair] + level] = rows[pair, level]
+            weights = table[:, RATIO].copy()
+            mixed = mixing_kernels.mix(magnitudes, slots, spans, weights, pairs.first_value, chances, live)
+            if math.isnan(mixed):
+                raise too_many_terms()
+            firsts = slots + spans[:, 0]
+            if not mixing_kernels.widen(spans, live, bounds):
+                break
+        if mixed == -math.inf:
+            return None
+        self.hints["live", cut] = live
+        for pair in recursive:  # a window that a wild trial widened would slow every later pass
+            own = table[firsts[pair] : slots[pair] + spans[pair, 1] + 1, TOUCHED]
+            if own.max() < 1e-50:
+                self.hints[magnitudes[pair]] = max(4 * self.hints[magnitudes[pair]] // 5, 4)
+        shared = pairs.n_jumps * math.log(phi) - dynamics.total * (pairs.duration + 1 / phi)
+        return _Levels(mixed + shared, magnitudes, means, live, slots, firsts, table, chances)
+
+    def _chain(self, dynamics: Dynamics, magnitude: int, means: Floats, seen: int, level: int) -> Chain:
+        up, down = means.tolist()
+        width = first_width(up, down)
+        if 1 < width <= MAX_WIDTH:
+            width = self.hints.get(magnitude, width)
+        return Chain(self.pairs.history(seen), dynamics.phi, up, down, int(level), width)
+
+    def _guess_levels(self, means: Floats, seen: Ints) -> Ints:
+        """Start each pair where its average level would be its stationary mean."""
+        guess = means[:, 0] - means[:, 1]
+        if self.pairs.largest and self.pairs.duration:
+            guess = guess - np.where(seen >= 0, self.pairs.area[seen], 0.0) / self.pairs.duration
+        return np.repeat(np.rint(np.clip(guess, -1e15, 1e15)).astype(np.int64)[:, None], 2, axis=1)
+
+    def _too_uncertain(self) -> LimitError:
+        return LimitError(
+            f"Finding how the first value splits among {len(self.pairs.magnitudes)} size pairs takes more than "
+            f"{MAX_SEARCH:,} cell updates per evaluation, which is the limit. The jumps of each size wander "
+            "instead of cancelling, so these data are far from the model. Sample them with path.sample(dt) "
+            "and fit the series, or use FleetingPriceModel for a price."
+        )

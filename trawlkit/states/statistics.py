@@ -1,0 +1,122 @@
+"""The sufficient statistics in which the E-step and the M-step meet."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import attrs
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.data.events import EventPath
+from trawlkit.data.truth import ARRIVAL, PERMANENT
+from trawlkit.errors import DataError
+
+if TYPE_CHECKING:
+    from trawlkit.model import Model
+
+
+@attrs.frozen(eq=False)
+class Statistics:
+    """What the complete-data likelihood needs to know of the hidden events: observed, or expected.
+
+    Attributes
+    ----------
+    sizes, counts : ndarray
+        For each size, the events that arrived or were alive at the start. A size may be listed twice.
+    permanent : float
+        How many of all those never depart.
+    exposure : float
+        The integral over time of the total hidden count.
+    jumps, duration : float
+        The number of jumps, and the time observed.
+    starts : int
+        The number of stationary initial states that the counts include.
+    """
+
+    sizes: Ints
+    counts: Floats
+    permanent: float
+    exposure: float
+    jumps: float
+    duration: float
+    starts: int = 1
+
+    @classmethod
+    def combine(cls, parts: Sequence[Statistics]) -> Statistics:
+        """Add up independent paths' statistics, listing each size once."""
+        if len(parts) == 1:
+            return parts[0]
+        sizes, position = np.unique(np.concatenate([part.sizes for part in parts]), return_inverse=True)
+        return cls(
+            sizes,
+            np.bincount(position, np.concatenate([part.counts for part in parts]), len(sizes)),
+            math.fsum(part.permanent for part in parts),
+            math.fsum(part.exposure for part in parts),
+            sum(part.jumps for part in parts),
+            math.fsum(part.duration for part in parts),
+            sum(part.starts for part in parts),
+        )
+
+    @property
+    def net_departures(self) -> float:
+        """The number of departures less the number of events alive at the start."""
+        return self.jumps - float(self.counts.sum())
+
+    def basis_exposure(self, phi: float, permanent_share: float) -> float:
+        """Return the time over which `counts` accrue. An initial state is worth a mean lifetime."""
+        return self.duration + self.starts * (1 - permanent_share) / phi
+
+    def loglike(self, model: Model) -> float:
+        """Return the complete-data log-likelihood, less terms free of parameters."""
+        (phi,), share = model.trawl.params.values(), model.permanent_share
+        result = model.basis.count_loglike(self.sizes, self.counts, self.basis_exposure(phi, share))
+        if share:
+            result += self.permanent * math.log(share)
+            result += (self.counts.sum() - self.permanent) * math.log1p(-share)
+        elif self.permanent:
+            return -math.inf
+        return float(result + self.net_departures * math.log(phi) - phi * self.exposure)
+
+    def score(self, model: Model) -> dict[str, float]:
+        """Return the derivatives of `loglike`.
+
+        Where the statistics were expected under `model` itself, this is the exact score of the observed
+        data, by Fisher's identity.
+        """
+        ((name, phi),), share = model.trawl.params.items(), model.permanent_share
+        initial = self.starts * model.basis.checked_total() / phi
+        score = model.basis.gradient(self.sizes, self.counts, self.basis_exposure(phi, share))
+        score[name] = (self.net_departures + (1 - share) * initial) / phi - self.exposure
+        if share:
+            score["b"] = self.permanent / share - (self.counts.sum() - self.permanent) / (1 - share) + initial
+        return score
+
+
+def complete_statistics(path: EventPath, with_initial: bool) -> tuple[Statistics, float]:
+    """Return the statistics of a path that carries its counts, and the rest of its log-likelihood."""
+    if path.truth is None:
+        raise DataError(
+            "The complete-data likelihood needs the true hidden counts, which this path does not carry. "
+            'Use method="em", or a path from simulate, EventPath.from_intervals or EventPath(..., counts=).'
+        )
+    truth = path.truth
+    sizes, changes = truth.moves(path.jumps)
+    alive = truth.initial.sum() + np.append(0, np.cumsum(changes))
+    distinct = np.union1d(truth.sizes, sizes)
+    position = np.searchsorted(distinct, sizes)
+    counts = np.bincount(position, np.isin(truth.causes, (ARRIVAL, PERMANENT)), len(distinct)).astype(float)
+    constant = 0.0
+    for size, first in zip(truth.sizes, truth.initial, strict=True):
+        own = changes[sizes == size]
+        constant += float(np.log((first + np.cumsum(own))[own < 0] + 1.0).sum())
+        if with_initial:
+            counts[np.searchsorted(distinct, size)] += first
+            constant -= math.lgamma(first + 1.0)
+    exposure = float(alive @ np.diff(path.times, append=path.end))
+    permanent = float(np.sum(truth.causes == PERMANENT))
+    return Statistics(
+        distinct, counts, permanent, exposure, path.n_jumps, path.duration, int(with_initial)
+    ), constant
