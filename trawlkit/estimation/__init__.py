@@ -1,0 +1,1 @@
+"""Estimators, one to a file, and the likelihoods that they maximise."""

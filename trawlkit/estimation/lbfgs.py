@@ -1,0 +1,60 @@
+"""Direct maximisation by L-BFGS-B."""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+
+from trawlkit.arrays import Floats
+from trawlkit.data.dataset import Dataset
+from trawlkit.estimation.criteria import Criterion, PathLikelihood
+from trawlkit.estimation.estimator import Estimator, Outcome, Problem
+from trawlkit.results.estimate import Settings
+
+# How far the search may go from its start, in logs. Newton's method, which takes over, has no such limit.
+_REACH = 6.0
+
+
+def run_lbfgs(problem: Problem) -> Floats:
+    """Return the position at which L-BFGS-B stops."""
+    from scipy.optimize import minimize
+
+    best, first, scale = problem.space.origin, problem.history[0], problem.criterion.terms
+    if not len(best):
+        return best
+
+    def loss(position: Floats) -> tuple[float, Floats]:
+        value, gradient = problem.surface.slope(position)
+        if not np.isfinite(gradient).all():  # worse than the start, so the line search backs away
+            return 1 - first / scale, np.zeros(len(position))
+        return -value / scale, -gradient / scale
+
+    def record(intermediate_result: Any) -> None:
+        if (value := -intermediate_result.fun * scale) > problem.history[-1]:
+            best[:] = intermediate_result.x
+            problem.record(value)
+
+    options = {
+        "maxiter": problem.iterations_left,
+        "ftol": 1e-15,
+        "gtol": np.sqrt(problem.settings.tol / scale) / 10,
+    }
+    bounds = [(x - _REACH, x + _REACH) for x in best]
+    minimize(loss, best.copy(), jac=True, method="L-BFGS-B", bounds=bounds, callback=record, options=options)
+    return best
+
+
+@attrs.frozen
+class LBFGSEstimator(Estimator):
+    """Maximum likelihood for event paths by L-BFGS-B, with the exact score."""
+
+    method: ClassVar[str] = "lbfgs"
+
+    def criterion(self, data: Dataset, settings: Settings) -> Criterion:
+        """Return the exact likelihood."""
+        return PathLikelihood(self.model, data, settings.initial)
+
+    def _search(self, problem: Problem) -> Outcome:
+        return problem.finish(run_lbfgs(problem))

@@ -1,0 +1,48 @@
+"""The estimators by name, and the default for each kind of data."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from trawlkit.data.dataset import Dataset
+from trawlkit.errors import ModelError
+from trawlkit.estimation.complete import CompleteEstimator
+from trawlkit.estimation.em import EMEstimator
+from trawlkit.estimation.estimator import Estimator
+from trawlkit.estimation.exact import ExactEstimator
+from trawlkit.estimation.lbfgs import LBFGSEstimator
+from trawlkit.estimation.midpoint import MidpointEstimator
+from trawlkit.estimation.moments import MomentEstimator
+from trawlkit.estimation.pairwise import PairwiseEstimator
+from trawlkit.estimation.partial import PartialEstimator
+from trawlkit.states.sampled import has_exact_likelihood
+
+if TYPE_CHECKING:
+    from trawlkit.model import Model
+
+_ALL: list[type[Estimator]] = [
+    EMEstimator,
+    LBFGSEstimator,
+    CompleteEstimator,
+    PartialEstimator,
+    MidpointEstimator,
+    ExactEstimator,
+    PairwiseEstimator,
+    MomentEstimator,
+]
+ESTIMATORS = {estimator.method: estimator for estimator in _ALL}
+
+
+def estimator_named(method: str) -> type[Estimator]:
+    """Look up an estimator."""
+    if method not in ESTIMATORS:
+        raise ModelError(f"Unknown method {method!r}. Use one of: {', '.join(ESTIMATORS)}.")
+    return ESTIMATORS[method]
+
+
+def default_method(model: Model, data: Dataset, initial: str, lags: int | None) -> str:
+    """Name the most efficient method that suits the model, the data and the options given."""
+    if data.is_events:
+        return "lbfgs" if initial == "conditional" else "em"
+    has_sizes = bool(model.basis.params)
+    return "exact" if lags is None and has_sizes and has_exact_likelihood(model) else "pairwise"

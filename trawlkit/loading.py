@@ -1,0 +1,45 @@
+"""Reading saved results, which needs to know every built-in class."""
+
+from collections.abc import Iterable
+
+from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
+from trawlkit.bases.infinite import Geometric, NegativeBinomial
+from trawlkit.bases.two_sided import TwoSided
+from trawlkit.errors import ModelError
+from trawlkit.model import FleetingPriceModel, TrawlModel
+from trawlkit.parameters import Parametric
+from trawlkit.results.atomic import FilePath
+from trawlkit.results.codec import class_key
+from trawlkit.results.results import TrawlResults
+from trawlkit.results.storage import load_fields
+from trawlkit.trawls.families import ExpTrawl, GammaTrawl, InverseGaussianTrawl, MixedExpTrawl
+
+_BUILT_IN: tuple[type, ...] = (
+    *(TrawlModel, FleetingPriceModel),
+    *(Poisson, Skellam, FiniteBasis, Geometric, NegativeBinomial, TwoSided),
+    *(ExpTrawl, MixedExpTrawl, GammaTrawl, InverseGaussianTrawl),
+)
+
+
+def load_results(file: FilePath, classes: Iterable[type] = ()) -> TrawlResults:
+    """Read what `TrawlResults.save` wrote. Nothing that the file names is imported or run.
+
+    Parameters
+    ----------
+    file : str or path
+    classes : iterable of type
+        Your own basis and trawl classes, if the model uses any.
+
+    Returns
+    -------
+    TrawlResults
+
+    Raises
+    ------
+    DataError
+        If the file is damaged, or in a newer format than this release reads.
+    """
+    own = [classes] if isinstance(classes, type) else list(classes)
+    if not all(isinstance(cls, type) and issubclass(cls, Parametric) for cls in own):
+        raise ModelError(f"classes must list subclasses of LevyBasis or Trawl, not {own!r}.")
+    return TrawlResults(**load_fields(file, {class_key(cls): cls for cls in (*_BUILT_IN, *own)}))

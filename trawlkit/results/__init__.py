@@ -1,0 +1,1 @@
+"""What a fit returns: estimates, inference, diagnostics, summaries, pictures and files."""

@@ -1,0 +1,105 @@
+"""Ranking several fits."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from trawlkit.data.coerce import as_dataset
+from trawlkit.errors import DataWarning, ModelError, warn
+from trawlkit.parallel import run_all
+from trawlkit.results.estimate import Estimate
+from trawlkit.results.inference import require_comparable
+from trawlkit.states.sampled import has_exact_likelihood
+
+
+def compare(
+    results: Iterable[Any] | Mapping[str, Any],
+    data: Any = None,
+    *,
+    by: str = "aic",
+    method: str | None = None,
+    lags: int | None = None,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Rank fits of the same data by an information criterion, best first.
+
+    Parameters
+    ----------
+    results : list or mapping of TrawlResults, or of models
+        A mapping's keys name the rows. Models are fitted to `data` first.
+    data : optional
+        The data for models that are not yet fitted.
+    by : {"aic", "bic"}
+        The criterion. For pairwise fits these are CLAIC and CLBIC.
+    method, lags : optional
+        As for `TrawlModel.fit`. By default a sampled series is fitted exactly if all the models allow it,
+        and otherwise pairwise.
+    n_jobs, progress
+        As for `TrawlModel.fit`. The workers share the models.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``llf``, ``df``, the two criteria, ``delta`` (the distance from the best), ``converged``
+        and ``boundary``.
+
+    Raises
+    ------
+    ModelError
+        If the likelihoods are of different data or of different kinds.
+    """
+    items = list(results.values() if isinstance(results, Mapping) else results)
+    if not items or by.lower() not in ("aic", "bic", "claic", "clbic"):
+        raise ModelError('compare needs at least one fit, and by="aic" or by="bic".')
+    fits = _fit_all(items, data, method, lags, n_jobs, progress)
+    for fit in fits:
+        require_comparable(fits[0], fit)
+        if np.isnan(fit.df_model):
+            raise ModelError(
+                'A fit by method="moments" has no information criterion. Refit with method="pairwise".'
+            )
+    names = [str(name) for name in results] if isinstance(results, Mapping) else _distinct_names(fits)
+    for name, fit in zip(names, fits, strict=True):
+        if not fit.converged:
+            warn(f"{name} did not converge, so it may rank too low.", DataWarning)
+    aic, bic = ("claic", "clbic") if fits[0].is_composite else ("aic", "bic")
+    rows = [(fit.llf, fit.df_model, fit.aic, fit.bic, fit.converged, ", ".join(fit.boundary)) for fit in fits]
+    table = pd.DataFrame(
+        rows, pd.Index(names, name="model"), ["llf", "df", aic, bic, "converged", "boundary"]
+    )
+    criterion = table[aic if by.lower().endswith("aic") else bic]
+    table.insert(4, "delta", criterion - criterion.min())
+    return table.sort_values("delta", kind="stable")
+
+
+def _fit_all(
+    items: list[Any], data: Any, method: str | None, lags: int | None, n_jobs: int, progress: bool | None
+) -> list[Estimate]:
+    models = [item for item in items if not isinstance(item, Estimate)]
+    if not models and data is None:
+        return items
+    if not models or data is None or not all(hasattr(model, "estimator") for model in models):
+        raise ModelError("compare takes the results of fits, or models together with data=.")
+    dataset = as_dataset(data)
+    if method is None:
+        exact = lags is None and all(has_exact_likelihood(model) for model in models)
+        method = "em" if dataset.is_events else "exact" if exact else "pairwise"
+    estimators = [model.estimator(method) for model in models]
+    tasks = [(estimator, dataset, estimator.settings(None, "stationary", lags)) for estimator in estimators]
+    fitted = iter(run_all(type(estimators[0]).estimate, tasks, n_jobs, progress, "compare"))
+    return [item if isinstance(item, Estimate) else next(fitted) for item in items]
+
+
+def _distinct_names(fits: list[Estimate]) -> list[str]:
+    totals, seen, names = Counter(fit.model.name for fit in fits), Counter[str](), []
+    for fit in fits:
+        name = fit.model.name
+        seen[name] += 1
+        names.append(f"{name} [{seen[name]}]" if totals[name] > 1 else name)
+    return names

@@ -1,0 +1,249 @@
+"""An estimate and its uncertainty."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from trawlkit.arrays import Floats, read_only
+from trawlkit.data.dataset import Dataset
+from trawlkit.errors import BoundaryWarning, ConvergenceWarning, DataWarning, warn
+from trawlkit.newton import Information
+from trawlkit.parameters import Range, Space
+from trawlkit.states.counts import check_alpha
+
+if TYPE_CHECKING:
+    from trawlkit.model import Model
+
+
+@attrs.frozen
+class Settings:
+    """The options of a fit, with which it can be repeated."""
+
+    method: str
+    fixed: dict[str, float]
+    initial: str
+    lags: int | None
+    tol: float
+    max_iter: int
+
+
+def _names(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(names)
+
+
+def _history(values: Any) -> Floats:
+    return read_only(np.array(values, dtype=float))
+
+
+def _interval(value: float, error: float, allowed: Range, alpha: float) -> tuple[float, float]:
+    """Return a Wald interval, built in logs or logits so that it stays inside the range."""
+    check_alpha(alpha)
+    if math.isnan(error) or value not in allowed:
+        return math.nan, math.nan
+    reach = ndtri(1 - alpha / 2) * error
+    if allowed == Range():
+        return value - reach, value + reach
+    centre, reach = allowed.to_line(value), reach / allowed.slope(value)
+    return allowed.from_line(centre - reach), allowed.from_line(centre + reach)
+
+
+@attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
+class Estimate:
+    """The numbers of a fit. `TrawlResults` documents them."""
+
+    model: Model
+    dataset: Dataset
+    settings: Settings
+    likelihood: str
+    is_maximum: bool
+    llf: float = attrs.field(converter=float)
+    history: Floats = attrs.field(converter=_history)
+    converged: bool = attrs.field(converter=bool)
+    boundary: tuple[str, ...] = attrs.field(converter=_names)
+    #: By position on the real line, like `score_variance`, the middle of the sandwich.
+    information: Information | None
+    score_variance: Floats | None
+    notes: tuple[str, ...] = attrs.field(converter=_names)
+
+    @property
+    def data(self) -> Any:
+        """The data, as an `EventPath` or a `SampledSeries`, or a list of them if a list was given."""
+        return self.dataset.unwrap(list(self.dataset))
+
+    @property
+    def method(self) -> str:
+        """The name of the estimator."""
+        return self.settings.method
+
+    @property
+    def nobs(self) -> int:
+        """The number of jumps, or of sampled values that are not missing."""
+        return self.dataset.nobs
+
+    @property
+    def n_iter(self) -> int:
+        """The number of iterations."""
+        return len(self.history) - 1
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, and any fixed values, by name."""
+        return pd.Series(self.model.params, name="estimate", dtype=float)
+
+    @property
+    def space(self) -> Space:
+        """The free parameters."""
+        return Space(self.model, self.settings.fixed)
+
+    @property
+    def is_composite(self) -> bool:
+        """Whether `llf` is a pairwise log-likelihood, which counts each value many times."""
+        return self.settings.lags is not None
+
+    @property
+    def cov_type(self) -> str:
+        """Where the standard errors come from: "observed information", "sandwich" or "none"."""
+        if self.information is None:
+            return "none"
+        return "observed information" if self.score_variance is None else "sandwich"
+
+    @property
+    def df_model(self) -> float:
+        """The number of free parameters; for a pairwise fit, their effective number, trace(J H⁻¹)."""
+        if not self.is_composite:
+            return len(self.space.ranges)
+        if self.information is None or self.score_variance is None:
+            return math.nan
+        return float(np.trace(self.score_variance @ self.information.inverse))
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, ``2 df_model - 2 llf``. For a pairwise fit this is CLAIC. Lower is better."""
+        return 2 * self.df_model - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, ``log(nobs) df_model - 2 llf``. For a pairwise fit this is CLBIC."""
+        return math.log(max(self.nobs, 1)) * self.df_model - 2 * self.llf
+
+    @property
+    def _covariance(self) -> Floats:
+        """The covariance of the free parameters' positions."""
+        if self.information is None:
+            return np.full((len(self.space.ranges),) * 2, np.nan)
+        bread = self.information.inverse
+        return bread if self.score_variance is None else bread @ self.score_variance @ bread
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the estimates, NaN for parameters that are fixed or on a boundary."""
+        slopes, names = self.space.slopes(self.model), list(self.model.params)
+        if self.information is not None:
+            slopes[self.information.undetermined] = np.nan
+        free = [names.index(name) for name in self.space.ranges]
+        matrix = np.full((len(names),) * 2, np.nan)
+        matrix[np.ix_(free, free)] = self._covariance * np.outer(slopes, slopes)
+        return pd.DataFrame(matrix, index=names, columns=names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors, NaN for parameters that are fixed or on a boundary."""
+        covariance = self.cov_params()
+        return pd.Series(
+            np.sqrt(np.maximum(np.diag(covariance), 0.0)), index=covariance.index, name="std err"
+        )
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals, built in logs or logits so that they respect the parameters' ranges.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, by parameter.
+        """
+        params, ranges = self.model.params, self.model.ranges
+        rows = [_interval(params[name], error, ranges[name], alpha) for name, error in self.bse.items()]
+        return pd.DataFrame(rows, index=list(params), columns=["lower", "upper"])
+
+    def derived(
+        self, functions: Mapping[str, Callable[[Any], float]] | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return functions of the parameters, with standard errors by the delta method.
+
+        Parameters
+        ----------
+        functions : mapping, optional
+            Functions of a model, by name. The default is the half-life, the stationary mean and variance
+            and the mean hidden count; for a price, the shares and the sizes of the two variances.
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``estimate``, ``std err``, ``lower`` and ``upper``.
+        """
+
+        def evaluate(model: Model) -> dict[str, tuple[float, Range]]:
+            if functions is None:
+                return model.quantities(self.dataset.parts[0].tick or 1.0)
+            return {name: (float(function(model)), Range()) for name, function in functions.items()}
+
+        space, centre = self.space, evaluate(self.model)
+        steps = 1e-5 * np.eye(len(space.ranges))
+        around = [
+            (evaluate(space.at(space.origin + step)), evaluate(space.at(space.origin - step)))
+            for step in steps
+        ]
+        flat = np.zeros((len(steps), 0)) if self.information is None else self.information.flat_directions
+        rows = {}
+        for name, (value, allowed) in centre.items():
+            slope = np.array([(above[name][0] - below[name][0]) / 2e-5 for above, below in around])
+            error = math.nan
+            if np.isfinite(slope).all():
+                error = math.sqrt(max(slope @ self._covariance @ slope, 0.0))
+                if np.linalg.norm(slope @ flat) > 0.1 * error:  # it depends on what the data leave open
+                    error = math.nan
+            rows[name] = [value, error, *_interval(value, error, allowed, alpha)]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "std err", "lower", "upper"])
+
+    def cautions(self) -> list[tuple[str, type[Warning]]]:
+        """Return what a reader of these numbers must be told, each with its class of warning."""
+        found: list[tuple[str, type[Warning]]] = []
+        if not self.converged:
+            ran_out = self.n_iter >= self.settings.max_iter
+            advice = (
+                "Raise max_iter, or continue from results.model." if ran_out else "Try other starting values."
+            )
+            stop = f"The fit did not converge, and stopped after {self.n_iter} iterations short of a maximum."
+            found.append((f"{stop} {advice}", ConvergenceWarning))
+        if self.boundary:
+            values = ", ".join(f"{name} = {self.model.params[name]:.4g}" for name in self.boundary)
+            message = (
+                f"On the boundary of the parameter space, or not determined by the data: {values}. The fit is as good "
+                "further out, so these have no standard errors. Consider a simpler model, or fix one of them."
+            )
+            found.append((message, BoundaryWarning))
+        if self.cov_type == "sandwich" and self.model.trawl.has_long_memory():
+            message = (
+                "The fitted trawl has long memory, under which the usual standard errors and information criteria "
+                "are not valid. Use results.bootstrap() instead."
+            )
+            found.append((message, DataWarning))
+        return found + [(note, DataWarning) for note in self.notes]
+
+    def warn(self) -> None:
+        """Issue the `cautions` as warnings."""
+        for message, category in self.cautions():
+            warn(message, category)

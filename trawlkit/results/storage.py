@@ -1,0 +1,124 @@
+"""The saved form of results: a ZIP archive of one JSON document and NumPy arrays, with no pickle."""
+
+from __future__ import annotations
+
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from trawlkit.arrays import Array
+from trawlkit.data.dataset import Dataset
+from trawlkit.errors import DataError
+from trawlkit.newton import Information
+from trawlkit.results import codec
+from trawlkit.results.atomic import FilePath, replacing
+from trawlkit.results.estimate import Estimate, Settings
+from trawlkit.version import __version__
+
+FORMAT, VERSION = "trawlkit-results", 1
+_DOCUMENT = "results.json"
+_PLAIN_FIELDS = ("likelihood", "is_maximum", "llf", "converged", "boundary", "notes")
+
+
+class _NewerFormatError(DataError):
+    pass
+
+
+def save(fit: Estimate, file: FilePath) -> None:
+    """Write a fit and its data, atomically."""
+    arrays: dict[str, Array] = {}
+
+    def put(array: Array) -> str:
+        key = f"{len(arrays)}.npy"
+        arrays[key] = array
+        return key
+
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "model": codec.encode_value(fit.model, put),
+        "settings": attrs.asdict(fit.settings),
+        **{name: getattr(fit, name) for name in _PLAIN_FIELDS},
+        "history": put(fit.history),
+        "information": fit.information
+        and {"matrix": put(fit.information.matrix), "flatness": fit.information.flatness},
+        "score_variance": None if fit.score_variance is None else put(fit.score_variance),
+        "data": [codec.encode_series(part, put) for part in fit.dataset],
+        "data_is_list": fit.dataset.is_list,
+    }
+    with (
+        replacing(file) as stream,
+        zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_DOCUMENT, json.dumps(document, indent=1))
+        for key, array in arrays.items():
+            with archive.open(key, "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def load_fields(file: FilePath, classes: Mapping[str, type]) -> dict[str, Any]:
+    """Read the fields of an `Estimate`, building models only from `classes`."""
+    with open(Path(file).expanduser(), "rb") as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                return _read(archive, classes, file)
+        except (codec.MissingClassError, _NewerFormatError):
+            raise
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            RuntimeError,
+            LookupError,
+            TypeError,
+            ValueError,
+            AttributeError,
+        ) as error:
+            raise DataError(
+                f"{file} is damaged, or was not written by results.save ({error}). Restore it, or fit again."
+            ) from None
+
+
+def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath) -> dict[str, Any]:
+    def get(key: str) -> Array:
+        return np.lib.format.read_array(io.BytesIO(archive.read(key)), allow_pickle=False)
+
+    document = json.loads(archive.read(_DOCUMENT))
+    if document["format"] != FORMAT or document["version"] < 1:
+        raise ValueError("its format is unknown")
+    if document["version"] > VERSION:
+        raise _NewerFormatError(
+            f"{file} has format version {document['version']}, newer than the version {VERSION} that trawlkit "
+            f"{__version__} reads. Upgrade trawlkit."
+        )
+    model, settings = codec.decode_value(document["model"], get, classes), Settings(**document["settings"])
+    model._require_values()
+    information = document["information"] and Information(
+        get(document["information"]["matrix"]), document["information"]["flatness"]
+    )
+    score_variance = document["score_variance"] and get(document["score_variance"])
+    shape = (len(model.with_params(settings.fixed).params) - len(settings.fixed),) * 2
+    if any(
+        matrix is not None and matrix.shape != shape
+        for matrix in (information and information.matrix, score_variance)
+    ):
+        raise ValueError("its covariance does not fit the model's parameters")
+    return {name: document[name] for name in _PLAIN_FIELDS} | {
+        "model": model,
+        "settings": settings,
+        "history": get(document["history"]),
+        "information": information,
+        "score_variance": score_variance,
+        "dataset": Dataset(
+            tuple(codec.decode_series(part, get) for part in document["data"]), document["data_is_list"]
+        ),
+    }

@@ -1,0 +1,166 @@
+"""Tables of results, and their text, HTML, LaTeX and CSV forms."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import itertools
+import math
+import textwrap
+
+import attrs
+import pandas as pd
+
+_WIDTH = 88
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After a line break, LaTeX would read these as its arguments.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "±": r"$\pm$",
+}
+
+
+def _plain(text: object) -> str:
+    """Keep a name on one line, and free of terminal control codes."""
+    return "".join(character if character.isprintable() else " " for character in str(text))
+
+
+def _latex(text: object) -> str:
+    return "".join(_LATEX.get(character, character) for character in _plain(text))
+
+
+def _html(text: object) -> str:
+    # Notebooks read dollars as mathematics, unless an element splits them.
+    return html.escape(_plain(text)).replace("$", "<span>$</span>")
+
+
+def _spreadsheet(cell: object) -> object:
+    """Stop a spreadsheet from running a name as a formula."""
+    if isinstance(cell, float):
+        return "" if math.isnan(cell) else cell
+    text = _plain(cell)
+    try:
+        float(text)
+    except ValueError:
+        return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return text
+
+
+def _cells(table: pd.DataFrame) -> list[list[str]]:
+    """Return a table as rows of text, headed by its column names."""
+
+    def show(value: object) -> str:
+        if not isinstance(value, float):
+            return _plain(value)
+        return "" if math.isnan(value) else f"{value:.6g}"
+
+    body = [
+        [_plain(name), *map(show, row)] for name, row in zip(table.index, table.to_numpy(object), strict=True)
+    ]
+    return [[_plain(table.index.name or ""), *map(_plain, table.columns)], *body]
+
+
+@attrs.frozen(eq=False, repr=False)
+class Summary:
+    """A fit's facts, tables and notes. It prints as text, and shows as HTML in notebooks.
+
+    Attributes
+    ----------
+    title : str
+    facts : dict
+        What was fitted to what, and how well.
+    tables : list of DataFrame
+        The parameters, the derived quantities and the residual tests, at full precision.
+    notes : list of str
+    """
+
+    title: str
+    facts: dict[str, str]
+    tables: list[pd.DataFrame]
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        return self.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def as_text(self) -> str:
+        """Return the summary as plain text."""
+        facts = [(f"{_plain(name)}:", _plain(value)) for name, value in self.facts.items()]
+        half = (len(facts) + 1) // 2
+        left, right = (
+            [f"{a:<{max(len(a) for a, _ in own) + 1}}{b}" for a, b in own]
+            for own in (facts[:half], facts[half:])
+        )
+        indent = max(map(len, left)) + 3
+        lines = [(a.ljust(indent) + b).rstrip() for a, b in itertools.zip_longest(left, right, fillvalue="")]
+        width = max(_WIDTH, *map(len, lines))
+        lines = [_plain(self.title).center(width).rstrip(), "=" * width, *lines]
+        for table in self.tables:
+            rows = _cells(table)
+            first = max(width - 14 * (len(rows[0]) - 1), *(len(row[0]) for row in rows))
+            head, *body = [
+                (row[0].ljust(first) + "".join(cell.rjust(14) for cell in row[1:])).rstrip() for row in rows
+            ]
+            lines += ["=" * width, head, "-" * width, *body]
+        notes = [
+            textwrap.fill(_plain(note), width, initial_indent="* ", subsequent_indent="  ")
+            for note in self.notes
+        ]
+        return "\n".join([*lines, "=" * width, *notes])
+
+    def as_html(self) -> str:
+        """Return the summary as a fragment of HTML."""
+        facts = "".join(
+            f"<tr><th>{_html(name)}</th><td>{_html(value)}</td></tr>" for name, value in self.facts.items()
+        )
+        parts = [f"<h3>{_html(self.title)}</h3>", f'<table class="facts">{facts}</table>']
+        for table in self.tables:
+            head, *body = ([_html(cell) for cell in row] for row in _cells(table))
+            rows = "".join(f"<tr><th>{row[0]}</th><td>{'</td><td>'.join(row[1:])}</td></tr>" for row in body)
+            parts.append(
+                f"<table><thead><tr><th>{'</th><th>'.join(head)}</th></tr></thead><tbody>{rows}</tbody></table>"
+            )
+        parts += [f'<p class="note">{_html(note)}</p>' for note in self.notes]
+        return "\n".join(['<div class="trawlkit-summary">', *parts, "</div>"])
+
+    def as_latex(self) -> str:
+        """Return the summary as LaTeX, which needs no packages."""
+
+        def tabular(columns: str, *sections: list[list[str]]) -> str:
+            blocks = ["".join(" & ".join(map(_latex, row)) + " \\\\\n" for row in rows) for rows in sections]
+            return "\\hline\n".join([f"\\begin{{tabular}}{{{columns}}}\n", *blocks, "\\end{tabular}"])
+
+        parts = [
+            f"\\textbf{{{_latex(self.title)}}}",
+            tabular("ll", [list(fact) for fact in self.facts.items()]),
+        ]
+        parts += [
+            tabular("l" + "r" * len(table.columns), _cells(table)[:1], _cells(table)[1:])
+            for table in self.tables
+        ]
+        notes = "".join(f"\n\\noindent {_latex(note)}\n" for note in self.notes)
+        return "\\begin{center}\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}\n" + notes
+
+    def as_csv(self) -> str:
+        """Return the summary as CSV, with the tables at full precision and blank lines between them."""
+        rows: list[list[object]] = [[self.title], *map(list, self.facts.items())]
+        for table in self.tables:
+            rows += [[], [table.index.name, *table.columns]]
+            rows += [
+                [name, *row] for name, row in zip(table.index, table.to_numpy(object).tolist(), strict=True)
+            ]
+        rows += [[], *([note] for note in self.notes)]
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(map(_spreadsheet, row) for row in rows)
+        return text.getvalue()
