@@ -54,9 +54,7 @@ class Model(Parametric, ABC):
             )
         names = [*self.basis.ranges, *self.trawl.ranges, *self._own_ranges]
         if len(set(names)) < len(names):
-            raise ModelError(
-                f"Two parameters share a name, among {', '.join(names)}. Rename one in its class."
-            )
+            raise ModelError(f"Two parameters share a name, among {', '.join(names)}. Rename one in its class.")
 
     @property
     def _own_ranges(self) -> Mapping[str, Range]:
@@ -70,9 +68,7 @@ class Model(Parametric, ABC):
     @property
     def params(self) -> dict[str, Any]:
         """The value of each parameter by name, None where it is unset."""
-        return (
-            self.basis.params | self.trawl.params | {name: getattr(self, name) for name in self._own_ranges}
-        )
+        return self.basis.params | self.trawl.params | {name: getattr(self, name) for name in self._own_ranges}
 
     def _replace(self, params: Mapping[str, float | None]) -> Self:
         own = {name: params[name] for name in self._own_ranges if name in params}
@@ -195,9 +191,7 @@ class Model(Parametric, ABC):
         """
         return exact_likelihood(self, as_dataset(data, kind, time_unit), initial).loglike(self)
 
-    def complete_loglike(
-        self, data: EventPath | Sequence[EventPath], *, initial: str = "stationary"
-    ) -> float:
+    def complete_loglike(self, data: EventPath | Sequence[EventPath], *, initial: str = "stationary") -> float:
         """Return the log-likelihood of paths together with the hidden counts that they carry.
 
         Parameters
@@ -218,9 +212,7 @@ class Model(Parametric, ABC):
         """Return the hidden counts at each time, given all the data. See `Smoother.run`."""
         return Smoother(self).run(data, kind=kind, time_unit=time_unit)
 
-    def forecast(
-        self, data: Any, horizon: Any, *, kind: Kind | None = None, time_unit: str | None = None
-    ) -> Forecast:
+    def forecast(self, data: Any, horizon: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Forecast:
         """Return the predictive law after the end of one series.
 
         Parameters
@@ -358,9 +350,7 @@ class TrawlModel(Model):
         Backtest
         """
         series = as_series(data, "sampled", time_unit)
-        estimator = self.estimator(
-            method or default_method(self, Dataset((series,), False), "stationary", lags)
-        )
+        estimator = self.estimator(method or default_method(self, Dataset((series,), False), "stationary", lags))
         settings = estimator.settings(fixed, "stationary", lags)
         return run_backtest(estimator, settings, series, horizons, train, refit_every, n_jobs, progress)
 
@@ -415,9 +405,7 @@ class FleetingPriceModel(Model):
             "mean_hidden_count": (self.mean_hidden_count(), Range(0)),
         }
 
-    def simulate(
-        self, duration: float, rng: Seed = None, *, start: float = 0, tick: float | None = None
-    ) -> EventPath:
+    def simulate(self, duration: float, rng: Seed = None, *, start: float = 0, tick: float | None = None) -> EventPath:
         """Simulate exactly, with the fleeting part in its stationary state.
 
         Parameters
@@ -439,7 +427,5 @@ class FleetingPriceModel(Model):
         self._require_values()
         first = int(read_levels([start], tick, allow_missing=False)[0])
         generator = np.random.default_rng(rng)
-        path = simulate_path(
-            self.basis, self.trawl, duration, generator, self.permanent_share, first_value=first
-        )
+        path = simulate_path(self.basis, self.trawl, duration, generator, self.permanent_share, first_value=first)
         return path.replace(tick=tick)

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 
 from trawlkit.arrays import Bools, Floats
-from trawlkit.errors import ModelError
+from trawlkit.errors import LimitError, ModelError
 from trawlkit.parameters import Space
 
 #: The longest first try of a step, in logs or logits.
@@ -46,6 +46,7 @@ class Surface:
         self.axes = 1e-4 * np.eye(len(space.ranges))
         #: Why the last point that could not be evaluated was refused.
         self.obstacle: ModelError | None = None
+        self.patience = 3
 
     def attempt(self, function: Callable[[Any], Any], position: Floats) -> Any:
         """Apply `function` at a trial position; None if the model is not valid there."""
@@ -54,6 +55,10 @@ class Surface:
                 return function(self.space.at(position))
         except ModelError as error:
             self.obstacle = error
+            # One wild trial may pass a limit. A search that keeps doing so has its maximum beyond it.
+            self.patience -= isinstance(error, LimitError)
+            if self.patience < 0:
+                raise
         except ArithmeticError:
             pass
         return None
@@ -196,13 +201,11 @@ def climb(
 def _search_line(
     surface: Surface, position: Floats, value: float, step: Floats, gain: float
 ) -> tuple[Floats, float] | None:
-    for halvings in range(16):
-        reached = surface.value(position + step)
-        if reached > value:
-            break
-        step = step / 2
-    else:
-        return None
+    halvings = 0
+    while not (reached := surface.value(position + step)) > value:
+        step, halvings = step / 2, halvings + 1
+        if halvings == 16:
+            return None
     # A step that gains more than predicted is on its way to a boundary, or far from the maximum.
     for _ in range(3 if halvings == 0 and reached - value > 1.1 * gain else 0):
         further = surface.value(position + 2 * step)
@@ -222,6 +225,7 @@ def _escape(
     for direction, sign in itertools.product([*np.eye(len(position))[alone], *ridges], (1, -1)):
         for distance in (0.5, 3, 12, 24, 48):
             trial = position + sign * distance * direction
+            surface.patience += 1  # these trials are wild on purpose
             reached = surface.value(trial)
             if reached > to_beat + 10 * surface.noise + 1e-7:
                 return trial, reached

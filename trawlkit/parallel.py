@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -31,9 +32,7 @@ def run_all(
     else:
         import joblib
 
-        running = joblib.Parallel(n_jobs, return_as="generator")(
-            joblib.delayed(function)(*task) for task in tasks
-        )
+        running = joblib.Parallel(n_jobs, return_as="generator")(joblib.delayed(function)(*task) for task in tasks)
     answers = []
     with progress_bar(label, len(tasks), progress) as step:
         for answer in running:
@@ -100,7 +99,5 @@ class Pool:
     def _share(self, workers: int) -> list[slice]:
         """Cut the items into consecutive runs of about equal weight."""
         middles = np.cumsum(self._weights) - np.divide(self._weights, 2)
-        cuts = np.unique(
-            np.searchsorted(middles, np.linspace(0, np.sum(self._weights), workers + 1))
-        ).tolist()
-        return [slice(start, stop) for start, stop in zip(cuts[:-1], cuts[1:], strict=True)]
+        cuts = np.unique(np.searchsorted(middles, np.linspace(0, np.sum(self._weights), workers + 1))).tolist()
+        return [slice(start, stop) for start, stop in itertools.pairwise(cuts)]

@@ -172,10 +172,7 @@ class Space:
         """Return the vector that stands for a basis, trawl or model like the template."""
         params = value.params
         return np.array(
-            [
-                0.0 if params[name] is None else ends.to_line(params[name])
-                for name, ends in self.ranges.items()
-            ]
+            [0.0 if params[name] is None else ends.to_line(params[name]) for name, ends in self.ranges.items()]
         )
 
     def at(self, position: Floats) -> Any:

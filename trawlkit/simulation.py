@@ -46,9 +46,7 @@ def simulate_path(
         alive = basis.draw_sizes(rng.poisson(mean_alive), rng)
     arrivals = _arrival_times(rng.poisson(total * duration), duration, rng)
     sizes = np.asarray(basis.draw_sizes(len(arrivals), rng), dtype=np.int64)
-    departures = np.concatenate(
-        [trawl.draw_remaining(len(alive), rng), trawl.draw_lifetimes(len(sizes), rng)]
-    )
+    departures = np.concatenate([trawl.draw_remaining(len(alive), rng), trawl.draw_lifetimes(len(sizes), rng)])
     departures[len(alive) :] += arrivals
     if permanent_share:
         stays = rng.random(len(sizes)) < permanent_share
@@ -63,9 +61,7 @@ def simulate_path(
         causes[np.flatnonzero(causes)[stays]] = PERMANENT
     columns = basis.sizes_within(64) if basis.largest_size <= 64 else np.union1d(alive, sizes)
     initial = np.bincount(np.searchsorted(columns, alive), minlength=len(columns))
-    return EventPath.assemble(
-        times=times, values=values, end=float(duration), truth=Truth(columns, initial, causes)
-    )
+    return EventPath.assemble(times=times, values=values, end=float(duration), truth=Truth(columns, initial, causes))
 
 
 def _arrival_times(count: int, duration: float, rng: np.random.Generator) -> Floats:

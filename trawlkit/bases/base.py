@@ -93,8 +93,7 @@ class LevyBasis(Parametric, ABC):
             # Fourth-order differences of each rate, not of the sum, whose digits would cancel.
             for step, weight in ((1e-3, 8 / 12e-3), (2e-3, -1 / 12e-3)):
                 above, below = (
-                    self._replace({name: allowed.from_line(allowed.to_line(value) + shift)})
-                    for shift in (step, -step)
+                    self._replace({name: allowed.from_line(allowed.to_line(value) + shift)}) for shift in (step, -step)
                 )
                 change = counts @ log(above.checked_rates(sizes) / below.checked_rates(sizes))
                 slope += weight * (change - exposure * (above.checked_total() - below.checked_total()))
@@ -235,7 +234,5 @@ class LevyBasis(Parametric, ABC):
     def _sum(self, order: int) -> float:
         lowest, highest = self._checked_range()
         up = sum_terms(lambda y: self.checked_rates(y) * (1.0 * y) ** order, int(max(lowest, 1)), highest)
-        down = sum_terms(
-            lambda y: self.checked_rates(-y) * (1.0 * y) ** order, int(max(-highest, 1)), -lowest
-        )
+        down = sum_terms(lambda y: self.checked_rates(-y) * (1.0 * y) ** order, int(max(-highest, 1)), -lowest)
         return up + (-1) ** order * down

@@ -59,9 +59,7 @@ class RateTable(LevyBasis):
         """Set each rate to its count over the exposure. A count of zero gives a negligible rate."""
         count = dict(zip(sizes.tolist(), counts.tolist(), strict=True))
         free = {name: size for size, name in self._names().items() if name not in fixed}
-        return self._replace(
-            {name: max(count.get(size, 0.0), 1e-12) / exposure for name, size in free.items()}
-        )
+        return self._replace({name: max(count.get(size, 0.0), 1e-12) / exposure for name, size in free.items()})
 
     def gradient(self, sizes: Ints, counts: Floats, exposure: float) -> dict[str, float]:
         """Return the derivative of `count_loglike` by each rate."""
@@ -143,9 +141,7 @@ class FiniteBasis(RateTable):
 
     table: tuple[tuple[int, float | None], ...]
 
-    def __init__(
-        self, rates: Mapping[int, float | None] | None = None, *, sizes: Iterable[int] | None = None
-    ) -> None:
+    def __init__(self, rates: Mapping[int, float | None] | None = None, *, sizes: Iterable[int] | None = None) -> None:
         if rates is not None and (sizes is not None or not hasattr(rates, "items")):
             raise ModelError("Give FiniteBasis either a mapping {size: rate} or sizes=[...].")
         given = dict.fromkeys(() if sizes is None else sizes) if rates is None else dict(rates.items())

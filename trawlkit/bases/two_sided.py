@@ -51,16 +51,12 @@ class TwoSided(LevyBasis):
     @property
     def ranges(self) -> Mapping[str, Range]:
         """The range of each parameter, by name."""
-        return {
-            f"{side}.{name}": value for side, _, part in self._sides() for name, value in part.ranges.items()
-        }
+        return {f"{side}.{name}": value for side, _, part in self._sides() for name, value in part.ranges.items()}
 
     @property
     def params(self) -> dict[str, Any]:
         """The value of each parameter by name, None where it is unset."""
-        return {
-            f"{side}.{name}": value for side, _, part in self._sides() for name, value in part.params.items()
-        }
+        return {f"{side}.{name}": value for side, _, part in self._sides() for name, value in part.params.items()}
 
     def _replace(self, params: Mapping[str, float | None]) -> Self:
         up, down = (

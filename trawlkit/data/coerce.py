@@ -123,9 +123,7 @@ def _frame_columns(frame: Any) -> tuple[Any, Any]:
     if len(columns) == 1:
         return getattr(frame, "index", np.arange(len(frame))), columns[0]
     if len(columns) != 2:
-        raise DataError(
-            f"The table has the columns {list(frame.columns)}. Select two: the times, then the values."
-        )
+        raise DataError(f"The table has the columns {list(frame.columns)}. Select two: the times, then the values.")
     dated = [np.asarray(column[:1]).dtype.kind in "mMO" for column in columns]
     named = [str(name).lower() in ("time", "times", "timestamp", "date") for name in frame.columns]
     swapped = dated == [False, True] or named == [False, True]

@@ -91,9 +91,7 @@ class Dataset:
     def marginal(self) -> tuple[Ints, Floats]:
         """Return the distinct levels, and the share of the time or of the samples spent at each."""
         found = [
-            _tally(part.values, np.diff(part.times, append=part.end))
-            if self.is_events
-            else _tally(part.observed()[1])
+            _tally(part.values, np.diff(part.times, append=part.end)) if self.is_events else _tally(part.observed()[1])
             for part in self.parts
         ]
         levels, position = np.unique(np.concatenate([levels for levels, _ in found]), return_inverse=True)

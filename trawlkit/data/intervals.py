@@ -21,9 +21,7 @@ def interval_fields(
     clock = _choose_clock(starts, ends, window[0], time_unit)
     born, gone = _times(clock, starts, -np.inf), _times(clock, ends, np.inf)
     if (row := first_true(gone < born)) is not None:
-        raise DataError(
-            f"Row {row} ends at {ends[row]}, before it starts at {starts[row]}. Correct or drop the row."
-        )
+        raise DataError(f"Row {row} ends at {ends[row]}, before it starts at {starts[row]}. Correct or drop the row.")
     opening, closing = _read_window(clock, window, np.concatenate([born, gone]))
 
     arrive = np.flatnonzero((born > opening) & (born <= closing))
@@ -50,9 +48,7 @@ def interval_fields(
 def _read_sizes(sizes: Any, n_starts: int, n_ends: int) -> Ints:
     sizes = read_levels(np.ones(n_starts) if sizes is None else sizes, None, allow_missing=False, name="size")
     if not n_starts == n_ends == len(sizes):
-        raise DataError(
-            f"There are {n_starts} starts, {n_ends} ends and {len(sizes)} sizes. Give one of each per row."
-        )
+        raise DataError(f"There are {n_starts} starts, {n_ends} ends and {len(sizes)} sizes. Give one of each per row.")
     if (row := first_true(sizes == 0)) is not None:
         raise DataError(f"The size in row {row} is 0, which cannot move the path. Drop the row.")
     return sizes

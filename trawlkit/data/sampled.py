@@ -87,9 +87,7 @@ class SampledSeries(Observed):
             )
         grid = find_grid(instants, labels, clock) if len(levels) > 1 else None
         dt, steps = (1.0, np.zeros(1)) if grid is None else (grid.dt, grid.steps)
-        return cls.assemble(
-            times=instants, values=levels, clock=clock, tick=tick, labels=labels, dt=dt, steps=steps
-        )
+        return cls.assemble(times=instants, values=levels, clock=clock, tick=tick, labels=labels, dt=dt, steps=steps)
 
     def __repr__(self) -> str:
         unit = f" {self.clock.unit}" if self.clock.unit else ""

@@ -16,9 +16,7 @@ def warn_of_closures(data: Dataset) -> None:
         sample = gaps[:: len(gaps) // 10_000 + 1]
         usual = float(np.quantile(sample[sample > 0], 0.9)) if sample.any() else np.inf
         dated = path.clock.is_dated
-        if gaps[row] > (30 if dated else 100) * usual and (
-            not dated or gaps[row] * path.clock.seconds > 1800
-        ):
+        if gaps[row] > (30 if dated else 100) * usual and (not dated or gaps[row] * path.clock.seconds > 1800):
             warn(
                 f"Nothing happens between {data.where(number, row)} and the next row, a gap "
                 f"{gaps[row] / usual:,.0f} times as long as nine in ten others. It counts as a quiet spell. "
@@ -44,20 +42,21 @@ def wanders(data: Dataset) -> bool:
     return squared_moves < 2 * 20 * variance
 
 
-def count_reversals(data: Dataset) -> tuple[int, str]:
-    """Count the moves that undo an earlier move at the same timestamp, and name the first."""
-    count, first = 0, ""
+def describe_reversals(data: Dataset) -> str | None:
+    """Say how many moves undo an earlier move at the same timestamp, and where the first is."""
+    at_once, later, first = 0, 0, ""
     for number, path in enumerate(data):
         tied = np.diff(path.times[1:]) == 0
-        rows = np.flatnonzero(np.append(tied, False) | np.append(False, tied)) + 1 if tied.any() else ()
-        now, open_moves = None, []
-        for row in rows:
+        now, moves = None, []
+        for row in np.flatnonzero(np.append(tied, False) | np.append(False, tied)) + 1:
             if path.times[row] != now:
-                now, open_moves = path.times[row], []
+                now, moves = path.times[row], []
             move = path.values[row] - path.values[row - 1]
-            if -move in open_moves:
-                open_moves.remove(-move)
-                count, first = count + 1, first or data.where(number, row)
-            else:
-                open_moves.append(move)
-    return count, first
+            if -move in moves:
+                at_once, later = at_once + (moves[-1] == -move), later + (moves[-1] != -move)
+                first = first or data.where(number, row)
+            moves.append(move)
+    if not first:
+        return None
+    others = f", and {later:,} more by a later one" if later else ""
+    return f"{at_once:,} move(s) are reversed by the next move at the same timestamp{others}, first in {first}"

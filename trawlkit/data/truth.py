@@ -33,9 +33,7 @@ class Truth:
             raise DataError("counts needs a row for each value, and a column for each non-zero integer size.")
         frame = frame.sort_index(axis=1)
         sizes = np.array(frame.columns, dtype=np.int64)
-        table = np.column_stack(
-            [read_levels(frame[size], None, allow_missing=False, name="count") for size in sizes]
-        )
+        table = np.column_stack([read_levels(frame[size], None, allow_missing=False, name="count") for size in sizes])
         changes = np.abs(np.diff(table, axis=0, prepend=table[:1])).sum(axis=1)
         wrong = (table @ sizes != levels) | (table < 0).any(axis=1) | (changes > 1)
         if (row := first_true(wrong)) is not None:

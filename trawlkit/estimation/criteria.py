@@ -146,9 +146,7 @@ class PathLikelihood(Criterion):
 
     def explain_impossible(self, model: Model) -> DataError:
         """Return the error that names the first impossible jump."""
-        return explain_impossible(
-            model, self.data, self.pool.ask("loglike", Dynamics(model)).index(-math.inf)
-        )
+        return explain_impossible(model, self.data, self.pool.ask("loglike", Dynamics(model)).index(-math.inf))
 
 
 class CompleteLikelihood(Criterion):
@@ -158,9 +156,7 @@ class CompleteLikelihood(Criterion):
         super().__init__(data)
         self.with_initial = not is_conditional(initial)
         self.kind = "complete-data" if self.with_initial else "complete-data, given the initial counts"
-        statistics, constants = zip(
-            *(complete_statistics(path, self.with_initial) for path in data), strict=True
-        )
+        statistics, constants = zip(*(complete_statistics(path, self.with_initial) for path in data), strict=True)
         self.statistics, self.constant = Statistics.combine(statistics), math.fsum(constants)
 
     def loglike(self, model: Model) -> float:
@@ -206,9 +202,7 @@ class SeriesLikelihood(Criterion):
         """Return the log-likelihood."""
         total = math.fsum(self.pool.ask("loglike", Dynamics(model)))
         if self.conditional and total > -math.inf:
-            total -= float(
-                model.basis.logpmf([chain.levels[0] for chain in self.pool.items], model.trawl.area()).sum()
-            )
+            total -= float(model.basis.logpmf([chain.levels[0] for chain in self.pool.items], model.trawl.area()).sum())
         return total
 
     def pieces(self, model: Model) -> list[Floats]:

@@ -87,9 +87,7 @@ def _iterate(problem: Problem, model: Model) -> _Point:
     loglike, statistics = problem.criterion.expect(model)
     position = problem.space.position(model)
     target = problem.space.position(m_step(statistics, model, problem.settings.fixed))
-    return _Point(
-        position, loglike, problem.surface.gradient(model, statistics.score(model)), target - position
-    )
+    return _Point(position, loglike, problem.surface.gradient(model, statistics.score(model)), target - position)
 
 
 def _first_better(problem: Problem, here: _Point, steps: list[Floats]) -> _Point | None:

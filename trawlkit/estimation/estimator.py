@@ -13,7 +13,7 @@ import numpy as np
 from trawlkit.arrays import Bools, Floats, Ints, check_count
 from trawlkit.data.coerce import Kind, as_dataset
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.screening import count_reversals, wanders, warn_of_closures
+from trawlkit.data.screening import describe_reversals, wanders, warn_of_closures
 from trawlkit.errors import DataError, DataWarning, ModelError, warn
 from trawlkit.estimation.criteria import Criterion, is_conditional
 from trawlkit.estimation.sandwich import long_run_variance
@@ -68,9 +68,7 @@ class Problem:
 
     def plug_in(self, model: Model, converged: bool, with_information: bool = True) -> Outcome:
         """Report an estimate that does not maximise the criterion, with the criterion's value there."""
-        information = (
-            Information(self.surface.curvature(self.space.position(model))[2]) if with_information else None
-        )
+        information = Information(self.surface.curvature(self.space.position(model))[2]) if with_information else None
         self.history[:] = [self.criterion.loglike(model)]
         return Outcome(model, self.history[-1], information, converged)
 
@@ -187,9 +185,7 @@ class Estimator(ABC):
             history=problem.history,
             converged=outcome.converged,
             boundary=[
-                name
-                for name, flag in zip(surface.space.ranges, flags, strict=True)
-                if flag and outcome.converged
+                name for name, flag in zip(surface.space.ranges, flags, strict=True) if flag and outcome.converged
             ],
             information=outcome.information,
             score_variance=self._score_variance(problem, outcome),
@@ -211,9 +207,7 @@ class Estimator(ABC):
     def settings(self, fixed: Mapping[str, float] | None, initial: str, lags: int | None) -> Settings:
         """Gather the options of a fit, and refuse those that do not apply."""
         if is_conditional(initial) and self.no_conditional:
-            raise ModelError(
-                f'method="{self.method}" cannot use initial="conditional": {self.no_conditional}'
-            )
+            raise ModelError(f'method="{self.method}" cannot use initial="conditional": {self.no_conditional}')
         if lags is not None:
             raise ModelError(f'lags= is for method="pairwise" or "moments", not for method="{self.method}".')
         if fixed is not None and not hasattr(fixed, "items"):
@@ -256,20 +250,16 @@ def _require_movement(model: Model, data: Dataset, settings: Settings) -> None:
             "Observe for longer, or evaluate given parameters with loglike."
         )
     if not data.duration:
-        raise DataError(
-            "All the rows have one time, so no rate can be estimated. Check the times, or give end=."
-        )
+        raise DataError("All the rows have one time, so no rate can be estimated. Check the times, or give end=.")
     if all(name in settings.fixed for name in model.trawl.params):
         return
-    # A jump undone in no time has an intensity of phi, at no cost. A stationary level rules that out
+    # A jump undone in no time has an intensity of phi, at no cost. A stationary level rules that out,
     # unless it is zero throughout.
-    if not model.is_stationary or not any(
-        np.diff(path.times, append=path.end)[path.values != 0].any() for path in data
-    ):
-        count, first = count_reversals(data)
-        if count or model.is_stationary:
-            raise DataError(
-                f"{count:,} move{'s are' if count != 1 else ' is'} reversed at the very same timestamp"
-                f"{', first in ' + first if count else ''}, which makes the likelihood unbounded as phi grows. "
-                'ties="last" removes them, by keeping the last price at each timestamp.'
-            )
+    if model.is_stationary:
+        if not any(((np.diff(path.times, append=path.end) > 0) & (path.values != 0)).any() for path in data):
+            raise DataError("The level is zero at all times but instants, so phi is unbounded. Use finer timestamps.")
+    elif reversals := describe_reversals(data):
+        raise DataError(
+            f"{reversals}. That makes the likelihood unbounded as phi grows. "
+            'ties="last" removes them, by keeping the last price at each timestamp.'
+        )

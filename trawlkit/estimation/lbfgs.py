@@ -13,8 +13,8 @@ from trawlkit.estimation.criteria import Criterion, PathLikelihood
 from trawlkit.estimation.estimator import Estimator, Outcome, Problem
 from trawlkit.results.estimate import Settings
 
-# How far the search may go from its start, in logs. Newton's method, which takes over, has no such limit.
-_REACH = 6.0
+# How far one run may go, in logs, so that no trial is wildly expensive. A run that gets there is followed by another.
+_REACH = 3.0
 
 
 def run_lbfgs(problem: Problem) -> Floats:
@@ -36,13 +36,13 @@ def run_lbfgs(problem: Problem) -> Floats:
             best[:] = intermediate_result.x
             problem.record(value)
 
-    options = {
-        "maxiter": problem.iterations_left,
-        "ftol": 1e-15,
-        "gtol": np.sqrt(problem.settings.tol / scale) / 10,
-    }
-    bounds = [(x - _REACH, x + _REACH) for x in best]
-    minimize(loss, best.copy(), jac=True, method="L-BFGS-B", bounds=bounds, callback=record, options=options)
+    options = {"ftol": 1e-15, "gtol": np.sqrt(problem.settings.tol / scale) / 10}
+    while problem.iterations_left:
+        start, options["maxiter"] = best.copy(), problem.iterations_left
+        bounds = [(x - _REACH, x + _REACH) for x in start]
+        minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, callback=record, options=options)
+        if np.abs(best - start).max() < 0.999 * _REACH:
+            break
     return best
 
 

@@ -29,9 +29,7 @@ def m_step(statistics: Statistics, model: Model, fixed: Collection[str]) -> Mode
     duration, events = statistics.duration, float(statistics.counts.sum())
     least = 1e-12 / duration  # with no departures and no initial state, the maximum is at zero
     if rate_name not in fixed and not share:
-        phi = _positive_root(
-            alive * duration, alive * starts - departures * duration, starts * statistics.jumps
-        )
+        phi = _positive_root(alive * duration, alive * starts - departures * duration, starts * statistics.jumps)
         phi = max(phi, least)
     for _ in range(100):
         exposure = statistics.basis_exposure(phi, share)

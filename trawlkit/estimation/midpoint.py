@@ -20,9 +20,7 @@ class MidpointEstimator(NonNegativeEstimator):
     """The complete-data estimate, with the initial counts halfway between their bounds."""
 
     method: ClassVar[str] = "bounds"
-    no_conditional: ClassVar[str] = (
-        'it exists to estimate the initial counts. Use method="lbfgs" or "partial".'
-    )
+    no_conditional: ClassVar[str] = 'it exists to estimate the initial counts. Use method="lbfgs" or "partial".'
 
     def _search(self, problem: Problem) -> Outcome:
         basis, parts, unsettled = problem.start.basis, [], 0

@@ -42,16 +42,12 @@ def _least_squares(
     return space.at(summit.position), summit
 
 
-def _match_acf(
-    trawl: Trawl, data: Dataset, lags: int, held: Collection[str], tol: float
-) -> tuple[Trawl, Summit]:
+def _match_acf(trawl: Trawl, data: Dataset, lags: int, held: Collection[str], tol: float) -> tuple[Trawl, Summit]:
     steps = np.arange(1, lags + 1)
     acf = data.acf(steps)
     times, acf = steps[~np.isnan(acf)] * data.dt, acf[~np.isnan(acf)]
     if not len(acf):
-        raise DataError(
-            f"There are too few points: no two values are within {lags} steps. Use a longer series."
-        )
+        raise DataError(f"There are too few points: no two values are within {lags} steps. Use a longer series.")
     if tol == _ROUGH:  # keep a start from a series with no correlation inside the range
         acf[0] = np.clip(acf[0], 0.05, 0.999)
     last = int(np.argmax(np.append(acf[:-1] < 0.4, True)))
@@ -72,14 +68,8 @@ def _match_marginal(
     used = orders[: min(max(free, 2), 4)]
 
     def errors(own: LevyBasis) -> Floats:
-        gaps = (area * np.array([own.moment(int(order)) for order in used]) - cumulants[used - 1]) * weights[
-            used - 1
-        ]
-        return (
-            gaps
-            if free <= 4
-            else np.append(gaps, (np.exp(own.logpmf(levels, area)) - shares) / np.sqrt(shares))
-        )
+        gaps = (area * np.array([own.moment(int(order)) for order in used]) - cumulants[used - 1]) * weights[used - 1]
+        return gaps if free <= 4 else np.append(gaps, (np.exp(own.logpmf(levels, area)) - shares) / np.sqrt(shares))
 
     # Begin with mostly small sizes, at the scale that gives the data's variance.
     sizes = next(found for power in range(3, 62) if len(found := basis.sizes_within(2**power)))
@@ -156,9 +146,7 @@ class MomentEstimator(LaggedEstimator):
 
     def _search(self, problem: Problem) -> Outcome:
         settings = problem.settings
-        model, summits = match_moments(
-            problem.start, problem.data, settings.lags or 0, settings.fixed, settings.tol
-        )
+        model, summits = match_moments(problem.start, problem.data, settings.lags or 0, settings.fixed, settings.tol)
         flags = np.concatenate([summit.information.undetermined for summit in summits])
         outcome = problem.plug_in(model, all(summit.converged for summit in summits), with_information=False)
         return attrs.evolve(outcome, undetermined=flags)

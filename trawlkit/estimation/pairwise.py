@@ -20,9 +20,7 @@ class PairwiseEstimator(LaggedEstimator):
 
     def _search(self, problem: Problem) -> Outcome:
         # Newton's method needs fewer evaluations in all, until its Hessians become dear.
-        outcome = problem.finish(
-            run_lbfgs(problem) if len(problem.space.ranges) > 6 else problem.space.origin
-        )
+        outcome = problem.finish(run_lbfgs(problem) if len(problem.space.ranges) > 6 else problem.space.origin)
         trawl = outcome.model.trawl.relabelled()
         if trawl == outcome.model.trawl or any(name in problem.settings.fixed for name in trawl.params):
             return outcome

@@ -21,8 +21,6 @@ def long_run_variance(scores: list[Floats], least_bandwidth: float = 1.0) -> Flo
         length = 2 ** (2 * len(own)).bit_length()
         x = 1.2 * np.pi * np.minimum(np.arange(1, length), np.arange(length - 1, 0, -1)) / bandwidth
         kernel = np.append(1.0, 3 * (np.sin(x) / x - np.cos(x)) / x**2)
-        smoothed = np.fft.irfft(
-            np.fft.rfft(own, length, axis=0) * np.fft.rfft(kernel)[:, None], length, axis=0
-        )
+        smoothed = np.fft.irfft(np.fft.rfft(own, length, axis=0) * np.fft.rfft(kernel)[:, None], length, axis=0)
         total += own.T @ smoothed[: len(own)]
     return (total + total.T) / 2

@@ -15,9 +15,7 @@ def replacing(file: FilePath) -> Iterator[BinaryIO]:
     """Give a stream whose content takes the place of `file`, once all of it is on disk."""
     target = Path(file).expanduser().resolve()
     if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"Cannot write {file}: the folder {target.parent} does not exist. Create it first."
-        )
+        raise FileNotFoundError(f"Cannot write {file}: the folder {target.parent} does not exist. Create it first.")
     if target.exists() and not target.is_file():
         raise OSError(f"Cannot write {file}: it is not a regular file. Give the name of a file.")
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")

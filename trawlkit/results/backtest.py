@@ -38,9 +38,7 @@ def score_forecasts(
         below[positions] = cumulative[rows, column] - laws[rows, column]
         # The sum of (F(v) - [outcome <= v]) ** 2: F ** 2 below the outcome, and (1 - F) ** 2 from there on.
         left, right = (np.cumsum(terms, axis=1) - terms for terms in (cumulative**2, (1 - cumulative) ** 2))
-        rps[positions] = (
-            left[rows, column] + right[rows, -1] - right[rows, column] + np.abs(outcomes - values[column])
-        )
+        rps[positions] = left[rows, column] + right[rows, -1] - right[rows, column] + np.abs(outcomes - values[column])
     log_score = -log(chance)
     for position in np.flatnonzero(chance < 1e-12) if exact_tails else ():
         log_score[position] = -predictor.exact_log_score(position)
@@ -101,9 +99,7 @@ def _one_period(
     for horizon in horizons:
         origins, targets = series.pairs(horizon)
         own = (origins >= known - 1) & (origins < stop - 1)
-        tables.append(
-            score_forecasts(fit.model, series[: stop + horizon], horizon, origins[own], targets[own])
-        )
+        tables.append(score_forecasts(fit.model, series[: stop + horizon], horizon, origins[own], targets[own]))
     return fit.model.params, fit.converged, tables
 
 
@@ -136,6 +132,4 @@ def run_backtest(
             ConvergenceWarning,
         )
     by_horizon = {step: pd.concat(own) for step, own in zip(steps, zip(*tables, strict=True), strict=True)}
-    return Backtest(
-        pd.concat(by_horizon, names=["horizon"]), pd.DataFrame(params, series.index[np.array(starts) - 1])
-    )
+    return Backtest(pd.concat(by_horizon, names=["horizon"]), pd.DataFrame(params, series.index[np.array(starts) - 1]))

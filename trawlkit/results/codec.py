@@ -46,9 +46,7 @@ def encode_value(value: Any, put: Put) -> Any:
         value = value.item()
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    raise ModelError(
-        f"Cannot save the field value {value!r}. Use numbers, text, arrays and tuples as fields."
-    )
+    raise ModelError(f"Cannot save the field value {value!r}. Use numbers, text, arrays and tuples as fields.")
 
 
 def decode_value(encoded: Any, get: Get, classes: Mapping[str, type]) -> Any:
@@ -77,9 +75,7 @@ def _encode_labels(labels: pd.Index, put: Put) -> dict[str, Any]:
         return {"array": put(labels.to_numpy()), "zone": None}
     # zoneinfo, pytz and dateutil each keep the zone's name somewhere else. Others become an offset.
     file = getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
-    name = (
-        getattr(zone, "key", None) or getattr(zone, "zone", None) or (None if file.startswith("/") else file)
-    )
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None) or (None if file.startswith("/") else file)
     return {
         "array": put(labels.tz_convert(None).to_numpy()),
         "zone": name or labels[0].utcoffset().total_seconds(),

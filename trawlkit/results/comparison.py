@@ -61,18 +61,14 @@ def compare(
     for fit in fits:
         require_comparable(fits[0], fit)
         if np.isnan(fit.df_model):
-            raise ModelError(
-                'A fit by method="moments" has no information criterion. Refit with method="pairwise".'
-            )
+            raise ModelError('A fit by method="moments" has no information criterion. Refit with method="pairwise".')
     names = [str(name) for name in results] if isinstance(results, Mapping) else _distinct_names(fits)
     for name, fit in zip(names, fits, strict=True):
         if not fit.converged:
             warn(f"{name} did not converge, so it may rank too low.", DataWarning)
     aic, bic = ("claic", "clbic") if fits[0].is_composite else ("aic", "bic")
     rows = [(fit.llf, fit.df_model, fit.aic, fit.bic, fit.converged, ", ".join(fit.boundary)) for fit in fits]
-    table = pd.DataFrame(
-        rows, pd.Index(names, name="model"), ["llf", "df", aic, bic, "converged", "boundary"]
-    )
+    table = pd.DataFrame(rows, pd.Index(names, name="model"), ["llf", "df", aic, bic, "converged", "boundary"])
     criterion = table[aic if by.lower().endswith("aic") else bic]
     table.insert(4, "delta", criterion - criterion.min())
     return table.sort_values("delta", kind="stable")

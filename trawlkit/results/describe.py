@@ -29,8 +29,7 @@ def _facts(fit: Estimate) -> dict[str, str]:
         "Time unit": data.clock.unit or "as in the data",
         **({"Tick": f"{tick:g}"} if tick else {}),
         "Method": fit.method,
-        "Converged": ("yes" if fit.converged else "NO")
-        + (f", in {fit.n_iter} iterations" if fit.n_iter else ""),
+        "Converged": ("yes" if fit.converged else "NO") + (f", in {fit.n_iter} iterations" if fit.n_iter else ""),
         "Likelihood": fit.likelihood,
         **{name: f"{value:.4f}" for name, value in numbers.items() if not math.isnan(value)},
         "Standard errors": fit.cov_type,
@@ -51,9 +50,7 @@ def summarise(fit: TrawlResults, alpha: float, title: str | None) -> Summary:
     if fit.information is None:
         notes.append("The method of moments gives no standard errors here. Use results.bootstrap().")
     if not fit.is_maximum:
-        notes.append(
-            "The log-likelihood is its value at these estimates, which were not chosen to maximise it."
-        )
+        notes.append("The log-likelihood is its value at these estimates, which were not chosen to maximise it.")
     try:
         tests = fit.diagnostics()
     except (DataError, LimitError) as error:

@@ -49,9 +49,7 @@ def kolmogorov_smirnov(uniforms: Floats) -> HypothesisTest:
 def autocorrelations(values: Floats, lags: int) -> Floats:
     """Return the sample autocorrelations at lags 1 to `lags`."""
     centred = values - values.mean()
-    return np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]) / (
-        centred @ centred + 1e-300
-    )
+    return np.array([centred[lag:] @ centred[:-lag] for lag in range(1, lags + 1)]) / (centred @ centred + 1e-300)
 
 
 def ljung_box(values: Floats, lags: int) -> HypothesisTest:
@@ -71,9 +69,7 @@ def residual_tests(fit: Estimate, resid: Floats, lags: int) -> pd.DataFrame:
     if len(resid) >= 3 * lags and (fit.dataset.is_events or has_exact_likelihood(fit.model)):
         tests.append(ljung_box(uniforms, lags))
     rows = [(test.statistic, test.pvalue) for test in tests]
-    return pd.DataFrame(
-        rows, index=[test.name for test in tests], columns=["statistic", "pvalue"], dtype=float
-    )
+    return pd.DataFrame(rows, index=[test.name for test in tests], columns=["statistic", "pvalue"], dtype=float)
 
 
 def _side_by_side(name: str, index: Any, empirical: Any, fitted: Any) -> pd.DataFrame:
@@ -91,9 +87,7 @@ def on_grid(fit: Estimate) -> Dataset:
     if not data.is_events:
         return data
     longest = max(path.duration for path in data)
-    return data.sample(
-        float(np.clip(fit.model.trawl.half_life() / 5, data.duration / 200_000, longest / 100))
-    )
+    return data.sample(float(np.clip(fit.model.trawl.half_life() / 5, data.duration / 200_000, longest / 100)))
 
 
 def acf_table(fit: Estimate, lags: int) -> pd.DataFrame:
@@ -125,9 +119,7 @@ def jump_table(fit: Estimate) -> pd.DataFrame:
         fitted = rates / (model.basis.checked_total() * (1 + fleeting))
     else:
         changes = [
-            series.values[later] - series.values[earlier]
-            for series in data
-            for earlier, later in [series.pairs(1)]
+            series.values[later] - series.values[earlier] for series in data for earlier, later in [series.pairs(1)]
         ]
         sizes, counts = np.unique(np.concatenate(changes).astype(np.int64), return_counts=True)
         shown = np.arange(sizes.min(initial=0), sizes.max(initial=0) + 1)

@@ -38,9 +38,7 @@ def finish(ax: Any, title: str, xlabel: str = "", ylabel: str = "", legend: bool
     ax.spines[["top", "right"]].set_visible(False)
     if legend and ax.get_legend_handles_labels()[0]:
         wide = ax.get_position().width > 0.6
-        place = (
-            {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 4, "borderaxespad": 0} if wide else {}
-        )
+        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 4, "borderaxespad": 0} if wide else {}
         ax.legend(frameon=False, fontsize="small", **place)
     return ax
 
@@ -79,9 +77,7 @@ class Timeline:
         if stop < start:
             raise DataError("The window must be a pair (start, end), with the start first.")
         first, last = np.searchsorted(series.times, [start, stop], side="right")
-        return cls(
-            series, slice(first - 1, last), np.concatenate([[start], series.times[first:last], [stop]])
-        )
+        return cls(series, slice(first - 1, last), np.concatenate([[start], series.times[first:last], [stop]]))
 
     def positions(self, times: Floats) -> Any:
         """Return where times lie on the axis: datetimes by the wall clock, and otherwise the times."""
@@ -101,9 +97,7 @@ class Timeline:
                 for terms in (np.nan_to_num(values) * weights, weights)
             )
             average, edges = area / np.where(time > 0, time, np.nan), cuts
-            least, most = (
-                pick(pick.reduceat(values, firsts[:-1]), values[firsts[1:]]) for pick in (np.fmin, np.fmax)
-            )
+            least, most = (pick(pick.reduceat(values, firsts[:-1]), values[firsts[1:]]) for pick in (np.fmin, np.fmax))
         return self.positions(edges), *(np.append(own, own[-1]) for own in (average, least, most))  # type: ignore[return-value]
 
     @property
@@ -123,9 +117,7 @@ class Timeline:
         """Draw a step function. If it is too dense, draw its local average, and on request its local range."""
         positions, average, least, most = self._reduce(values)
         if self.is_dense and with_range:
-            ax.fill_between(
-                positions, least, most, step="post", color=color, alpha=0.25, lw=0, label="local range"
-            )
+            ax.fill_between(positions, least, most, step="post", color=color, alpha=0.25, lw=0, label="local range")
         if self.is_dense and (label or with_range):
             label = f"{label}, local average" if label else "local average"
         ax.plot(positions, average, drawstyle="steps-post", color=color, label=label, **{"lw": 1.0, **style})
@@ -140,9 +132,7 @@ class Timeline:
         origin = self.series.clock.origin
         ax.margins(x=0)
         if not isinstance(origin, pd.Timestamp):
-            return finish(
-                ax, title, in_unit("time" if origin is None else "time from the start", self.series), ylabel
-            )
+            return finish(ax, title, in_unit("time" if origin is None else "time from the start", self.series), ylabel)
         from matplotlib.dates import ConciseDateFormatter
 
         ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))

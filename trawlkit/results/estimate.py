@@ -155,9 +155,7 @@ class Estimate:
     def bse(self) -> pd.Series:
         """The standard errors, NaN for parameters that are fixed or on a boundary."""
         covariance = self.cov_params()
-        return pd.Series(
-            np.sqrt(np.maximum(np.diag(covariance), 0.0)), index=covariance.index, name="std err"
-        )
+        return pd.Series(np.sqrt(np.maximum(np.diag(covariance), 0.0)), index=covariance.index, name="std err")
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals, built in logs or logits so that they respect the parameters' ranges.
@@ -202,10 +200,7 @@ class Estimate:
 
         space, centre = self.space, evaluate(self.model)
         steps = 1e-5 * np.eye(len(space.ranges))
-        around = [
-            (evaluate(space.at(space.origin + step)), evaluate(space.at(space.origin - step)))
-            for step in steps
-        ]
+        around = [(evaluate(space.at(space.origin + step)), evaluate(space.at(space.origin - step))) for step in steps]
         flat = np.zeros((len(steps), 0)) if self.information is None else self.information.flat_directions
         rows = {}
         for name, (value, allowed) in centre.items():
@@ -223,9 +218,7 @@ class Estimate:
         found: list[tuple[str, type[Warning]]] = []
         if not self.converged:
             ran_out = self.n_iter >= self.settings.max_iter
-            advice = (
-                "Raise max_iter, or continue from results.model." if ran_out else "Try other starting values."
-            )
+            advice = "Raise max_iter, or continue from results.model." if ran_out else "Try other starting values."
             stop = f"The fit did not converge, and stopped after {self.n_iter} iterations short of a maximum."
             found.append((f"{stop} {advice}", ConvergenceWarning))
         if self.boundary:

@@ -136,9 +136,7 @@ def _restricted(fit: Estimate, values: Mapping[str, float]) -> float:
     """Return the maximum of the likelihood with more parameters held."""
     for name in values:
         if name not in fit.space.ranges:
-            raise ModelError(
-                f"{name!r} is not a free parameter. Choose among: {', '.join(fit.space.ranges)}."
-            )
+            raise ModelError(f"{name!r} is not a free parameter. Choose among: {', '.join(fit.space.ranges)}.")
     refit = _refit(fit.model, fit.dataset, attrs.evolve(fit.settings, fixed={**fit.settings.fixed, **values}))
     if not refit.converged:
         warn(
@@ -170,9 +168,7 @@ def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTe
     return HypothesisTest("Likelihood ratio", max(statistic, 0.0), df, float(chdtrc(df, max(statistic, 0.0))))
 
 
-def profile(
-    fit: Estimate, name: str, values: Any, alpha: float, n_jobs: int, progress: bool | None
-) -> Profile:
+def profile(fit: Estimate, name: str, values: Any, alpha: float, n_jobs: int, progress: bool | None) -> Profile:
     """Profile the likelihood along one parameter."""
     from scipy.optimize import brentq
 
@@ -204,16 +200,10 @@ def profile(
             allowed.to_line(end) if end in allowed else centre + sign * 2 * unit
             for sign, end in zip((-1, 1), ends, strict=True)
         )
-        values = [
-            allowed.from_line(x) for x in np.linspace(1.25 * low - 0.25 * high, 1.25 * high - 0.25 * low, 25)
-        ]
+        values = [allowed.from_line(x) for x in np.linspace(1.25 * low - 0.25 * high, 1.25 * high - 0.25 * low, 25)]
     grid = np.ravel(values).astype(float)
-    loglikes = run_all(
-        _restricted, [(fit, {name: value}) for value in grid.tolist()], n_jobs, progress, "profile"
-    )
-    return Profile(
-        name, pd.Series(loglikes, pd.Index(grid, name=name), name="loglike"), cutoff, (ends[0], ends[1])
-    )
+    loglikes = run_all(_restricted, [(fit, {name: value}) for value in grid.tolist()], n_jobs, progress, "profile")
+    return Profile(name, pd.Series(loglikes, pd.Index(grid, name=name), name="loglike"), cutoff, (ends[0], ends[1]))
 
 
 def _one_draw(model: Model, designs: list[Any], settings: Settings, rng: np.random.Generator) -> Any:
@@ -245,8 +235,6 @@ def bootstrap(fit: Estimate, draws: int, rng: Seed, n_jobs: int, progress: bool 
     if len(failures) > draws - 2:
         raise ModelError(f"{len(failures)} of {draws} bootstrap fits failed. The first: {failures[0]}")
     if failures:
-        message = (
-            f"{len(failures)} of {draws} bootstrap fits failed and are left out. The first: {failures[0]}"
-        )
+        message = f"{len(failures)} of {draws} bootstrap fits failed and are left out. The first: {failures[0]}"
         warn(message, ConvergenceWarning)
     return Bootstrap(pd.DataFrame([answer for answer in answers if isinstance(answer, dict)]), failures)

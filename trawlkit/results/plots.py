@@ -92,19 +92,13 @@ class Plots:
         hidden = self.model.smooth(data) if smoothed else self.model.filter(data)
         mean, var, truth = hidden.mean, hidden.var, data.counts if isinstance(data, EventPath) else None
         if sizes is None:
-            sizes = sorted(
-                mean.mean().nlargest(_MOST_PANELS if axes is None else np.size(axes)).index, reverse=True
-            )
+            sizes = sorted(mean.mean().nlargest(_MOST_PANELS if axes is None else np.size(axes)).index, reverse=True)
         timeline, axes = Timeline.over(data, window), axes_or_new(axes, len(sizes), height=2.3, sharex=True)
         for ax, size in zip(axes, sizes, strict=True):
             require_size(self.model.basis, size)
-            centre, spread = (
-                table.reindex(columns=[size], fill_value=0.0)[size].to_numpy() for table in (mean, var)
-            )
+            centre, spread = (table.reindex(columns=[size], fill_value=0.0)[size].to_numpy() for table in (mean, var))
             reach = ndtri(1 - alpha / 2) * np.sqrt(spread)
-            timeline.band(
-                ax, np.maximum(centre - reach, 0), centre + reach, BLUE, f"{100 * (1 - alpha):g}% band"
-            )
+            timeline.band(ax, np.maximum(centre - reach, 0), centre + reach, BLUE, f"{100 * (1 - alpha):g}% band")
             if truth is not None:
                 timeline.line(ax, truth.reindex(columns=[size], fill_value=0)[size], ORANGE, "true")
             timeline.line(ax, centre, BLUE, "smoothed" if smoothed else "filtered")
@@ -159,12 +153,8 @@ class Plots:
         finish(axes[1], "Residual quantiles", "exponential" if events else "uniform", "observed")
 
         lags = min(20, len(resid) - 2)
-        axes[2].bar(
-            np.arange(1, lags + 1), diagnostics.autocorrelations(uniforms, lags), color=BLUE, alpha=0.7
-        )
-        axes[2].axhspan(
-            *(sign * 1.96 / math.sqrt(len(resid)) for sign in (-1, 1)), color=ORANGE, alpha=0.2, lw=0
-        )
+        axes[2].bar(np.arange(1, lags + 1), diagnostics.autocorrelations(uniforms, lags), color=BLUE, alpha=0.7)
+        axes[2].axhspan(*(sign * 1.96 / math.sqrt(len(resid)) for sign in (-1, 1)), color=ORANGE, alpha=0.2, lw=0)
         whole_ticks(axes[2].xaxis)
         finish(axes[2], "Residual autocorrelation", "lag")
 
@@ -198,14 +188,10 @@ class Plots:
         """
         data = self.dataset.parts[-1]
         if horizon is None:
-            horizon = 5 * max(
-                min(self.model.trawl.half_life(), data.duration / 10), data.duration / len(data)
-            )
+            horizon = 5 * max(min(self.model.trawl.half_life(), data.duration / 10), data.duration / len(data))
         ahead = data.clock.length(horizon, "horizon") * np.linspace(0, 1, 41) ** 1.5
         forecast, (ax,) = self.forecast(ahead), axes_or_new(ax, 1)
-        timeline = Timeline.between(
-            data, max(data.closing_time - 2 * ahead[-1], data.times[0]), data.closing_time
-        )
+        timeline = Timeline.between(data, max(data.closing_time - 2 * ahead[-1], data.times[0]), data.closing_time)
         timeline.line(ax, data.values * (data.tick or 1), GREY, with_range=True)
         future = timeline.positions(data.closing_time + ahead)
         for alpha, shade in ((0.05, "#d5e1f0"), (0.2, "#abc3e0"), (0.5, "#7fa3cf")):
@@ -243,9 +229,7 @@ class Plots:
         if sizes is None:
             ranked = sorted(bounds.lower, key=lambda size: (-bounds.upper[size], size))
             sizes = sorted(ranked[: 3 if axes is None else np.size(axes)])
-        settled = (
-            path.times[np.argmax((lower.to_numpy() == lower.to_numpy()[-1]).all(axis=1))] - path.times[0]
-        )
+        settled = path.times[np.argmax((lower.to_numpy() == lower.to_numpy()[-1]).all(axis=1))] - path.times[0]
         stop = min(path.times[0] + 1.5 * settled, path.end) if settled else path.end
         timeline = Timeline.over(path, window) if window else Timeline.between(path, path.times[0], stop)
         axes = axes_or_new(axes, len(sizes), height=2.0, sharex=True)
@@ -255,9 +239,7 @@ class Plots:
             timeline.line(ax, low, BLUE)
             timeline.line(ax, high, BLUE)
             if path.truth is not None:
-                ax.axhline(
-                    path.truth.initial[path.truth.sizes == size].sum(), color=ORANGE, ls="--", label="true"
-                )
+                ax.axhline(path.truth.initial[path.truth.sizes == size].sum(), color=ORANGE, ls="--", label="true")
             whole_ticks(ax.yaxis)
             timeline.finish(ax, f"Initial count of size {size}", "count")
             ax.label_outer()

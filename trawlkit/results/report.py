@@ -63,9 +63,7 @@ def write_report(fit: TrawlResults, file: FilePath, title: str | None) -> None:
             body.append(f'<p class="note">{html.escape(str(error))}</p>')
             continue
         figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
-        body.append(
-            f'<img alt="{heading}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">'
-        )
+        body.append(f'<img alt="{heading}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">')
     page = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',

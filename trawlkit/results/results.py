@@ -194,12 +194,8 @@ class TrawlResults(Estimate, Plots):
         length, start, paths = idle + data.clock.length(duration, "duration"), data.closing_time - idle, []
         for _ in range(count):
             alive = law.draw_alive(generator)
-            path = simulate_path(
-                model.basis, model.trawl, length, generator, model.permanent_share, alive, value
-            )
-            paths.append(
-                path.replace(times=start + path.times, end=start + length, clock=data.clock, tick=data.tick)
-            )
+            path = simulate_path(model.basis, model.trawl, length, generator, model.permanent_share, alive, value)
+            paths.append(path.replace(times=start + path.times, end=start + length, clock=data.clock, tick=data.tick))
         return paths
 
     def apply(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Self:
@@ -224,9 +220,7 @@ class TrawlResults(Estimate, Plots):
         both_dated = new.clock.is_dated and old.clock.is_dated
         units_differ = len({new.clock.unit, old.clock.unit} - {None}) > 1
         if units_differ or (both_dated and abs(new.clock.seconds / old.clock.seconds - 1) > 1e-6):
-            raise DataError(
-                "The new data count time in another unit than the fit. Build them as those were built."
-            )
+            raise DataError("The new data count time in another unit than the fit. Build them as those were built.")
         if new.parts[0].tick != old.parts[0].tick:
             raise DataError(f"The new data need tick={old.parts[0].tick}, like the data that were fitted.")
         criterion = self.model.estimator(self.method).criterion(new, self.settings)

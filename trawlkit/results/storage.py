@@ -108,8 +108,7 @@ def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath)
     score_variance = document["score_variance"] and get(document["score_variance"])
     shape = (len(model.with_params(settings.fixed).params) - len(settings.fixed),) * 2
     if any(
-        matrix is not None and matrix.shape != shape
-        for matrix in (information and information.matrix, score_variance)
+        matrix is not None and matrix.shape != shape for matrix in (information and information.matrix, score_variance)
     ):
         raise ValueError("its covariance does not fit the model's parameters")
     return {name: document[name] for name in _PLAIN_FIELDS} | {

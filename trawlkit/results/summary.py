@@ -63,9 +63,7 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
             return _plain(value)
         return "" if math.isnan(value) else f"{value:.6g}"
 
-    body = [
-        [_plain(name), *map(show, row)] for name, row in zip(table.index, table.to_numpy(object), strict=True)
-    ]
+    body = [[_plain(name), *map(show, row)] for name, row in zip(table.index, table.to_numpy(object), strict=True)]
     return [[_plain(table.index.name or ""), *map(_plain, table.columns)], *body]
 
 
@@ -99,8 +97,7 @@ class Summary:
         facts = [(f"{_plain(name)}:", _plain(value)) for name, value in self.facts.items()]
         half = (len(facts) + 1) // 2
         left, right = (
-            [f"{a:<{max(len(a) for a, _ in own) + 1}}{b}" for a, b in own]
-            for own in (facts[:half], facts[half:])
+            [f"{a:<{max(len(a) for a, _ in own) + 1}}{b}" for a, b in own] for own in (facts[:half], facts[half:])
         )
         indent = max(map(len, left)) + 3
         lines = [(a.ljust(indent) + b).rstrip() for a, b in itertools.zip_longest(left, right, fillvalue="")]
@@ -109,21 +106,14 @@ class Summary:
         for table in self.tables:
             rows = _cells(table)
             first = max(width - 14 * (len(rows[0]) - 1), *(len(row[0]) for row in rows))
-            head, *body = [
-                (row[0].ljust(first) + "".join(cell.rjust(14) for cell in row[1:])).rstrip() for row in rows
-            ]
+            head, *body = [(row[0].ljust(first) + "".join(cell.rjust(14) for cell in row[1:])).rstrip() for row in rows]
             lines += ["=" * width, head, "-" * width, *body]
-        notes = [
-            textwrap.fill(_plain(note), width, initial_indent="* ", subsequent_indent="  ")
-            for note in self.notes
-        ]
+        notes = [textwrap.fill(_plain(note), width, initial_indent="* ", subsequent_indent="  ") for note in self.notes]
         return "\n".join([*lines, "=" * width, *notes])
 
     def as_html(self) -> str:
         """Return the summary as a fragment of HTML."""
-        facts = "".join(
-            f"<tr><th>{_html(name)}</th><td>{_html(value)}</td></tr>" for name, value in self.facts.items()
-        )
+        facts = "".join(f"<tr><th>{_html(name)}</th><td>{_html(value)}</td></tr>" for name, value in self.facts.items())
         parts = [f"<h3>{_html(self.title)}</h3>", f'<table class="facts">{facts}</table>']
         for table in self.tables:
             head, *body = ([_html(cell) for cell in row] for row in _cells(table))
@@ -146,8 +136,7 @@ class Summary:
             tabular("ll", [list(fact) for fact in self.facts.items()]),
         ]
         parts += [
-            tabular("l" + "r" * len(table.columns), _cells(table)[:1], _cells(table)[1:])
-            for table in self.tables
+            tabular("l" + "r" * len(table.columns), _cells(table)[:1], _cells(table)[1:]) for table in self.tables
         ]
         notes = "".join(f"\n\\noindent {_latex(note)}\n" for note in self.notes)
         return "\\begin{center}\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}\n" + notes
@@ -157,9 +146,7 @@ class Summary:
         rows: list[list[object]] = [[self.title], *map(list, self.facts.items())]
         for table in self.tables:
             rows += [[], [table.index.name, *table.columns]]
-            rows += [
-                [name, *row] for name, row in zip(table.index, table.to_numpy(object).tolist(), strict=True)
-            ]
+            rows += [[name, *row] for name, row in zip(table.index, table.to_numpy(object).tolist(), strict=True)]
         rows += [[], *([note] for note in self.notes)]
         text = io.StringIO()
         csv.writer(text, lineterminator="\n").writerows(map(_spreadsheet, row) for row in rows)

@@ -111,10 +111,7 @@ class Bank(Tracker):
         chains, weights, alternatives = self.chains, [], []
         for slot, (low, high) in zip(chains.slots, chains.live, strict=True):
             own = range(slot + low, slot + high + 1)
-            laws = [
-                PairLaw.on_diagonal(chains.corners[k], chains.laws[slice(*chains.starts[k : k + 2])])
-                for k in own
-            ]
+            laws = [PairLaw.on_diagonal(chains.corners[k], chains.laws[slice(*chains.starts[k : k + 2])]) for k in own]
             weights.append(chains.weights[own])
             alternatives.append(list(zip(chains.chances[own], laws, strict=True)))
         target = self.first_value - int(self.magnitudes @ chains.live[:, 0])

@@ -59,9 +59,7 @@ def _query(chains: Chains, target: int, phi: float, time: float, moments: Floats
             for slot in range(slots[pair] + spans[pair, 0], slots[pair] + spans[pair, 1] + 1):
                 first, last = starts[slot], starts[slot] + widths[pair]
                 up, down, quiet = means[pair, 0], means[pair, 1], time - latest[pair]
-                weight = weigh_window(
-                    cells[first:last], corners[slot], up, down, phi, quiet, laws[first:last]
-                )
+                weight = weigh_window(cells[first:last], corners[slot], up, down, phi, quiet, laws[first:last])
                 weights[slot] = scales[slot] + weight
         if len(magnitudes) == 1 and spans[0, 0] == spans[0, 1]:
             chances[slots[0] + spans[0, 0]], loglike = 1.0, weights[slots[0] + spans[0, 0]]

@@ -74,9 +74,7 @@ def initial_bounds(path: Any) -> InitialBounds:
     path = as_series(path, "events")
     jumps, first = path.jumps, int(path.values[0])
     if first > 1_000_000:
-        raise DataError(
-            f"The first value, {first:,}, is beyond the limit of a million sizes. Use coarser units."
-        )
+        raise DataError(f"The first value, {first:,}, is beyond the limit of a million sizes. Use coarser units.")
     lower = dict.fromkeys(np.union1d(np.arange(1, first + 1), np.abs(jumps)).tolist(), 0)
     revealed = np.zeros(len(path), dtype=np.int64)
     for size in np.unique(-jumps[jumps < 0]).tolist():
@@ -87,7 +85,7 @@ def initial_bounds(path: Any) -> InitialBounds:
     if (row := first_true(slack < 0)) is not None:
         raise DataError(
             f"With positive sizes only, the path is impossible from {path.describe_row(row)}: its falls need a first "
-            f"value of {first - slack[-1]:,} or more, not {first:,}. Use a basis with both signs, such as FiniteBasis()."
+            f"value of {first - slack[-1]:,} or more, not {first:,}. Use a basis with both signs."
         )
     upper = {size: low + int(slack[-1]) // size for size, low in lower.items()}
     return InitialBounds(path, lower, upper, np.flatnonzero(revealed), slack)

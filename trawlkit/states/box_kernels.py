@@ -19,6 +19,7 @@ from trawlkit.compiled import kernel
 LINEAR_DEPTH = 250.0
 #: The most cells in a box.
 MAX_CELLS = 4_000_000
+_ONE = np.uint64(1)
 
 
 @kernel
@@ -28,6 +29,63 @@ def _spread(shape: Ints, side: int) -> tuple[int, int, int, int]:
     if side == 0:
         return shape[0], shape[1] - down, shape[2] + 1, shape[3] + down
     return shape[0] - down, shape[1], shape[2] + down, shape[3] + 1
+
+
+# While a box is advanced it lies in a flat buffer: from cell `start`, with `stride` cells to a row and a
+# frame of empty cells around it. Unsigned positions spare Numba its test for negative ones.
+
+
+@kernel
+def _pass_spell(
+    cells: Floats, start: int, stride: int, rows: int, columns: int, largest: float, loss: float, depth: float
+) -> None:
+    """Rescale by the `largest` weight, mark faint cells, apply a quiet spell, and clear the frame."""
+    in_logs = depth > LINEAR_DEPTH
+    empty, faint = (-np.inf, -depth) if in_logs else (0.0, math.exp(-depth))
+    decay, row_factor, faint = math.exp(-loss), 1.0 / largest, faint + largest if in_logs else faint * largest
+    for i in range(rows):
+        first, factor = start + i * stride, row_factor
+        for j in range(columns):
+            cell = np.uint64(2 * (first + j))
+            weight = cells[cell]
+            cells[cell + _ONE] = 1.0 if weight < faint else cells[cell + _ONE]
+            cells[cell] = weight - largest - loss * (i + j) if in_logs else weight * factor
+            factor *= decay
+        cells[np.uint64(2 * (first - 1))] = cells[np.uint64(2 * (first + columns))] = empty
+        row_factor *= decay
+    for j in range(start - 1, start + columns + 1):
+        cells[np.uint64(2 * (j - stride))] = cells[np.uint64(2 * (j + rows * stride))] = empty
+
+
+@kernel
+def _is_faint(cells: Floats, start: int, step: int, count: int, faint: float) -> bool:
+    brightest = -np.inf
+    for k in range(count):
+        brightest = max(brightest, cells[np.uint64(2 * (start + k * step))])
+    return brightest < faint
+
+
+@kernel
+def _lay(box: Floats) -> tuple[Floats, Floats, int]:
+    """Return a buffer that holds the box with room to grow, a spare one, and their stride."""
+    stride = box.shape[1] + 12
+    cells = np.zeros(2 * (box.shape[0] + 12) * stride)
+    for i in range(box.shape[0]):
+        for j in range(box.shape[1]):
+            cell = 2 * ((i + 1) * stride + j + 1)
+            cells[cell], cells[cell + 1] = box[i, j, 0], box[i, j, 1]
+    return cells, np.zeros(len(cells)), stride
+
+
+@kernel
+def _lift(cells: Floats, start: int, stride: int, rows: int, columns: int) -> Floats:
+    """Copy the box out of its buffer."""
+    box = np.empty((rows, columns, 2))
+    for i in range(rows):
+        for j in range(columns):
+            cell = 2 * (start + i * stride + j)
+            box[i, j, 0], box[i, j, 1] = cells[cell], cells[cell + 1]
+    return box
 
 
 @kernel
@@ -49,85 +107,77 @@ def advance_box(
     If `shapes` has rows, row n receives the corner and extent before jump n and where its cells start in
     `chances`, which receives each new cell's chances that the jump was a departure or a fleeting arrival.
     """
-    in_logs, record = depth > LINEAR_DEPTH, len(shapes) > 0
-    empty, faint = (-np.inf, -depth) if in_logs else (0.0, math.exp(-depth))
+    in_logs, record, faint = depth > LINEAR_DEPTH, len(shapes) > 0, math.exp(-depth)
     shape = np.array([corner[0], corner[1], box.shape[0], box.shape[1]])
-    current, padded = box.copy(), np.empty((0, 0, 2))
-    top = left = used = done = 0
-    scale = 0.0
+    cells, spare, stride = _lay(box)
+    start, used, done, scale, largest = stride + 1, 0, 0, 0.0, 0.0 if in_logs else 1.0
     while done < len(sides):
-        side, rows, columns = sides[done], shape[2], shape[3]
-        first_row, first_column, new_rows, new_columns = _spread(shape, side)
-        if done and used + new_rows * new_columns > budget:
+        side, loss = sides[done], phi * gaps[done]
+        first_row, first_column, rows, columns = _spread(shape, side)
+        if done and used + rows * columns > budget:
             break
+        if columns + 2 > stride or 2 * (rows + 2) * stride > len(cells):
+            cells, spare, stride = _lay(_lift(cells, start, stride, shape[2], shape[3]))
+            start = stride + 1
         if record:
             for k in range(4):
                 shapes[done, k] = shape[k]
             shapes[done, 4] = used
-
-        # The quiet spell, written into a frame of empty cells.
-        if padded.shape[0] < rows + 4 or padded.shape[1] < columns + 4:
-            padded = np.empty((rows + 12, columns + 12, 2))
-        for i in range(rows + 4):
-            for j in range(columns + 4):
-                padded[i, j, 0], padded[i, j, 1] = empty, 0.0
-        loss = -phi * gaps[done]
-        decay, row_decay = math.exp(loss), 1.0
-        for i in range(rows):
-            cell_decay = row_decay
-            for j in range(columns):
-                weight = current[top + i, left + j, 0]
-                padded[i + 2, j + 2, 0] = weight + loss * (i + j) if in_logs else weight * cell_decay
-                padded[i + 2, j + 2, 1] = current[top + i, left + j, 1]
-                cell_decay *= decay
-            row_decay *= decay
-        scale += loss * (shape[0] + shape[1])
+        _pass_spell(cells, start, stride, shape[2], shape[3], largest, loss, depth)
 
         # The jump: a permanent arrival, a fleeting one, or the departure of an event of the other side.
-        if current.shape[0] < new_rows or current.shape[1] < new_columns:
-            current = np.empty((new_rows + 8, new_columns + 8, 2))
-        largest = empty
-        for i in range(new_rows):
-            for j in range(new_columns):
-                r, c = first_row + i - shape[0] + 2, first_column + j - shape[1] + 2
-                stay, come = padded[r, c, 0], padded[r - 1 + side, c - side, 0]
-                go, offset = padded[r + side, c + 1 - side, 0], 0.0
+        permanent, fleeting = rates[side, 0], rates[side, 1]
+        own_step, other_step = (1, stride) if side else (stride, 1)
+        source = start + (first_row - shape[0]) * stride + first_column - shape[1]
+        largest = -np.inf
+        for i in range(rows):
+            leaving = (first_row + i if side else first_column) + 1.0
+            for j in range(columns):
+                here = source + i * stride + j
+                same, fewer = np.uint64(2 * here), np.uint64(2 * (here - own_step))
+                more, new = np.uint64(2 * (here + other_step)), np.uint64(2 * ((i + 1) * stride + j + 1))
+                stay, come, go, offset = cells[same], cells[fewer], cells[more], 0.0
                 if in_logs:
-                    if rates[side, 1] == 0:
-                        stay = come = empty
+                    if fleeting == 0:
+                        stay = come = -np.inf
                     offset = max(stay, come, go, -1e300)
                     stay, come, go = math.exp(stay - offset), math.exp(come - offset), math.exp(go - offset)
-                stay, come = stay * rates[side, 0], come * rates[side, 1]
-                go *= (first_row + i if side else first_column + j) + 1.0
+                stay, come, go = stay * permanent, come * fleeting, go * leaving
                 total = stay + come + go
-                share = 1.0 / total if total > 1e-300 else 0.0
+                share = 1.0 / (total + 1e-305)
                 weight = offset + math.log(total) if in_logs else total
-                current[i, j, 0], largest = weight, max(largest, weight)
-                touched = stay * padded[r, c, 1] + come * padded[r - 1 + side, c - side, 1]
-                current[i, j, 1] = (touched + go * padded[r + side, c + 1 - side, 1]) * share
+                touched = stay * cells[same + _ONE] + come * cells[fewer + _ONE] + go * cells[more + _ONE]
+                spare[new], spare[new + _ONE], largest = weight, touched * share, max(largest, weight)
                 if record:
-                    chances[used, 0], chances[used, 1] = go * share, come * share
-                used += 1
+                    chances[np.uint64(used), 0], chances[np.uint64(used), 1] = go * share, come * share
+                used, leaving = used + 1, leaving + (1 - side)
         if largest <= (-np.inf if in_logs else 1e-150):
             return box, np.nan, done
+        scale += (largest if in_logs else math.log(largest)) - loss * (shape[0] + shape[1])
+        cells, spare, start, done = spare, cells, stride + 1, done + 1
 
-        # Rescale, mark the faint cells, and keep one line of them around the others.
-        top, bottom, left, right = new_rows, 0, new_columns, 0
-        for i in range(new_rows):
-            for j in range(new_columns):
-                weight = current[i, j, 0] - largest if in_logs else current[i, j, 0] * (1.0 / largest)
-                current[i, j, 0] = weight
-                if weight < faint:
-                    current[i, j, 1] = 1.0
-                else:
-                    top, bottom, left, right = min(top, i), max(bottom, i), min(left, j), max(right, j)
-        scale += largest if in_logs else math.log(largest)
-        top, left = max(top - 1, 0), max(left - 1, 0)
-        shape[0], shape[2] = first_row + top, min(bottom + 2, new_rows) - top
-        shape[1], shape[3] = first_column + left, min(right + 2, new_columns) - left
-        done += 1
+        # Drop each outer line that is faint and lies beside another faint one.
+        limit = largest - depth if in_logs else largest * faint
+        while rows > 2 and _is_faint(cells, start + (rows - 2) * stride, np.int64(1), columns, limit):
+            if not _is_faint(cells, start + (rows - 1) * stride, np.int64(1), columns, limit):
+                break
+            rows -= 1
+        while columns > 2 and _is_faint(cells, start + columns - 2, stride, rows, limit):
+            if not _is_faint(cells, start + columns - 1, stride, rows, limit):
+                break
+            columns -= 1
+        while rows > 2 and cells[2 * start] < limit and _is_faint(cells, start, np.int64(1), columns, limit):
+            if not _is_faint(cells, start + stride, np.int64(1), columns, limit):
+                break
+            start, first_row, rows = start + stride, first_row + 1, rows - 1
+        while columns > 2 and cells[2 * start] < limit and _is_faint(cells, start, stride, rows, limit):
+            if not _is_faint(cells, start + 1, stride, rows, limit):
+                break
+            start, first_column, columns = start + 1, first_column + 1, columns - 1
+        shape[0], shape[1], shape[2], shape[3] = first_row, first_column, rows, columns
     corner[0], corner[1] = shape[0], shape[1]
-    return current[top : top + shape[2], left : left + shape[3]].copy(), scale, done
+    _pass_spell(cells, start, stride, shape[2], shape[3], largest, 0.0, depth)
+    return _lift(cells, start, stride, shape[2], shape[3]), scale, done
 
 
 @kernel
@@ -145,9 +195,7 @@ def weigh_box(box: Floats, corner: Ints, loss: float, depth: float) -> tuple[Flo
         cell_decay = row_decay
         for j in range(columns):
             weight = box[i, j, 0]
-            law[i, j] = (
-                math.exp(weight - loss * (i + j) - best) if depth > LINEAR_DEPTH else weight * cell_decay
-            )
+            law[i, j] = math.exp(weight - loss * (i + j) - best) if depth > LINEAR_DEPTH else weight * cell_decay
             total, touched = total + law[i, j], touched + law[i, j] * box[i, j, 1]
             cell_decay *= decay
         row_decay *= decay
@@ -159,66 +207,68 @@ def weigh_box(box: Floats, corner: Ints, loss: float, depth: float) -> tuple[Flo
 
 
 @kernel
-def box_moments(law: Floats, rows: int, columns: int, corner: Ints, moments: Floats) -> None:
-    """Fill `moments` with the two counts' means and variances, and the variance of their difference."""
-    mean_i = mean_j = square_i = square_j = square_gap = 0.0
-    for i in range(rows):
-        for j in range(columns):
-            mean_i, square_i = mean_i + i * law[i, j], square_i + i * i * law[i, j]
-            mean_j, square_j = mean_j + j * law[i, j], square_j + j * j * law[i, j]
-            square_gap += (i - j) ** 2 * law[i, j]
-    moments[0], moments[1] = corner[0] + mean_i, corner[1] + mean_j
+def box_moments(law: Floats, start: int, stride: int, shape: Ints, moments: Floats) -> None:
+    """Fill `moments` with the counts' means and variances, and the variance of their difference."""
+    mean_i = mean_j = square_i = square_j = product = 0.0
+    for i in range(shape[2]):
+        mass = first = second = 0.0
+        for j in range(shape[3]):
+            chance = law[np.uint64(start + i * stride + j)]
+            mass, first, second = mass + chance, first + j * chance, second + j * j * chance
+        mean_i, square_i, product = mean_i + i * mass, square_i + i * i * mass, product + i * first
+        mean_j, square_j = mean_j + first, square_j + second
+    moments[0], moments[1] = shape[0] + mean_i, shape[1] + mean_j
     moments[2], moments[3] = max(square_i - mean_i**2, 0.0), max(square_j - mean_j**2, 0.0)
-    moments[4] = max(square_gap - (mean_i - mean_j) ** 2, 0.0)
+    moments[4] = max(square_i - 2 * product + square_j - (mean_i - mean_j) ** 2, 0.0)
 
 
 @kernel
-def retreat_box(
-    law: Floats, sides: Array, chances: Floats, shapes: Ints, moments: Floats, causes: Floats
-) -> Floats:
+def retreat_box(law: Floats, sides: Array, chances: Floats, shapes: Ints, moments: Floats, causes: Floats) -> Floats:
     """Carry the smoothed `law` back across recorded jumps, and return it.
 
     `shapes` ends with the box that `law` covers. The outputs are those of the chain's `retreat`, with
     the five `box_moments`, and the chance of a permanent arrival as a third cause.
     """
-    rows, columns = shapes[:, 2].max(), shapes[:, 3].max()
-    later, earlier = np.zeros((rows, columns)), np.zeros((rows, columns))
+    rows, stride = shapes[:, 2].max() + 2, shapes[:, 3].max() + 2
+    later, earlier, start = np.zeros(rows * stride), np.zeros(rows * stride), stride + 1
     for i in range(law.shape[0]):
         for j in range(law.shape[1]):
-            later[i, j] = law[i, j]
+            later[start + i * stride + j] = law[i, j]
     for n in range(len(sides) - 1, -1, -1):
         side, before, after = sides[n], shapes[n], shapes[n + 1]
-        first_row, first_column, _, stride = _spread(before, side)
-        for i in range(before[2]):
-            for j in range(before[3]):
-                earlier[i, j] = 0.0
+        first_row, first_column, _, columns = _spread(before, side)
+        own_step, other_step = (1, stride) if side else (stride, 1)
+        shift = (after[0] - before[0]) * stride + after[1] - before[1]
+        earlier[: (before[2] + 2) * stride] = 0.0
         departed = arrived = stayed = 0.0
         for i in range(after[2]):
+            recorded = before[4] + (after[0] + i - first_row) * columns + after[1] - first_column
             for j in range(after[3]):
-                if later[i, j] > 1e-40:
-                    cell = before[4] + (after[0] + i - first_row) * stride + after[1] + j - first_column
-                    r, c = after[0] + i - before[0], after[1] + j - before[1]
-                    go, come = later[i, j] * chances[cell, 0], later[i, j] * chances[cell, 1]
-                    if go > 0:
-                        earlier[r + side, c + 1 - side] += go
-                    if come > 0:
-                        earlier[r - 1 + side, c - side] += come
-                    if 0 <= r < before[2] and 0 <= c < before[3]:
-                        stay = max(later[i, j] - go - come, 0.0)
-                        earlier[r, c] += stay
-                        stayed += stay
-                    departed, arrived = departed + go, arrived + come
+                cell = start + i * stride + j
+                chance = later[np.uint64(cell)]
+                if chance > 1e-30:
+                    go, come = (
+                        chance * chances[np.uint64(recorded + j), 0],
+                        chance * chances[np.uint64(recorded + j), 1],
+                    )
+                    stay = max(chance - go - come, 0.0)
+                    earlier[np.uint64(cell + shift + other_step)] += go
+                    earlier[np.uint64(cell + shift - own_step)] += come
+                    earlier[np.uint64(cell + shift)] += stay
+                    departed, arrived, stayed = departed + go, arrived + come, stayed + stay
         total = departed + arrived + stayed
         causes[n, 0], causes[n, 1], causes[n, 2] = departed / total, arrived / total, stayed / total
-        box_moments(earlier, before[2], before[3], before, moments[n])
+        box_moments(earlier, start, stride, before, moments[n])
         later, earlier = earlier, later
-    return later[: shapes[0, 2], : shapes[0, 3]].copy()
+    result = np.empty((shapes[0, 2], shapes[0, 3]))
+    for i in range(shapes[0, 2]):
+        for j in range(shapes[0, 3]):
+            result[i, j] = later[start + i * stride + j]
+    return result
 
 
 @kernel
-def trace_box_back(
-    counts: Ints, sides: Array, chances: Floats, shapes: Ints, uniforms: Floats, causes: Array
-) -> None:
+def trace_box_back(counts: Ints, sides: Array, chances: Floats, shapes: Ints, uniforms: Floats, causes: Array) -> None:
     """Draw the causes of recorded jumps backwards, a row for each draw, and rewind their `counts`."""
     for draw in range(len(counts)):
         for n in range(len(sides) - 1, -1, -1):
@@ -264,6 +314,7 @@ def track_box(
             scale, position = scale + change, stop
         if query < len(done):
             law, weight, touched = weigh_box(box, corner, phi * quiet[query], depth)
-            box_moments(law, law.shape[0], law.shape[1], corner, answers[query])
+            shape = np.array([corner[0], corner[1], law.shape[0], law.shape[1]])
+            box_moments(law.ravel(), np.int64(0), law.shape[1], shape, answers[query])
             answers[query, 5], answers[query, 6] = scale + weight, touched
     return box, scale

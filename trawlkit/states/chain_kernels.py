@@ -150,9 +150,7 @@ def advance(
 
 
 @kernel
-def weigh_window(
-    window: Floats, corner: Ints, up: float, down: float, phi: float, quiet: float, law: Floats
-) -> float:
+def weigh_window(window: Floats, corner: Ints, up: float, down: float, phi: float, quiet: float, law: Floats) -> float:
     """Fill `law` with the cells' probabilities after a further `quiet` spell.
 
     Returns the log of their total before normalising, less the scale.
@@ -205,9 +203,7 @@ def window_moments(law: Floats, width: int) -> tuple[float, float]:
 
 
 @kernel
-def retreat(
-    law: Floats, sides: Array, chances: Floats, corners: Ints, moments: Floats, causes: Floats
-) -> None:
+def retreat(law: Floats, sides: Array, chances: Floats, corners: Ints, moments: Floats, causes: Floats) -> None:
     """Carry the smoothed `law` back across recorded jumps.
 
     `corners` starts with the corner before the first jump. Row n of `moments` receives the two means and
@@ -235,9 +231,7 @@ def retreat(
 
 
 @kernel
-def trace_back(
-    counts: Ints, sides: Array, chances: Floats, corners: Ints, uniforms: Floats, causes: Array
-) -> None:
+def trace_back(counts: Ints, sides: Array, chances: Floats, corners: Ints, uniforms: Floats, causes: Array) -> None:
     """Draw the causes of recorded jumps backwards, a row for each draw, and rewind their `counts`."""
     for draw in range(len(counts)):
         for n in range(len(sides) - 1, -1, -1):

@@ -49,9 +49,7 @@ class Moments:
     def stack(cls, parts: list[Moments]) -> Moments:
         """Join blocks of rows with the same sizes."""
         names = ("mean", "var", "noise_var")
-        return cls(
-            parts[0].sizes, *(np.concatenate([getattr(part, name) for part in parts]) for name in names)
-        )
+        return cls(parts[0].sizes, *(np.concatenate([getattr(part, name) for part in parts]) for name in names))
 
     def take(self, rows: Any) -> Moments:
         """Select rows."""

@@ -24,7 +24,6 @@ class TooNarrowError(Exception):
 class Posterior:
     """The smoothing distribution: for each pair and starting level, its chance and its recursion."""
 
-    loglike: float
     coupling: Coupling
     alternatives: list[list[tuple[float, Recursion]]]
 

@@ -53,9 +53,7 @@ def explain_impossible(model: Model, data: Dataset, number: int) -> DataError:
     dynamics, name = Dynamics(model), model.basis.name
 
     def impossible_by(row: int) -> bool:
-        head = EventPath.assemble(
-            times=path.times[: row + 1], values=path.values[: row + 1], end=path.times[row]
-        )
+        head = EventPath.assemble(times=path.times[: row + 1], values=path.values[: row + 1], end=path.times[row])
         return not model.engine(head).is_possible(dynamics)
 
     row = bisect.bisect_left(range(path.n_jumps), True, key=impossible_by)

@@ -25,9 +25,7 @@ class FilteredPath(HiddenCounts):
     _engine: Engine
     _dynamics: Dynamics
 
-    def _scan(
-        self, done: Ints, at: Floats, keep: Callable[[slice, Floats, Moments], Any]
-    ) -> tuple[list[Any], Tracker]:
+    def _scan(self, done: Ints, at: Floats, keep: Callable[[slice, Floats, Moments], Any]) -> tuple[list[Any], Tracker]:
         """Answer queries, each after ``done[q]`` jumps at time ``at[q]``, and `keep` something of each block."""
         path, jumps = self.data, self.data.jumps
         while True:
@@ -38,14 +36,8 @@ class FilteredPath(HiddenCounts):
             try:
                 while asked < len(done) or not kept:
                     length = 1 + CELLS_PER_CALL // 4 // tracker.cells_per_jump()
-                    queries = slice(
-                        asked, min(asked + length, int(np.searchsorted(done, fed + length, "right")))
-                    )
-                    stop = (
-                        int(done[queries.stop - 1])
-                        if queries.stop > asked
-                        else fed + length * (len(done) > 0)
-                    )
+                    queries = slice(asked, min(asked + length, int(np.searchsorted(done, fed + length, "right"))))
+                    stop = int(done[queries.stop - 1]) if queries.stop > asked else fed + length * (len(done) > 0)
                     loglikes, moments = tracker.feed(
                         path.times[fed + 1 : stop + 1], jumps[fed:stop], done[queries] - fed, at[queries]
                     )
@@ -65,9 +57,7 @@ class FilteredPath(HiddenCounts):
         return np.searchsorted(self.data.times, times, side="right") - 1
 
     def _at_rows(self) -> Moments:
-        return Moments.stack(
-            self._scan(np.arange(len(self.data)), self.data.times, lambda *block: block[2])[0]
-        )
+        return Moments.stack(self._scan(np.arange(len(self.data)), self.data.times, lambda *block: block[2])[0])
 
     def _at_times(self, times: Floats) -> Moments:
         return Moments.stack(self._scan(self._jumps_by(times), times, lambda *block: block[2])[0])
@@ -105,9 +95,7 @@ class FilteredPath(HiddenCounts):
             return np.column_stack([loglikes, own])
 
         # Over a spell the log-likelihood falls by the integrated intensity; at a jump it gains log(intensity).
-        before, intensity = np.concatenate(
-            self._scan(np.arange(path.n_jumps), path.times[1:], before_and_after)[0]
-        ).T
+        before, intensity = np.concatenate(self._scan(np.arange(path.n_jumps), path.times[1:], before_and_after)[0]).T
         after = np.append(np.nan, before + log(intensity))
         # A tiny mean count is exact only in absolute terms, so its logarithm will not do.
         direct = np.flatnonzero(np.append(True, intensity < 1e-5 * self._dynamics.phi))

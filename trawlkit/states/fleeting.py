@@ -6,17 +6,18 @@ The level says nothing of the counts, so the size pairs are independent.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
 from trawlkit.arrays import Floats, Ints
-from trawlkit.data.truth import DEPARTURE, PERMANENT
+from trawlkit.data.truth import ARRIVAL, PERMANENT
 from trawlkit.states.box_kernels import track_box, weigh_box
 from trawlkit.states.dynamics import Dynamics
 from trawlkit.states.engine import Engine, Posterior, TooNarrowError, Tracker
 from trawlkit.states.law import Coupling, HiddenLaw, PairLaw
 from trawlkit.states.pair_kernels import TOUCH_TOLERANCE
-from trawlkit.states.recursions import FIRST_DEPTH, Box, History
+from trawlkit.states.recursions import FIRST_DEPTH, Box, History, Pass
 from trawlkit.states.statistics import Statistics
 
 _STILL: History = np.empty(0, dtype=np.int8), np.empty(0), 0.0
@@ -38,33 +39,46 @@ def _background(dynamics: Dynamics, means: Floats, n_jumps: Ints | int, elapsed:
     The other pairs never moved, so all their initial events are still alive.
     """
     others = dynamics.mean_alive - (1 - dynamics.permanent_share) * means.sum()
-    return (
-        n_jumps * math.log(dynamics.phi)
-        - dynamics.total * elapsed
-        + others * np.expm1(-dynamics.phi * elapsed)
-    )
+    return n_jumps * math.log(dynamics.phi) - dynamics.total * elapsed + others * np.expm1(-dynamics.phi * elapsed)
 
 
 class FleetingEngine(Engine):
     """The engine of `FleetingPriceModel`."""
 
-    def _weigh(self, dynamics: Dynamics, magnitudes: Ints, means: Floats) -> tuple[float, list[Box]]:
-        loglike = float(_background(dynamics, means, self.pairs.n_jumps, self.pairs.duration))
-        boxes = []
-        for magnitude, own, seen in zip(magnitudes, means, self.pairs.find(magnitudes), strict=True):
-            boxes.append(
-                _box(dynamics, self.pairs.history(seen), own, self.hints.get(magnitude, FIRST_DEPTH))
-            )
-            loglike += boxes[-1].weigh()
-            self.hints[magnitude] = boxes[-1].depth
-        return loglike, boxes
+    def _weigh(self, dynamics: Dynamics, magnitude: int, means: Floats) -> tuple[float, Box, Pass]:
+        history = self.pairs.history(self.pairs.find(np.array([magnitude]))[0])
+        box = _box(dynamics, history, means, self.hints.get(magnitude, FIRST_DEPTH))
+        weight, forward = box.weigh()
+        self.hints[magnitude] = box.depth
+        return weight, box, forward
+
+    def _total(self, dynamics: Dynamics, means: Floats, weights: Iterable[float]) -> float:
+        return math.fsum(weights) + float(_background(dynamics, means, self.pairs.n_jumps, self.pairs.duration))
 
     def loglike(self, dynamics: Dynamics) -> float:
         """Return the log-likelihood, -inf if the path is impossible."""
-        means = dynamics.means(self.pairs.magnitudes)
-        return (
-            self._weigh(dynamics, self.pairs.magnitudes, means)[0] if means.any(axis=1).all() else -math.inf
+        magnitudes, means = self.pairs.magnitudes, dynamics.means(self.pairs.magnitudes)
+        if not means.any(axis=1).all():
+            return -math.inf
+        return self._total(
+            dynamics, means, [self._weigh(dynamics, *pair)[0] for pair in zip(magnitudes, means, strict=True)]
         )
+
+    def _expect_pair(self, dynamics: Dynamics, magnitude: int, means: Floats) -> Floats:
+        """Return a pair's log weight, its two counts, its permanent arrivals and its exposure."""
+        # Differences for the Hessian move one rate at a time, which leaves the other pairs as they were.
+        key, recent = (*means, dynamics.phi, dynamics.permanent_share), self.hints.get(("recent", magnitude), {})
+        if key not in recent:
+            weight, box, forward = self._weigh(dynamics, magnitude, means)
+            spells, sides = np.append(box.gaps, box.last_spell), np.append(box.sides, 0)
+            counts, permanent, exposure = np.zeros(2), 0.0, 0.0
+            for rows, moments, causes in box.smooth(forward):
+                counts += np.bincount(sides[rows], causes[:, ARRIVAL] + causes[:, PERMANENT], 2)
+                permanent += causes[:, PERMANENT].sum()
+                exposure += np.sum(spells[rows] * (moments[:, 0] + moments[:, 1]))
+            answer = np.array([weight, *(counts + moments[0, :2]), permanent, exposure])
+            recent = self.hints["recent", magnitude] = dict([*recent.items(), (key, answer)][-10:])
+        return recent[key]
 
     def expect(self, dynamics: Dynamics) -> tuple[float, Statistics | None]:
         """Return the log-likelihood and the expected statistics."""
@@ -72,15 +86,13 @@ class FleetingEngine(Engine):
         means = dynamics.means(pairs.magnitudes)
         if not means.any(axis=1).all():
             return -math.inf, None
-        loglike, boxes = self._weigh(dynamics, pairs.magnitudes, means)
-        counts, permanent, exposure = np.zeros(means.shape), 0.0, 0.0
-        for own, box in zip(counts, boxes, strict=True):
-            spells, sides = np.append(box.gaps, box.last_spell), np.append(box.sides, 0)
-            for rows, moments, causes in box.smooth():
-                own += np.bincount(sides[rows], causes[:, DEPARTURE + 1 :].sum(axis=1), 2)
-                permanent += causes[:, PERMANENT].sum()
-                exposure += spells[rows] @ (moments[:, 0] + moments[:, 1])
-            own += moments[0, :2]
+        answers = [self._expect_pair(dynamics, *pair) for pair in zip(pairs.magnitudes, means, strict=True)]
+        table = np.reshape(answers, (-1, 5))
+        loglike, counts, (permanent, exposure) = (
+            self._total(dynamics, means, table[:, 0]),
+            table[:, 1:3],
+            table[:, 3:].sum(axis=0),
+        )
 
         # Sizes that never jump have only the initial events that outlive the window.
         keep = (1 - dynamics.permanent_share) * math.exp(-dynamics.phi * pairs.duration)
@@ -95,8 +107,8 @@ class FleetingEngine(Engine):
     def posterior(self, dynamics: Dynamics) -> Posterior:
         """Return the smoothing distribution."""
         magnitudes, means = _followed(dynamics, self.pairs.largest)
-        loglike, boxes = self._weigh(dynamics, magnitudes, means)
-        return Posterior(loglike, Coupling.independent(magnitudes), [[(1.0, box)] for box in boxes])
+        boxes = [self._weigh(dynamics, *pair)[1] for pair in zip(magnitudes, means, strict=True)]
+        return Posterior(Coupling.independent(magnitudes), [[(1.0, box)] for box in boxes])
 
     def tracker(self, dynamics: Dynamics, start: float, headroom: int) -> Tracker:
         """Return a filter at the start of the path."""

@@ -28,16 +28,12 @@ def tabulate(basis: LevyBasis, area: float) -> Table:
     lowest, highest = basis.size_range
     while reach <= MAX_TABLE:
         first, last = int(mean - reach), int(mean + reach)
-        values = np.arange(
-            max(first, 0) if lowest >= 0 else first, (min(last, 0) if highest <= 0 else last) + 1
-        )
+        values = np.arange(max(first, 0) if lowest >= 0 else first, (min(last, 0) if highest <= 0 else last) + 1)
         probabilities = np.exp(basis.log_probabilities(values, np.array([area]))[0])
         if probabilities.sum() >= 1 - rounding:
             return Table(int(values[0]), probabilities / probabilities.sum()).trimmed()
         reach *= 2
-    raise LimitError(
-        f"The law of {basis} spreads over more than {MAX_TABLE:,} values, the limit. Use coarser units."
-    )
+    raise LimitError(f"The law of {basis} spreads over more than {MAX_TABLE:,} values, the limit. Use coarser units.")
 
 
 def predict(dynamics: Dynamics, law: HiddenLaw, value: int, horizon: float) -> Table:
@@ -89,34 +85,26 @@ class Forecast:
         return mean * tick, table.probabilities @ (table.values - mean) ** 2 * tick**2
 
     def _quantiles(self, levels: Any, names: Any) -> pd.DataFrame:
-        rows = [
-            own.first + np.searchsorted(np.cumsum(own.probabilities)[:-1], levels) for own in self._tables
-        ]
+        rows = [own.first + np.searchsorted(np.cumsum(own.probabilities)[:-1], levels) for own in self._tables]
         return self._by_horizon(np.array(rows) * (self._tick or 1), names)
 
     @property
     def pmf(self) -> Any:
         """The probabilities by value: a Series, or a DataFrame with a column per horizon."""
         values = Table.mixture([(1.0, table) for table in self._tables]).values
-        columns = [
-            pd.Series(own.probabilities, own.values).reindex(values, fill_value=0.0) for own in self._tables
-        ]
+        columns = [pd.Series(own.probabilities, own.values).reindex(values, fill_value=0.0) for own in self._tables]
         frame = self._by_horizon(np.array(columns), pd.Index(values * (self._tick or 1), name="value"))
         return frame.iloc[0].rename("probability") if self._is_scalar else frame.T
 
     @property
     def mean(self) -> Any:
         """The predictive mean."""
-        return self._squeeze(
-            self._by_horizon([self._moments(own)[0] for own in self._tables], ["mean"])["mean"]
-        )
+        return self._squeeze(self._by_horizon([self._moments(own)[0] for own in self._tables], ["mean"])["mean"])
 
     @property
     def var(self) -> Any:
         """The predictive variance."""
-        return self._squeeze(
-            self._by_horizon([self._moments(own)[1] for own in self._tables], ["var"])["var"]
-        )
+        return self._squeeze(self._by_horizon([self._moments(own)[1] for own in self._tables], ["var"])["var"])
 
     def quantile(self, q: Any) -> Any:
         """Return the smallest value whose cumulative probability reaches `q`.

@@ -149,9 +149,7 @@ class Coupling:
         choices, left = np.zeros((count, len(self.weights)), dtype=np.int64), np.full(count, self.target)
         for pair, chances in self.stages():
             if chances is not None:
-                choices[:, pair] = np.argmax(
-                    log(chances[left]) + rng.gumbel(size=(count, chances.shape[1])), 1
-                )
+                choices[:, pair] = np.argmax(log(chances[left]) + rng.gumbel(size=(count, chances.shape[1])), 1)
                 left -= self.magnitudes[pair] * choices[:, pair]
         return choices
 
@@ -173,9 +171,7 @@ class HiddenLaw:
         pairs = np.flatnonzero(self.coupling.magnitudes == abs(size))
         if not len(pairs):
             return Table(0, np.ones(1))
-        return Table.mixture(
-            [(chance, law.marginal(int(size < 0))) for chance, law in self.alternatives[pairs[0]]]
-        )
+        return Table.mixture([(chance, law.marginal(int(size < 0))) for chance, law in self.alternatives[pairs[0]]])
 
     def thinned_sum(self, chance: float) -> Table:
         """Return the law of the total size of the live events, with each one kept by `chance`."""

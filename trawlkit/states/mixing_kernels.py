@@ -65,9 +65,7 @@ def log_convolve(table: Floats, shift: int, size: int, weights: Floats, result: 
 
 
 @kernel
-def _convolve(
-    magnitudes: Ints, slots: Ints, live: Ints, weights: Floats, target: int, posterior: Floats
-) -> float:
+def _convolve(magnitudes: Ints, slots: Ints, live: Ints, weights: Floats, target: int, posterior: Floats) -> float:
     """Return the log-likelihood over the `live` spans and fill their `posterior`; NaN if it is too big."""
     settled, reach, count = 0.0, 0, 0
     for pair in range(len(magnitudes)):

@@ -73,9 +73,7 @@ class OnlineFilter:
         plain = isinstance(time, float) and self._clock.origin is None
         instant = time if plain else float(self._clock.times(time)[0])
         if not self._time <= instant < math.inf:
-            raise DataError(
-                f"The time {time} is missing or before the filter's, {self.time}. Feed rows in order."
-            )
+            raise DataError(f"The time {time} is missing or before the filter's, {self.time}. Feed rows in order.")
         return instant
 
     def _feed(self, time: float, jump: int) -> OnlineFilter:

@@ -65,9 +65,7 @@ def log_pair_probabilities(
                 f"The pairwise likelihood needs laws on more than {MAX_TABLE:,} values, the limit. Use coarser units."
             )
         laws = basis.log_probabilities(np.arange(first, last + 1), areas)
-        common = np.ascontiguousarray(
-            laws[: len(lags), lowest - margin - first : highest + margin - first + 1]
-        )
+        common = np.ascontiguousarray(laws[: len(lags), lowest - margin - first : highest + margin - first + 1])
         tables = PairLaws(lowest - margin, common, first, laws[len(lags) :])
         result, offset, edge = np.empty(len(which)), tables.shared_first + first, -math.inf
         for start in range(0, len(which), _PAIRS_PER_CALL):
@@ -108,9 +106,7 @@ class PairCounts:
         """Return the earlier rows of the pairs at the lag with this number, and a key for each pair."""
         earlier, later = series.pairs(lag + 1)
         first, second = (series.values[rows].astype(np.int64) - self._lowest for rows in (earlier, later))
-        return earlier, (lag * self._span + np.minimum(first, second)) * self._span + np.maximum(
-            first, second
-        )
+        return earlier, (lag * self._span + np.minimum(first, second)) * self._span + np.maximum(first, second)
 
     def log_probabilities(self, model: Model) -> Floats:
         """Return the log probability of each distinct pair."""

@@ -55,9 +55,7 @@ def _given_values(model: Model, values: Ints, lag: float) -> list[Table]:
     """Return the law of the value `lag` later, given each of `values` and nothing else."""
     logs, laws = log_pair_probabilities(model, np.array([lag]), np.zeros_like(values), values, values)
     if np.isinf(logs).any():
-        raise DataError(
-            f"The value {values[np.isinf(logs)][0]} is impossible under {model}. Use another basis."
-        )
+        raise DataError(f"The value {values[np.isinf(logs)][0]} is impossible under {model}. Use another basis.")
     whole, shared = model.trawl.checked_overlap(np.array([0.0, lag]))
     newcomers = tabulate(model.basis, whole - shared)
     return [laws.shared_given(value).plus(newcomers).trimmed() for value in values]

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, xlogy
@@ -21,8 +22,8 @@ from trawlkit.states.pair_kernels import MAX_WIDTH, TOUCH_TOLERANCE
 History = tuple[Array, Floats, float]
 
 #: Cells recorded at once for a backward pass. Earlier blocks are redone from checkpoints.
-CELLS_PER_BLOCK = 2_000_000
-FIRST_DEPTH = 50.0
+CELLS_PER_BLOCK = 1_500_000
+FIRST_DEPTH = 40.0
 NO_CHANCES, NO_SHAPES = np.empty((0, 2)), np.empty((0, 5), dtype=np.int64)
 
 
@@ -32,6 +33,15 @@ def too_wide(limit: int) -> LimitError:
         f"The hidden counts need a window of more than {limit:,} states, which is the limit. Check that the "
         "rates and phi are in the data's unit of time: a size's mean hidden count is its rate over phi."
     )
+
+
+class Pass(NamedTuple):
+    """The end of a forward pass, with what a backward pass needs."""
+
+    cells: Floats
+    corner: Ints
+    checkpoints: list[tuple[Floats, Ints, int, int]]
+    last_record: Any
 
 
 class Recursion(ABC):
@@ -53,7 +63,7 @@ class Recursion(ABC):
         """Filter through one block from jump `start`. Return the new state, and the record."""
 
     @abstractmethod
-    def _close(self, cells: Floats, corner: Ints) -> Floats:
+    def _close(self, forward: Pass) -> Floats:
         """Return the law of the cells at the end of the window of observation."""
 
     @abstractmethod
@@ -62,9 +72,7 @@ class Recursion(ABC):
 
     @staticmethod
     @abstractmethod
-    def _trace(
-        counts: Ints, sides: Array, chances: Floats, shapes: Ints, uniforms: Floats, causes: Array
-    ) -> None:
+    def _trace(counts: Ints, sides: Array, chances: Floats, shapes: Ints, uniforms: Floats, causes: Array) -> None:
         """Draw causes back across a block."""
 
     @staticmethod
@@ -72,8 +80,8 @@ class Recursion(ABC):
     def _describe(corner: Ints, law: Floats) -> PairLaw:
         """Label a law of cells with their counts."""
 
-    def _replay(self, cut: int = 0) -> tuple[Floats, Ints, Iterator[tuple[slice, Any]]]:
-        """Return the final law, its corner, and the blocks' records from the last back to jump `cut`."""
+    def _forward(self, cut: int = 0) -> Pass:
+        """Filter through all the blocks, one of which starts at jump `cut`."""
         (cells, corner), start, record = self._open(), 0, None
         checkpoints = []
         while start < len(self.sides):
@@ -81,43 +89,44 @@ class Recursion(ABC):
             checkpoints.append((cells, corner, start, stop))
             cells, corner, record = self._record(cells, corner, start, stop)
             start += len(record[0])
+        return Pass(cells, corner, checkpoints, record)
 
-        def blocks() -> Iterator[tuple[slice, Any]]:
-            for checkpoint in reversed(checkpoints):
-                if checkpoint[2] >= cut:
-                    own = record if checkpoint is checkpoints[-1] else self._record(*checkpoint)[2]
-                    assert own is not None
-                    yield slice(checkpoint[2], checkpoint[2] + len(own[0])), own
+    def _replay(self, forward: Pass, cut: int = 0) -> Iterator[tuple[slice, Any]]:
+        """Yield the blocks' records from the last back to jump `cut`."""
+        for checkpoint in reversed(forward.checkpoints):
+            if checkpoint[2] >= cut:
+                record = forward.last_record if checkpoint is forward.checkpoints[-1] else self._record(*checkpoint)[2]
+                yield slice(checkpoint[2], checkpoint[2] + len(record[0])), record
 
-        return self._close(cells, corner), corner, blocks()
-
-    def smooth(self) -> Iterator[tuple[slice, Floats, Floats]]:
+    def smooth(self, forward: Pass | None = None) -> Iterator[tuple[slice, Floats, Floats]]:
         """Yield, from the end back, runs of spells with their moments and the causes of the jumps that end them.
 
         The first run is the last spell alone, which no jump ends.
         """
-        law, corner, blocks = self._replay()
+        forward = forward or self._forward()
+        law, corner = self._close(forward), forward.corner
         last = len(self.sides)
         yield slice(last, last + 1), self._describe(corner, law).moments()[None], np.zeros((1, 3))
-        for jumps, record in blocks:
+        for jumps, record in self._replay(forward):
             moments, causes = np.zeros((len(record[0]), 5)), np.zeros((len(record[0]), 3))
             law = self._retreat(law, record, moments, causes)
             yield jumps, moments, causes
 
     def smoothed_law(self, spell: int) -> PairLaw:
         """Return the smoothed law after `spell` jumps."""
-        law, corner, blocks = self._replay(spell)
-        for _, record in blocks:
+        forward = self._forward(spell)
+        law, corner = self._close(forward), forward.corner
+        for _, record in self._replay(forward, spell):
             law = self._retreat(law, record, np.zeros((len(record[0]), 5)), np.empty((len(record[0]), 3)))
             corner = record[2][0, :2]
         return self._describe(corner, law)
 
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Ints, Array]:
         """Draw hidden paths: their initial counts and the causes of their jumps, a row for each."""
-        law, corner, blocks = self._replay()
-        counts = self._describe(corner, law).draw(count, rng)
+        forward = self._forward()
+        counts = self._describe(forward.corner, self._close(forward)).draw(count, rng)
         causes = np.empty((count, len(self.sides)), dtype=np.int8)
-        for jumps, record in blocks:
+        for jumps, record in self._replay(forward):
             block = np.empty((count, len(record[0])), dtype=np.int8)
             self._trace(counts, *record, rng.random(block.shape), block)
             causes[:, jumps] = block
@@ -145,9 +154,7 @@ class Chain(Recursion):
             length = CELLS_PER_CALL // self.width
             for start in range(0, len(self.sides) or 1, length):
                 sides, gaps = self.sides[start : start + length], self.gaps[start : start + length]
-                scale += chain_kernels.advance(
-                    window, corner, sides, gaps, *self.rates, tally, NO_CHANCES, NO_SHAPES
-                )
+                scale += chain_kernels.advance(window, corner, sides, gaps, *self.rates, tally, NO_CHANCES, NO_SHAPES)
                 quiet = self.last_spell if start + length >= len(self.sides) else 0.0
                 chain_kernels.conclude(window, corner, *self.rates, quiet, law, row)
                 if not row[TOUCHED] <= TOUCH_TOLERANCE:
@@ -166,14 +173,12 @@ class Chain(Recursion):
         jumps = slice(start, min(stop, start + CELLS_PER_BLOCK // self.width))
         window, corner, sides = cells.copy(), corner.copy(), self.sides[jumps]
         chances, corners = np.empty((len(sides), self.width)), np.tile(corner, (len(sides) + 1, 1))
-        chain_kernels.advance(
-            window, corner, sides, self.gaps[jumps], *self.rates, False, chances, corners[1:]
-        )
+        chain_kernels.advance(window, corner, sides, self.gaps[jumps], *self.rates, False, chances, corners[1:])
         return window, corner, (sides, chances, corners)
 
-    def _close(self, cells: Floats, corner: Ints) -> Floats:
+    def _close(self, forward: Pass) -> Floats:
         law = np.empty(self.width)
-        chain_kernels.weigh_window(cells, corner, *self.rates, self.last_spell, law)
+        chain_kernels.weigh_window(forward.cells, forward.corner, *self.rates, self.last_spell, law)
         return law
 
     def _retreat(self, law: Floats, record: Any, moments: Floats, causes: Floats) -> Floats:
@@ -198,24 +203,21 @@ class Box(Recursion):
 
     def __init__(self, history: History, phi: float, rates: Floats, depth: float) -> None:
         super().__init__(history, phi)
-        self.rates, self.depth = rates, depth
+        self.rates, self.depth, self._scale = rates, depth, 0.0
 
-    def weigh(self) -> float:
-        """Deepen the box until it is exact. Return the log of the chance of no other departures.
+    def weigh(self) -> tuple[float, Pass]:
+        """Deepen the box until it is exact. Return the log weight, and the pass that gave it.
 
-        That is the log-likelihood, less ``log(phi)`` per jump and the arrival rates times the duration.
+        The weight is the log-likelihood, less ``log(phi)`` per jump and the arrival rates times the duration.
         """
         while True:
-            (box, corner, scale), start = self.start(), 0
-            while start < len(self.sides) and not math.isnan(scale):
-                box, change, done = self._advance(
-                    box, corner, start, None, NO_CHANCES, NO_SHAPES, CELLS_PER_CALL // 4
-                )
-                scale, start = scale + change, start + done
-            _, weight, touched = box_kernels.weigh_box(box, corner, self.phi * self.last_spell, self.depth)
-            if touched <= TOUCH_TOLERANCE and not math.isnan(scale):
-                return scale + weight
-            self.depth *= 1.5
+            touched = 1.0
+            with contextlib.suppress(FloatingPointError):
+                forward = self._forward()
+                _, weight, touched = box_kernels.weigh_box(*forward[:2], self.phi * self.last_spell, self.depth)
+            if touched <= TOUCH_TOLERANCE:
+                return self._scale + weight, forward
+            self.depth *= 1.25 if touched < 1e-5 else 1.5
 
     def start(self) -> tuple[Floats, Ints, float]:
         """Return the box of independent Poisson counts, its corner and its log scale."""
@@ -238,25 +240,28 @@ class Box(Recursion):
         first = max(bright[0] - 1, 0)
         return int(counts[first]), logs[first : bright[-1] + 2]
 
-    def _advance(self, box: Floats, corner: Ints, start: int, stop: int | None, *output: Any) -> Any:
-        if box.size > 2 * box_kernels.MAX_CELLS:
-            raise too_wide(box_kernels.MAX_CELLS)
-        sides, gaps = self.sides[start:stop], self.gaps[start:stop]
-        return box_kernels.advance_box(box, corner, sides, gaps, self.rates, self.phi, self.depth, *output)
-
     def _open(self) -> tuple[Floats, Ints]:
-        return self.start()[:2]
+        box, corner, self._scale = self.start()
+        return box, corner
 
     def _record(self, cells: Floats, corner: Ints, start: int, stop: int) -> tuple[Floats, Ints, Any]:
-        stop, corner = min(stop, start + CELLS_PER_BLOCK // 8), corner.copy()
-        chances = np.empty((max(CELLS_PER_BLOCK, (cells.shape[0] + 1) * (cells.shape[1] + 1)), 2))
-        shapes = np.empty((stop - start + 1, 5), dtype=np.int64)
-        box, _, done = self._advance(cells, corner, start, stop, chances, shapes, len(chances))
-        shapes[done] = *corner, *box.shape[:2], 0
-        return box, corner, (self.sides[start : start + done], chances, shapes[: done + 1])
+        if cells.size > 2 * box_kernels.MAX_CELLS:
+            raise too_wide(box_kernels.MAX_CELLS)
+        jumps, corner = slice(start, min(stop, start + CELLS_PER_BLOCK // 8)), corner.copy()
+        sides, (rows, columns, _) = self.sides[jumps], cells.shape
+        most = len(sides) * (rows + len(sides)) * (columns + len(sides))
+        chances = np.empty((max(min(CELLS_PER_BLOCK, most), (rows + 1) * (columns + 1)), 2))
+        shapes = np.empty((len(sides) + 1, 5), dtype=np.int64)
+        box, change, done = box_kernels.advance_box(
+            cells, corner, sides, self.gaps[jumps], self.rates, self.phi, self.depth, chances, shapes, len(chances)
+        )
+        if math.isnan(change):
+            raise FloatingPointError("the box underflowed")
+        shapes[done], self._scale = (*corner, *box.shape[:2], 0), self._scale + change
+        return box, corner, (sides[:done], chances, shapes[: done + 1])
 
-    def _close(self, cells: Floats, corner: Ints) -> Floats:
-        return box_kernels.weigh_box(cells, corner, self.phi * self.last_spell, self.depth)[0]
+    def _close(self, forward: Pass) -> Floats:
+        return box_kernels.weigh_box(forward.cells, forward.corner, self.phi * self.last_spell, self.depth)[0]
 
     def _retreat(self, law: Floats, record: Any, moments: Floats, causes: Floats) -> Floats:
         return box_kernels.retreat_box(law, *record, moments, causes)

@@ -129,9 +129,7 @@ class SampleChain:
                 'the limit. Check the data for outliers, or use method="pairwise".'
             )
         logs = [
-            np.reshape(
-                [transition_table(first, n, first, n, phi * gap, mean) for gap in self.gaps], (-1, n, n)
-            )
+            np.reshape([transition_table(first, n, first, n, phi * gap, mean) for gap in self.gaps], (-1, n, n))
             for first, n, mean in zip(firsts, lengths, means, strict=True)
         ]
         tables = (*logs, *map(np.exp, logs))

@@ -77,9 +77,7 @@ class FilteredSeries(HiddenCounts):
         first, logs = self._spread(side, position, min(elapsed, 1e3 / self._dynamics.phi))
         return Table(first, np.exp(self._windows[1][position]) @ np.exp(logs))
 
-    def _spread(
-        self, side: int, position: int, elapsed: float, cover: Ints | None = None
-    ) -> tuple[int, Floats]:
+    def _spread(self, side: int, position: int, elapsed: float, cover: Ints | None = None) -> tuple[int, Floats]:
         """Return log transitions from a window to the counts it can reach and those to `cover`."""
         corners, logs = self._windows
         mean, loss = self._dynamics.means(UNIT)[0, side], self._dynamics.phi * elapsed
@@ -104,9 +102,7 @@ class SmoothedSeries(FilteredSeries):
         while True:
             corners, forward = SampleChain.of(self.data).run(self._dynamics, True, width)[1:]
             if forward.shape != backward.shape:
-                backward = SampleChain.of(self.data, True).run(self._dynamics, True, forward.shape[1])[2][
-                    ::-1
-                ]
+                backward = SampleChain.of(self.data, True).run(self._dynamics, True, forward.shape[1])[2][::-1]
             if (width := backward.shape[1]) == forward.shape[1]:
                 counts = corners[:, None] + np.arange(width)[:, None]
                 return corners, forward, backward - log_prior(counts, self._dynamics.means(UNIT)[0])

@@ -32,18 +32,14 @@ def log_transitions(before: Ints, after: Ints, loss: float, mean: float) -> Floa
         while term > 1e-18 and s > 0:
             term *= s / (odds * (a - s + 1.0) * (b - s + 1.0))
             total, s = total + term, s - 1.0
-        peak = (
-            math.lgamma(a + 1) - math.lgamma(mode + 1) - math.lgamma(a - mode + 1) - math.lgamma(b - mode + 1)
-        )
+        peak = math.lgamma(a + 1) - math.lgamma(mode + 1) - math.lgamma(a - mode + 1) - math.lgamma(b - mode + 1)
         peak += (a - mode) * math.log(leave) - mode * loss + (b - mode) * math.log(fresh) - fresh
         result[n] = peak + math.log(total)
     return result
 
 
 @kernel
-def transition_table(
-    first: int, rows: int, first_after: int, columns: int, loss: float, mean: float
-) -> Floats:
+def transition_table(first: int, rows: int, first_after: int, columns: int, loss: float, mean: float) -> Floats:
     """Return `log_transitions` for consecutive counts. Each row adds one event, which stays or leaves."""
     lowest = max(0, first_after - rows)
     after = np.arange(lowest, first_after + columns)
@@ -114,9 +110,7 @@ def filter_samples(
                 for i in range(width):
                     best = max(best, state[0, i] + log_up[kind, a + i, b + j] + log_down[kind, c + i, d + j])
                 for i in range(width):
-                    term = math.exp(
-                        state[0, i] + log_up[kind, a + i, b + j] + log_down[kind, c + i, d + j] - best
-                    )
+                    term = math.exp(state[0, i] + log_up[kind, a + i, b + j] + log_down[kind, c + i, d + j] - best)
                     mass[j] += term
                     touched[j] += term * state[1, i]
             mass[j], touched[j] = best + math.log(mass[j]), touched[j] / mass[j]

@@ -65,9 +65,7 @@ class SmoothedPath(HiddenCounts):
         spell = int(np.sum((np.abs(self.data.jumps) == abs(size)) & (self.data.times[1:] <= time)))
         alternatives = self._posterior.alternatives[int(np.searchsorted(self._magnitudes, abs(size)))]
         side = int(size < 0)
-        return Table.mixture(
-            [(p, own.smoothed_law(spell).marginal(side)) for p, own in alternatives if p > 0]
-        )
+        return Table.mixture([(p, own.smoothed_law(spell).marginal(side)) for p, own in alternatives if p > 0])
 
     @property
     def arrival_probability(self) -> pd.Series:

@@ -23,8 +23,9 @@ from trawlkit.states.pair_kernels import MAX_WIDTH, first_width, level_bounds, w
 from trawlkit.states.recursions import Chain, Recursion, too_wide
 from trawlkit.states.statistics import Statistics
 
-#: The most cell updates that one evaluation may spend on starting levels beyond a few for each pair.
-MAX_SEARCH = 1_000_000_000
+#: The most cell updates that one evaluation may spend on starting levels beyond a few for each pair,
+#: times the number of pairs, since a fit takes some evaluations for each.
+MAX_SEARCH = 5_000_000_000
 #: The largest size that is followed when a basis of both signs has no largest size.
 MAX_TWO_SIDED = 1024
 _SIGNS = np.array([1, -1])
@@ -63,9 +64,7 @@ class StationaryEngine(Engine):
             (levels.magnitudes[:, None] * _SIGNS).ravel(),
             totals[:, ARRIVALS - EXPOSURE :].ravel(),
         )
-        statistics = Statistics(
-            sizes, counts, 0.0, float(totals[:, 0].sum()), self.pairs.n_jumps, self.pairs.duration
-        )
+        statistics = Statistics(sizes, counts, 0.0, float(totals[:, 0].sum()), self.pairs.n_jumps, self.pairs.duration)
         return levels.loglike, statistics
 
     def posterior(self, dynamics: Dynamics) -> Posterior:
@@ -83,7 +82,7 @@ class StationaryEngine(Engine):
             weights.append(levels.table[levels.slots[pair] + own, RATIO])
             alternatives.append(options)
         target = self.pairs.first_value - int(levels.magnitudes @ levels.live[:, 0])
-        return Posterior(levels.loglike, Coupling(levels.magnitudes, weights, target), alternatives)
+        return Posterior(Coupling(levels.magnitudes, weights, target), alternatives)
 
     def tracker(self, dynamics: Dynamics, start: float, headroom: int) -> Tracker:
         """Return a filter with room for the levels that matter at the start and at the end."""
@@ -97,9 +96,7 @@ class StationaryEngine(Engine):
             own = spans[: len(levels.live)]
             own[:, 0] = np.minimum(own[:, 0], levels.live[:, 0]) if number else levels.live[:, 0]
             own[:, 1] = np.maximum(own[:, 1], levels.live[:, 1]) if number else levels.live[:, 1]
-        widths = [
-            self.hints.get(size, first_width(*rates)) for size, rates in zip(magnitudes, means, strict=True)
-        ]
+        widths = [self.hints.get(size, first_width(*rates)) for size, rates in zip(magnitudes, means, strict=True)]
         return Bank(dynamics, self.pairs.first_value, start, magnitudes, spans, np.array(widths), headroom)
 
     def is_possible(self, dynamics: Dynamics) -> bool:
@@ -129,9 +126,7 @@ class StationaryEngine(Engine):
             cut, narrower = 2 * cut, levels.loglike
             levels = self._weigh_within(dynamics, cut, tally, rows)
             assert levels is not None
-            lasting = (dynamics.mean_alive - levels.means.sum()) * math.exp(
-                -dynamics.phi * self.pairs.duration
-            )
+            lasting = (dynamics.mean_alive - levels.means.sum()) * math.exp(-dynamics.phi * self.pairs.duration)
             if lasting < 1e-4 and levels.loglike - narrower <= 1e-11 + 1e-14 * abs(narrower):
                 break
             if cut >= max(MAX_TWO_SIDED, 4 * self._first_cut(dynamics)) and cut < dynamics.basis.largest_size:
@@ -176,8 +171,8 @@ class StationaryEngine(Engine):
                         chain = self._chain(dynamics, magnitudes[pair], means[pair], seen[pair], level)
                         rows[pair, level] = chain.weigh(tally)
                         self.hints[magnitudes[pair]] = chain.width
-                        work += (len(rows) > 16 * len(recursive)) * chain.width * len(chain.sides)
-                        if work > MAX_SEARCH:
+                        work += (spans[pair, 1] - spans[pair, 0] > 16) * chain.width * len(chain.sides)
+                        if work * len(recursive) > MAX_SEARCH:
                             raise self._too_uncertain()
                     table[slots[pair] + level] = rows[pair, level]
             weights = table[:, RATIO].copy()
@@ -214,7 +209,7 @@ class StationaryEngine(Engine):
     def _too_uncertain(self) -> LimitError:
         return LimitError(
             f"Finding how the first value splits among {len(self.pairs.magnitudes)} size pairs takes more than "
-            f"{MAX_SEARCH:,} cell updates per evaluation, which is the limit. The jumps of each size wander "
+            f"{MAX_SEARCH // len(self.pairs.magnitudes):,} cell updates per evaluation, which is the limit. The jumps of each size wander "
             "instead of cancelling, so these data are far from the model. Sample them with path.sample(dt) "
             "and fit the series, or use FleetingPriceModel for a price."
         )

@@ -117,6 +117,4 @@ def complete_statistics(path: EventPath, with_initial: bool) -> tuple[Statistics
             constant -= math.lgamma(first + 1.0)
     exposure = float(alive @ np.diff(path.times, append=path.end))
     permanent = float(np.sum(truth.causes == PERMANENT))
-    return Statistics(
-        distinct, counts, permanent, exposure, path.n_jumps, path.duration, int(with_initial)
-    ), constant
+    return Statistics(distinct, counts, permanent, exposure, path.n_jumps, path.duration, int(with_initial)), constant

@@ -83,9 +83,7 @@ class Trawl(Parametric, ABC):
             else [ends.from_line(0.0)]
             for ends in unset.values()
         ]
-        return [
-            self._replace(dict(zip(unset, values, strict=True))) for values in itertools.product(*choices)
-        ]
+        return [self._replace(dict(zip(unset, values, strict=True))) for values in itertools.product(*choices)]
 
     def relabelled(self) -> Self:
         """Return the same trawl under its conventional parameters, where several describe it."""
