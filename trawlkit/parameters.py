@@ -138,7 +138,7 @@ class Parametric:
 
     def arguments(self) -> dict[str, Any]:
         """Return the keyword arguments that rebuild this value."""
-        fields = attrs.fields(type(self)) if attrs.has(type(self)) else ()  # type: ignore[misc]
+        fields = getattr(self, "__attrs_attrs__", ())
         return {field.alias: getattr(self, field.name) for field in fields if field.init}
 
     def _replace(self, params: Mapping[str, float | None]) -> Self:

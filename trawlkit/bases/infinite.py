@@ -63,7 +63,7 @@ class Geometric(LevyBasis):
     def maximise(self, sizes: Ints, counts: Floats, exposure: float, fixed: Collection[str] = ()) -> Self:
         """Match the number of events and their mean size."""
         number = max(float(counts.sum()), _EDGE)
-        best = {"total": number / exposure, "eta": min(number / max(counts @ sizes, number), 1 - _EDGE)}
+        best = {"total": number / exposure, "eta": min(number / max(float(counts @ sizes), number), 1 - _EDGE)}
         return self._replace({name: value for name, value in best.items() if name not in fixed})
 
     def gradient(self, sizes: Ints, counts: Floats, exposure: float) -> dict[str, float]:

@@ -8,11 +8,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from trawlkit.data.clock import read_times, unit_name
+from trawlkit.data.clock import as_index, read_times, unit_name
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath, Ties
 from trawlkit.data.grid import find_grid
-from trawlkit.data.levels import read_levels
+from trawlkit.data.levels import read_levels, require_same_length
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import Observed
 from trawlkit.errors import DataError
@@ -68,6 +68,10 @@ def from_columns(
     _check_kind(kind)
     if (kind or infer_kind(times, values, tick)) == "events":
         return EventPath(times, values, tick=tick, ties=ties, time_unit=time_unit)
+    if ties == "last":
+        require_same_length(times, values)
+        last = ~as_index(times).duplicated(keep="last")
+        times, values = as_index(times)[last], np.asarray(values)[last]
     return SampledSeries.from_times(times, values, tick=tick, time_unit=time_unit)
 
 

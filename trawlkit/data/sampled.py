@@ -8,11 +8,11 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import Floats, Ints, first_true
+from trawlkit.arrays import Floats, Ints, first_true, read_only
 from trawlkit.data.clock import Clock, read_times, unit_name
 from trawlkit.data.grid import find_grid
 from trawlkit.data.levels import read_levels, require_same_length
-from trawlkit.data.series import Observed, array_field
+from trawlkit.data.series import BY_CONTENT, Observed
 from trawlkit.errors import DataError
 
 
@@ -41,7 +41,7 @@ class SampledSeries(Observed):
     """
 
     dt: float
-    steps: Floats = array_field()
+    steps: Floats = attrs.field(eq=BY_CONTENT, converter=read_only)
 
     def __init__(
         self, values: Any, dt: float = 1.0, *, tick: float | None = None, time_unit: str | None = None

@@ -47,8 +47,8 @@ def describe_reversals(data: Dataset) -> str | None:
     at_once, later, first = 0, 0, ""
     for number, path in enumerate(data):
         tied = np.diff(path.times[1:]) == 0
-        now, moves = None, []
-        for row in np.flatnonzero(np.append(tied, False) | np.append(False, tied)) + 1:
+        now, moves = None, list[int]()
+        for row in (np.flatnonzero(np.append(tied, False) | np.append(False, tied)) + 1).tolist():
             if path.times[row] != now:
                 now, moves = path.times[row], []
             move = path.values[row] - path.values[row - 1]

@@ -14,26 +14,19 @@ from trawlkit.errors import DataError
 
 
 def _same(first: Any, second: Any) -> bool:
-    if first is None or second is None:
-        return first is second
     return bool(np.array_equal(first, second, equal_nan=True))
 
 
-def array_field(**options: Any) -> Any:
-    """Declare an attrs field that holds an array, locked against change and compared by content."""
-    return attrs.field(
-        eq=attrs.cmp_using(eq=_same, require_same_type=False),
-        converter=attrs.converters.optional(read_only),
-        **options,
-    )
+#: Compares array fields by content.
+BY_CONTENT = attrs.cmp_using(eq=_same, require_same_type=False)
 
 
-@attrs.frozen(init=False, repr=False, unsafe_hash=False)
+@attrs.frozen(repr=False, unsafe_hash=False)
 class Observed:
     """Integer levels at times, with the labels and the unit that the user gave them."""
 
-    times: Floats = array_field()
-    values: Array = array_field()
+    times: Floats = attrs.field(eq=BY_CONTENT, converter=read_only)
+    values: Array = attrs.field(eq=BY_CONTENT, converter=read_only)
     clock: Clock
     tick: float | None
     labels: pd.Index | None = attrs.field(eq=False)

@@ -8,9 +8,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import Array, Ints, first_true
+from trawlkit.arrays import Array, Ints, first_true, read_only
 from trawlkit.data.levels import read_levels
-from trawlkit.data.series import array_field
+from trawlkit.data.series import BY_CONTENT
 from trawlkit.errors import DataError
 
 #: The causes of a jump.
@@ -21,9 +21,9 @@ DEPARTURE, ARRIVAL, PERMANENT = 0, 1, 2
 class Truth:
     """The initial count of each size, and the cause of each jump."""
 
-    sizes: Ints = array_field()
-    initial: Ints = array_field()
-    causes: Array = array_field()
+    sizes: Ints = attrs.field(eq=BY_CONTENT, converter=read_only)
+    initial: Ints = attrs.field(eq=BY_CONTENT, converter=read_only)
+    causes: Array = attrs.field(eq=BY_CONTENT, converter=read_only)
 
     @classmethod
     def from_counts(cls, counts: Any, levels: Ints, kept: Ints) -> Truth:

@@ -9,6 +9,7 @@ import numpy as np
 
 from trawlkit.arrays import Floats
 from trawlkit.data.dataset import Dataset
+from trawlkit.errors import LimitError
 from trawlkit.estimation.criteria import Criterion, PathLikelihood
 from trawlkit.estimation.estimator import Estimator, Outcome, Problem
 from trawlkit.estimation.m_step import m_step
@@ -75,6 +76,8 @@ class EMEstimator(Estimator):
             if there is None:
                 correction[:] = 0.0
                 if (there := _first_better(problem, here, [here.em_step])) is None:
+                    if isinstance(problem.surface.obstacle, LimitError):  # even the cautious step leads there
+                        raise problem.surface.obstacle
                     break
             if self.accelerate:
                 correction += _update(correction, here, there)
@@ -92,6 +95,7 @@ def _iterate(problem: Problem, model: Model) -> _Point:
 
 def _first_better(problem: Problem, here: _Point, steps: list[Floats]) -> _Point | None:
     for step in steps:
+        problem.surface.obstacle = None
         there = problem.surface.attempt(lambda model: _iterate(problem, model), here.position + step)
         if there is not None and there.loglike > here.loglike:
             return there

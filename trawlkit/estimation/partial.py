@@ -56,7 +56,9 @@ class PartialEstimator(NonNegativeEstimator):
     def _search(self, problem: Problem) -> Outcome:
         data, settings = problem.data, problem.settings
         sizes, counts = data.jump_counts()
-        basis = problem.start.basis.maximise(sizes[sizes > 0], 1.0 * counts[sizes > 0], data.duration, settings.fixed)
+        basis = problem.start.basis.maximise(
+            sizes[sizes > 0], counts[sizes > 0].astype(float), data.duration, settings.fixed
+        )
         space = Space(attrs.evolve(problem.start, basis=basis), [*basis.params, *settings.fixed])
         summit = climb(problem.criterion.surface(space), space.origin, settings.tol, settings.max_iter)
         return problem.plug_in(space.at(summit.position), summit.converged)

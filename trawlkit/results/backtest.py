@@ -40,7 +40,7 @@ def score_forecasts(
         left, right = (np.cumsum(terms, axis=1) - terms for terms in (cumulative**2, (1 - cumulative) ** 2))
         rps[positions] = left[rows, column] + right[rows, -1] - right[rows, column] + np.abs(outcomes - values[column])
     log_score = -log(chance)
-    for position in np.flatnonzero(chance < 1e-12) if exact_tails else ():
+    for position in np.flatnonzero(chance < 1e-12).tolist() if exact_tails else ():
         log_score[position] = -predictor.exact_log_score(position)
     columns = {
         "latest": predictor.latest,

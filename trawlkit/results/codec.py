@@ -19,7 +19,8 @@ from trawlkit.errors import ModelError
 from trawlkit.parameters import Parametric
 
 #: Stores an array and returns its key; and the reverse.
-Put, Get = Callable[[Array], str], Callable[[str], Array]
+Put = Callable[[Array], str]
+Get = Callable[[str], Array]
 
 
 class MissingClassError(ModelError):

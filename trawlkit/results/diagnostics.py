@@ -26,7 +26,8 @@ def residuals(fit: Estimate) -> list[pd.Series]:
         return [fit.model.filter(path).resid for path in fit.dataset]
     rng, found = np.random.default_rng(0), []  # one fixed stream, so that a summary is reproducible
     for series in fit.dataset:
-        table = score_forecasts(fit.model, series, 1, *series.pairs(1), exact_tails=False)
+        origins, targets = series.pairs(1)
+        table = score_forecasts(fit.model, series, 1, origins, targets, exact_tails=False)
         spread = (table["pit_upper"] - table["pit_lower"]) * rng.random(len(table))
         found.append((table["pit_lower"] + spread).rename("resid"))
     return found

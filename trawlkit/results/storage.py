@@ -17,13 +17,14 @@ from trawlkit.arrays import Array
 from trawlkit.data.dataset import Dataset
 from trawlkit.errors import DataError
 from trawlkit.newton import Information
+from trawlkit.parameters import Space
 from trawlkit.results import codec
 from trawlkit.results.atomic import FilePath, replacing
 from trawlkit.results.estimate import Estimate, Settings
 from trawlkit.version import __version__
 
 FORMAT, VERSION = "trawlkit-results", 1
-_DOCUMENT = "results.json"
+DOCUMENT = "results.json"
 _PLAIN_FIELDS = ("likelihood", "is_maximum", "llf", "converged", "boundary", "notes")
 
 
@@ -58,7 +59,7 @@ def save(fit: Estimate, file: FilePath) -> None:
         replacing(file) as stream,
         zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
-        archive.writestr(_DOCUMENT, json.dumps(document, indent=1))
+        archive.writestr(DOCUMENT, json.dumps(document, indent=1))
         for key, array in arrays.items():
             with archive.open(key, "w", force_zip64=True) as member:
                 np.save(member, array, allow_pickle=False)
@@ -92,7 +93,7 @@ def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath)
     def get(key: str) -> Array:
         return np.lib.format.read_array(io.BytesIO(archive.read(key)), allow_pickle=False)
 
-    document = json.loads(archive.read(_DOCUMENT))
+    document = json.loads(archive.read(DOCUMENT))
     if document["format"] != FORMAT or document["version"] < 1:
         raise ValueError("its format is unknown")
     if document["version"] > VERSION:
@@ -102,15 +103,9 @@ def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath)
         )
     model, settings = codec.decode_value(document["model"], get, classes), Settings(**document["settings"])
     model._require_values()
-    information = document["information"] and Information(
-        get(document["information"]["matrix"]), document["information"]["flatness"]
-    )
-    score_variance = document["score_variance"] and get(document["score_variance"])
-    shape = (len(model.with_params(settings.fixed).params) - len(settings.fixed),) * 2
-    if any(
-        matrix is not None and matrix.shape != shape for matrix in (information and information.matrix, score_variance)
-    ):
-        raise ValueError("its covariance does not fit the model's parameters")
+    encoded, free = document["information"], len(Space(model.with_params(settings.fixed), settings.fixed).ranges)
+    information = encoded and Information(get(encoded["matrix"]).reshape(free, free), encoded["flatness"])
+    score_variance = document["score_variance"] and get(document["score_variance"]).reshape(free, free)
     return {name: document[name] for name in _PLAIN_FIELDS} | {
         "model": model,
         "settings": settings,

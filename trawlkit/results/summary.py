@@ -8,6 +8,7 @@ import io
 import itertools
 import math
 import textwrap
+from typing import Any
 
 import attrs
 import pandas as pd
@@ -143,7 +144,7 @@ class Summary:
 
     def as_csv(self) -> str:
         """Return the summary as CSV, with the tables at full precision and blank lines between them."""
-        rows: list[list[object]] = [[self.title], *map(list, self.facts.items())]
+        rows: list[list[Any]] = [[self.title], *([name, value] for name, value in self.facts.items())]
         for table in self.tables:
             rows += [[], [table.index.name, *table.columns]]
             rows += [[name, *row] for name, row in zip(table.index, table.to_numpy(object).tolist(), strict=True)]

@@ -61,7 +61,7 @@ class FleetingEngine(Engine):
         if not means.any(axis=1).all():
             return -math.inf
         return self._total(
-            dynamics, means, [self._weigh(dynamics, *pair)[0] for pair in zip(magnitudes, means, strict=True)]
+            dynamics, means, [self._weigh(dynamics, *pair)[0] for pair in zip(magnitudes.tolist(), means, strict=True)]
         )
 
     def _expect_pair(self, dynamics: Dynamics, magnitude: int, means: Floats) -> Floats:
@@ -86,7 +86,7 @@ class FleetingEngine(Engine):
         means = dynamics.means(pairs.magnitudes)
         if not means.any(axis=1).all():
             return -math.inf, None
-        answers = [self._expect_pair(dynamics, *pair) for pair in zip(pairs.magnitudes, means, strict=True)]
+        answers = [self._expect_pair(dynamics, *pair) for pair in zip(pairs.magnitudes.tolist(), means, strict=True)]
         table = np.reshape(answers, (-1, 5))
         loglike, counts, (permanent, exposure) = (
             self._total(dynamics, means, table[:, 0]),
@@ -107,7 +107,7 @@ class FleetingEngine(Engine):
     def posterior(self, dynamics: Dynamics) -> Posterior:
         """Return the smoothing distribution."""
         magnitudes, means = _followed(dynamics, self.pairs.largest)
-        boxes = [self._weigh(dynamics, *pair)[1] for pair in zip(magnitudes, means, strict=True)]
+        boxes = [self._weigh(dynamics, *pair)[1] for pair in zip(magnitudes.tolist(), means, strict=True)]
         return Posterior(Coupling.independent(magnitudes), [[(1.0, box)] for box in boxes])
 
     def tracker(self, dynamics: Dynamics, start: float, headroom: int) -> Tracker:

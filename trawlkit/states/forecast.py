@@ -81,8 +81,8 @@ class Forecast:
         return table.iloc[0] if self._is_scalar else table
 
     def _moments(self, table: Table) -> tuple[float, float]:
-        mean, tick = table.probabilities @ table.values, self._tick or 1
-        return mean * tick, table.probabilities @ (table.values - mean) ** 2 * tick**2
+        mean, tick = float(table.probabilities @ table.values), self._tick or 1
+        return mean * tick, float(table.probabilities @ (table.values - mean) ** 2) * tick**2
 
     def _quantiles(self, levels: Any, names: Any) -> pd.DataFrame:
         rows = [own.first + np.searchsorted(np.cumsum(own.probabilities)[:-1], levels) for own in self._tables]

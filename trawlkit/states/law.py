@@ -182,7 +182,7 @@ class HiddenLaw:
             parts: dict[int, list[tuple[float, Table]]] = {}
             for rest, table in by_rest.items():
                 row = np.ones(1) if chances is None else chances[rest]
-                for k in np.flatnonzero(row * table.probabilities.sum() > 1e-18):
+                for k in np.flatnonzero(row * table.probabilities.sum() > 1e-18).tolist():
                     parts.setdefault(rest - size * k, []).append((row[k], table.plus(levels[k])))
             by_rest = {rest: Table.mixture(tables).trimmed() for rest, tables in parts.items()}
         return by_rest[0]

@@ -100,7 +100,8 @@ def _convolve(magnitudes: Ints, slots: Ints, live: Ints, weights: Floats, target
     if terms > MAX_TERMS:
         return np.nan
     tables = np.zeros(starts[-1])
-    for n, pair in enumerate(pairs):
+    for n in range(count):
+        pair = pairs[n]
         own = weights[slots[pair] + live[pair, 0] : slots[pair] + live[pair, 1] + 1]
         before, after = tables[starts[n] : starts[n + 1]], tables[starts[n + 1] : starts[n + 2]]
         log_convolve(before, lowest[n + 1] - lowest[n], magnitudes[pair], own, after)
@@ -123,7 +124,8 @@ def _convolve(magnitudes: Ints, slots: Ints, live: Ints, weights: Floats, target
                             chances[source] += chance
                             posterior[slot] += chance
                     source -= magnitudes[pair]
-    for pair in pairs:  # large log weights leave rounding in the sum
+    for n in range(count):  # large log weights leave rounding in the sum
+        pair = pairs[n]
         own = posterior[slots[pair] + live[pair, 0] : slots[pair] + live[pair, 1] + 1]
         total = own.sum()
         for k in range(len(own)):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +51,11 @@ class Recursion(ABC):
     the chances of their causes, and the geometry of the cells.
     """
 
+    #: Draws causes back across a block.
+    _trace: Callable[..., None]
+    #: Labels a law of cells with their counts, given its corner.
+    _describe: Callable[[Ints, Floats], PairLaw]
+
     def __init__(self, history: History, phi: float) -> None:
         (self.sides, self.gaps, self.last_spell), self.phi = history, phi
 
@@ -69,16 +74,6 @@ class Recursion(ABC):
     @abstractmethod
     def _retreat(self, law: Floats, record: Any, moments: Floats, causes: Floats) -> Floats:
         """Carry a smoothed law back across a block."""
-
-    @staticmethod
-    @abstractmethod
-    def _trace(counts: Ints, sides: Array, chances: Floats, shapes: Ints, uniforms: Floats, causes: Array) -> None:
-        """Draw causes back across a block."""
-
-    @staticmethod
-    @abstractmethod
-    def _describe(corner: Ints, law: Floats) -> PairLaw:
-        """Label a law of cells with their counts."""
 
     def _forward(self, cut: int = 0) -> Pass:
         """Filter through all the blocks, one of which starts at jump `cut`."""

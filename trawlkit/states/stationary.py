@@ -209,7 +209,7 @@ class StationaryEngine(Engine):
     def _too_uncertain(self) -> LimitError:
         return LimitError(
             f"Finding how the first value splits among {len(self.pairs.magnitudes)} size pairs takes more than "
-            f"{MAX_SEARCH // len(self.pairs.magnitudes):,} cell updates per evaluation, which is the limit. The jumps of each size wander "
-            "instead of cancelling, so these data are far from the model. Sample them with path.sample(dt) "
+            f"{MAX_SEARCH // len(self.pairs.magnitudes):,} cell updates per evaluation, which is the limit. "
+            "That happens when the jumps of each size wander instead of cancelling. Sample with path.sample(dt) "
             "and fit the series, or use FleetingPriceModel for a price."
         )

@@ -52,7 +52,7 @@ class Statistics:
         sizes, position = np.unique(np.concatenate([part.sizes for part in parts]), return_inverse=True)
         return cls(
             sizes,
-            np.bincount(position, np.concatenate([part.counts for part in parts]), len(sizes)),
+            np.bincount(position, np.concatenate([part.counts for part in parts]), len(sizes)).astype(float),
             math.fsum(part.permanent for part in parts),
             math.fsum(part.exposure for part in parts),
             sum(part.jumps for part in parts),

@@ -5,14 +5,14 @@ from collections.abc import Callable
 
 import numpy as np
 
-from trawlkit.arrays import Floats
+from trawlkit.arrays import Array, Floats
 
 Decreasing = Callable[[Floats], Floats]
 
 _LOG_AGES = np.arange(-80.0, 321.0)
 
 
-def _clenshaw_curtis(order: int) -> tuple[Floats, Floats]:
+def _clenshaw_curtis(order: int) -> tuple[Array, Array]:
     nodes = np.cos(np.pi * np.arange(order + 1) / order)
     integrals = [0.0 if k % 2 else 2 / (1 - k * k) for k in range(order + 1)]
     return nodes, np.linalg.solve(np.polynomial.chebyshev.chebvander(nodes, order).T, integrals)

@@ -1,0 +1,6 @@
+"""``python -m trawlkit``."""
+
+from trawlkit.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="trawlkit")

@@ -1,0 +1,114 @@
+"""The commands and their help."""
+
+from __future__ import annotations
+
+import importlib
+from typing import Any
+
+import click
+
+from trawlkit.cli import options
+from trawlkit.cli.messages import Commands
+from trawlkit.version import __version__
+
+_FILE = click.argument("file", default="-")
+_JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON, not text.")
+
+
+def _actions() -> Any:
+    return importlib.import_module("trawlkit.cli.actions")
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(__version__, prog_name="trawlkit", message="%(prog)s %(version)s")
+def main() -> None:
+    """Likelihood inference for integer-valued trawl processes: counts and tick prices driven by hidden events.
+
+    Start with `trawlkit fit FILE`. FILE is CSV or other delimited text, compressed or not, Excel or Parquet,
+    or - for standard input.
+    """
+
+
+@main.command()
+@_FILE
+@_JSON
+@click.option("--report", metavar="PAGE.html", help="Write the tables and plots as one HTML page.")
+@click.option("--save", metavar="FILE", help="Save the fit, for smooth, forecast or load_results.")
+@click.option("--robust", is_flag=True, help="Use sandwich standard errors.")
+@options.fit_options
+def fit(**arguments: Any) -> None:
+    """Fit a model and print its summary.
+
+    With no options it picks the columns and a model that suit the data, and says why.
+
+    \b
+    Examples:
+      trawlkit fit orders.csv --report orders.html
+      trawlkit fit trades.csv.gz --tick 0.25 --ties last
+      trawlkit fit spread.xlsx --basis negative-binomial --trawl gamma --time-unit minutes
+    """
+    _actions().fit(**arguments)
+
+
+@main.command()
+@_FILE
+@_JSON
+@click.option("--by", type=click.Choice(["aic", "bic"]), default="aic", help="The criterion.  [aic]")
+@options.model_options(several=True, default="those that suit the data")
+@options.run_options
+@options.data_options
+def compare(**arguments: Any) -> None:
+    """Fit every combination of some bases and trawls, and rank them.
+
+    \b
+    Example:
+      trawlkit compare spread.csv --basis poisson --basis negative-binomial --trawl exp --trawl gamma
+    """
+    _actions().compare(**arguments)
+
+
+@main.command()
+@_FILE
+@click.option("--filtered", is_flag=True, help="Use only the data up to each row.")
+@options.output_option
+@options.fit_options
+def smooth(**arguments: Any) -> None:
+    """Write the hidden counts, and a price's efficient price, as CSV.
+
+    FILE holds data, which are fitted first, or a fit saved with `fit --save`.
+    """
+    _actions().smooth(**arguments)
+
+
+@main.command()
+@_FILE
+@click.option("--horizon", multiple=True, metavar="TIME", help="How far ahead, such as 60 or 5min. It can be repeated.")
+@click.option("--alpha", type=float, default=0.05, help="The chance left outside the interval.  [0.05]")
+@click.option("--pmf", is_flag=True, help="Write the whole predictive laws.")
+@options.output_option
+@options.fit_options
+def forecast(**arguments: Any) -> None:
+    """Write the predictive mean, variance, median and interval as CSV.
+
+    FILE holds data, which are fitted first, or a fit saved with `fit --save`. The default horizons are
+    1, 2, 5 and 10 steps of a sampled series, or half-lives of an event path.
+    """
+    _actions().forecast(**arguments)
+
+
+@main.command()
+@options.model_options(default="skellam with exp")
+@click.option("--param", "-p", multiple=True, metavar="NAME=VALUE", callback=options.assignments, help="A parameter.")
+@click.option("--duration", type=float, required=True, help="The length of time.")
+@click.option("--seed", type=click.IntRange(0), help="The seed, for a path that can be repeated.")
+@click.option("--dt", type=float, help="Write snapshots at this step, not every jump.")
+@click.option("--counts", is_flag=True, help="Add the true hidden counts.")
+@options.output_option
+def simulate(**arguments: Any) -> None:
+    """Write a simulated path as CSV.
+
+    \b
+    Example:
+      trawlkit simulate -p nu_plus=0.0126 -p nu_minus=0.0111 -p phi=0.034 --duration 75600 | trawlkit fit
+    """
+    _actions().simulate(**arguments)

@@ -1,0 +1,106 @@
+"""The options that several commands share."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+BASES = ("poisson", "skellam", "finite", "geometric", "negative-binomial", "two-sided")
+TRAWLS = ("exp", "mixed-exp", "gamma", "inverse-gaussian")
+METHODS = ("em", "lbfgs", "complete", "partial", "bounds", "exact", "pairwise", "moments")
+_ALIASES = {"negbin": "negativebinomial", "nb": "negativebinomial", "ig": "inversegaussian", "exponential": "exp"}
+
+
+class Name(click.Choice):  # type: ignore[type-arg]
+    """A choice that also takes the library's spelling, such as NegativeBinomial or ExpTrawl."""
+
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        plain = re.sub(r"[-_ ]|(?<=.)(basis|trawl)$", "", str(value).lower())
+        by_letters = {choice.replace("-", ""): choice for choice in self.choices}
+        return super().convert(by_letters.get(_ALIASES.get(plain, plain), value), param, ctx)
+
+
+def assignments(_context: Any, _option: Any, texts: tuple[str, ...]) -> dict[str, float]:
+    """Read repeated NAME=VALUE options."""
+    try:
+        return {name.strip(): float(value) for name, value in (text.split("=") for text in texts)}
+    except ValueError:
+        raise click.BadParameter("write it as NAME=NUMBER, such as phi=0.03.") from None
+
+
+def number_or_text(text: str | None) -> Any:
+    """Read a number, or leave a duration or a datetime for the library to read."""
+    try:
+        return None if text is None else int(text) if text.isdigit() else float(text)
+    except ValueError:
+        return text
+
+
+def stack(*options: Callable[..., Any]) -> Callable[..., Any]:
+    """Combine option decorators, keeping their order in the help."""
+
+    def decorate(command: Any) -> Any:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+#: Each of these but --sample is an argument of `read_series`.
+data_options = stack(
+    click.option("--time", metavar="COLUMN", multiple=True, help="The times. Repeat it for a date and a time of day."),
+    click.option("--value", metavar="COLUMN", help="The values. A column is a name, or a number from 1."),
+    click.option("--tick", type=float, metavar="SIZE", help="The tick size, if the values are prices."),
+    click.option("--ties", type=click.Choice(["keep", "last"]), help="Keep all rows at one timestamp, or the last."),
+    click.option("--time-unit", metavar="UNIT", help="The unit that rates are per, such as minutes.  [seconds]"),
+    click.option("--kind", type=click.Choice(["events", "sampled"]), help="Whether rows are jumps or snapshots."),
+    click.option("--split", metavar="day|COLUMN", multiple=True, help="Fit days or keys as independent series."),
+    click.option("--sample", metavar="STEP", help="Put an event path on a grid first, such as 5 or 30s."),
+    click.option("--start", metavar="COLUMN", multiple=True, help="For interval rows: when each starts."),
+    click.option("--end", metavar="COLUMN", multiple=True, help="For interval rows: when each ends."),
+    click.option("--size", metavar="COLUMN|none", help="For interval rows: the size of each."),
+    click.option("--window", nargs=2, metavar="FROM TO", help="For interval rows: when observation starts and stops."),
+    click.option("--time-format", metavar="FORMAT", help="A strftime pattern, number, excel, or epoch_s to epoch_ns."),
+    click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
+    click.option("--timezone", metavar="ZONE", help="The zone of the times, such as America/New_York."),
+    click.option("--newest-first/--oldest-first", default=None, help="The order of the rows."),
+    click.option("--sep", metavar="CHAR", help="The delimiter."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option("--encoding", metavar="NAME", help="The encoding of text."),
+    click.option("--header", type=click.IntRange(0), metavar="LINE", help="The line of column names; 0 for none."),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    click.option("--blank-rows", type=click.Choice(["skip", "missing"]), help="What a blank line in one column means."),
+)
+
+_PROCESS = click.option(
+    "--model", type=click.Choice(["trawl", "fleeting"]), help="A stationary process, or a price with permanent moves."
+)
+run_options = stack(
+    click.option("--method", type=click.Choice(METHODS), help="The estimator.  [the most efficient that applies]"),
+    click.option("--lags", type=int, metavar="N", help="The lags of the pairwise likelihood.  [10]"),
+    click.option("--jobs", type=int, default=1, metavar="N", help="The number of workers; -1 for all cores."),
+    click.option("--progress/--no-progress", default=None, help="Show progress bars.  [in a terminal]"),
+)
+
+
+def model_options(several: bool = False, default: str = "chosen from the data") -> Callable[..., Any]:
+    """Return the options that name a model, or several."""
+    more = " Repeat it to compare several." if several else ""
+    return stack(
+        click.option("--basis", type=Name(BASES), multiple=several, help=f"The sizes of events.{more}  [{default}]"),
+        click.option("--trawl", type=Name(TRAWLS), multiple=several, help=f"Their lifetimes.{more}  [{default}]"),
+        _PROCESS,
+    )
+
+
+fit_options = stack(
+    model_options(),
+    click.option("--fix", multiple=True, metavar="NAME=VALUE", callback=assignments, help="Hold a parameter."),
+    run_options,
+    data_options,
+)
+output_option = click.option("--output", "-o", metavar="FILE", help="Write the CSV to a file, not standard output.")

@@ -1,0 +1,1 @@
+"""Reading series from files as people save them."""

@@ -1,0 +1,122 @@
+"""Finding the delimiter, the header and the first row of data from the top of a file."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+
+import attrs
+
+from trawlkit.data.files.cells import CellKind, cell_kind, column_kind
+from trawlkit.errors import DataError
+
+Rows = list[list[str]]
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+
+
+@attrs.frozen
+class Layout:
+    """Where the data start, counting rows from 0, and the name and the kind of each column."""
+
+    start: int
+    names: list[str]
+    kinds: list[CellKind]
+
+
+def split(lines: list[str], delimiter: str) -> Rows:
+    """Split each line into cells. A space stands for any run of white space."""
+    if delimiter == " ":
+        lines = [line.strip(" \t").replace("\t", " ") for line in lines]
+    try:
+        return [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in lines]
+    except csv.Error as error:
+        raise DataError(f"The file is not a table of text ({error}). Save it as CSV.") from None
+
+
+def _width(row: list[str]) -> int:
+    return max((position + 1 for position, cell in enumerate(row) if cell.strip()), default=0)
+
+
+def _body(rows: Rows) -> Rows:
+    """Return rows that are surely data: the later ones that are not blank."""
+    filled = [row for row in rows if _width(row)]
+    return filled[min(len(filled) // 2, 30) :]
+
+
+def find_delimiter(lines: list[str]) -> str:
+    """Choose the delimiter that leaves the most cells readable and the rows of one length."""
+    if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
+        return declared[1]
+
+    def merit(delimiter: str) -> tuple[float, ...]:
+        rows = split(lines[:200], delimiter)
+        body = _body(rows)
+        width, count = Counter(map(len, body)).most_common(1)[0] if body else (0, 0)
+        kinds = [column_kind(row[k] for row in body if k < len(row)) for k in range(width)]
+        readable = sum(kind in ("number", "clock", "date") for kind in kinds)
+        # A column that still holds digits next to another delimiter has been split wrongly.
+        torn = sum(
+            kind == "text" and any(re.search(r"\d[\t;,| ]+[-+\"]?\d", row[k]) for row in body[:3] if k < len(row))
+            for k, kind in enumerate(kinds)
+        )
+        top = next((row for row in reversed(rows[: len(rows) - len(body)]) if _is_text(row)), [])
+        return readable > 0, -torn, count >= 0.9 * len(body), len(top) == width, width > 1
+
+    return max(_DELIMITERS, key=merit)
+
+
+def _is_text(row: list[str]) -> bool:
+    return bool(_width(row)) and all(cell_kind(cell) in ("text", "missing") for cell in row)
+
+
+def find_layout(rows: Rows, header: int | None) -> Layout:
+    """Skip a title, and take the header from the row above the data. `header` is its line, or 0 for none."""
+    body = _body(rows[header or 0 :])
+    width = max(map(len, body), default=0)
+    kinds = [column_kind(row[k] for row in body if k < len(row)) for k in range(width)]
+    typed = [k for k, kind in enumerate(kinds) if kind not in ("text", "missing")]
+    if not typed:
+        raise DataError("There are no rows of numbers. Check the file, or give its delimiter with sep=.")
+
+    def matches(row: list[str]) -> list[bool]:
+        """Tell, for each typed cell that is not missing, whether it is of its column's kind."""
+        own = [(cell_kind(row[k]), kinds[k]) for k in typed if k < len(row)]
+        return [kind == expected for kind, expected in own if kind != "missing"]
+
+    usual = Counter(map(_width, body)).most_common(1)[0][0]
+    if header is None:
+        header = _find_header(rows, [matches(row) for row in rows], len(typed), usual)
+        start = header or next(number for number, row in enumerate(rows) if any(matches(row)))
+    else:
+        start = header
+    names = [name.strip().strip("'").removeprefix("#").strip() for name in rows[header - 1]] if header else []
+    if header and rows[header - 1][0].strip() == "#" and len(names) > width:
+        names = names[1:]
+    if header and _width(names) == usual - 1 == len(names):
+        # A space splits a timestamp in two, and R leaves its row names out of the header.
+        clocks = [k for k in range(1, width) if kinds[k - 1 : k + 1] == ["date", "clock"]]
+        names.insert(clocks[0] if clocks else 0, "")
+    count = max(len(names) if header else usual, usual)
+    return Layout(start, (names + [""] * count)[:count], (kinds + ["missing"] * count)[:count])
+
+
+def _find_header(rows: Rows, matches: list[list[bool]], typed: int, width: int) -> int:
+    """Return the line of the last row, before the data, that could name the columns; 0 if there is none."""
+    found = 0
+    for number, (row, own) in enumerate(zip(rows, matches, strict=True)):
+        cells = [cell.strip() for cell in row[: _width(row)]]
+        if (
+            not found
+            and len(cells) > 1
+            and cells[0] in ("", "time", "index")
+            and cells[1:] == list(map(str, range(len(cells) - 1)))
+        ):
+            return number + 1  # pandas numbers the columns that have no names
+        if len(own) == typed and all(own):
+            break
+        if own and not any(own) and sum(map(bool, cells)) >= max(width - 1, min(width, 2) - (not cells[0])):
+            found = number + 1
+        elif found and any(own) and all(own):
+            break
+    return found

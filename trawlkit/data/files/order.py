@@ -1,0 +1,79 @@
+"""Putting a file's rows in the order of time, across changes of daylight saving too."""
+
+from __future__ import annotations
+
+import zoneinfo
+
+import numpy as np
+import pandas as pd
+
+from trawlkit.errors import DataError
+
+_HOUR = pd.Timedelta(hours=1)
+
+
+def is_newest_first(stamps: pd.Series, values: pd.Series) -> bool:
+    """Tell whether the rows run backwards. Refuse if rows that share a time seem to run forwards even so."""
+    if len(stamps) < 2 or not stamps.iloc[0] > stamps.iloc[-1]:
+        return False
+    steps = stamps.diff().iloc[1:]
+    zero = steps.iloc[0] * 0
+    if (steps > zero).sum() > max(len(steps) // 100, 1 if len(steps) > 3 else 0):
+        return False
+    if (steps == zero).any():
+        resorted = values.loc[stamps.sort_values(kind="stable").index]
+        if resorted.diff().abs().sum() < values.diff().abs().sum():
+            raise DataError(
+                "The newest row is first, but rows that share a time seem to run the other way, as a spreadsheet's "
+                "sort leaves them. Sort the file oldest first, or say newest_first=True to reverse all the rows."
+            )
+    return True
+
+
+def in_zone(stamps: pd.Series, timezone: str) -> pd.Series:
+    """Give datetimes a zone, or convert them to it. In a repeated hour, the order of the rows tells which is meant."""
+    try:
+        zone = zoneinfo.ZoneInfo(timezone)
+    except (LookupError, ValueError, OSError):
+        raise DataError(f'Unknown timezone {timezone!r}. Give a name such as timezone="America/New_York".') from None
+    if stamps.dtype.kind != "M":
+        raise DataError("timezone= needs times that have dates. Leave it out.")
+    if stamps.dt.tz is not None:
+        return stamps.dt.tz_convert(zone)
+    summer, winter = (
+        stamps.dt.tz_localize(zone, ambiguous=np.full(len(stamps), flag), nonexistent="NaT") for flag in (True, False)
+    )
+    if (skipped := summer.isna() & stamps.notna()).any():
+        raise DataError(
+            f"The time in line {skipped.idxmax()} does not exist in {timezone}. Check the zone and the line."
+        )
+    repeated = stamps[(summer != winter) & stamps.notna()]
+    for _, own in repeated.groupby(repeated.dt.normalize()):
+        steps = own.diff()
+        turns = steps < pd.Timedelta(0) if (steps < pd.Timedelta(0)).any() else steps == pd.Timedelta(0)
+        if turns.sum() != 1 and own.index[-1] != stamps.index[-1]:
+            raise DataError(
+                f"The time in line {own.index[0]} occurs twice in {timezone}, and the rows do not show which is meant. "
+                "Write the times with their offsets, or in UTC."
+            )
+        second = own.index[turns.cumsum() > 0]
+        summer[second] = winter[second]
+    return summer
+
+
+def refuse_clock_change(stamps: pd.Series) -> None:
+    """Raise `DataError` where datetimes with no zone skip or repeat an hour early on a Sunday in spring or autumn."""
+    if stamps.dtype.kind != "M" or stamps.dt.tz is not None or len(stamps) < 4:
+        return
+    steps = pd.Series(np.diff(stamps.to_numpy()), stamps.index[1:])
+    usual = steps.iloc[:: len(steps) // 10_000 + 1].quantile(0.75)
+    if usual > _HOUR:
+        return
+    odd = (steps < pd.Timedelta(0)) | (steps > _HOUR) if usual < _HOUR else steps != _HOUR
+    for line, step in steps[odd & (steps >= -_HOUR) & (steps <= _HOUR + min(10 * usual, _HOUR))].items():
+        after = stamps[line]
+        if after.dayofweek == 6 and after.month in (3, 4, 9, 10, 11) and 1 <= after.hour <= 4:
+            raise DataError(
+                f"The times {'skip' if step > _HOUR else 'repeat'} an hour at line {line} ({after}), as clocks do for "
+                'daylight saving. Give their zone, as in timezone="America/New_York", or say timezone="UTC".'
+            )

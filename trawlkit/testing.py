@@ -1,0 +1,142 @@
+"""Checks for the authors of new bases and trawls."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import attrs
+import numpy as np
+from scipy.special import chdtrc
+
+from trawlkit.bases.base import LevyBasis
+from trawlkit.errors import ModelError
+from trawlkit.results.diagnostics import kolmogorov_smirnov
+from trawlkit.trawls.base import Trawl
+
+__all__ = ["check_basis", "check_trawl"]
+
+_DRAWS = 20_000
+_RARE = 1e-6  # the chance that a correct sampler fails
+
+
+def _require(holds: Any, part: Any, method: str, problem: str) -> None:
+    if not holds:
+        raise ModelError(f"{part.name}.{method} {problem}, in {part}.")
+
+
+def _require_close(
+    part: Any, method: str, found: Any, expected: Any, source: str, rtol: float = 1e-7, atol: float = 0.0
+) -> None:
+    same = np.shape(found) == np.shape(expected) and np.allclose(found, expected, rtol=rtol, atol=atol)
+    with np.printoptions(threshold=6):
+        _require(same, part, method, f"gives {found}, but {source} implies {expected}")
+
+
+def _require_instance(part: Any, base: type) -> None:
+    if not isinstance(part, base) or not attrs.has(type(part)):
+        raise ModelError(f"Pass an instance of an attrs subclass of {base.__name__}, not {part!r}.")
+    part._require_values()  # type: ignore[attr-defined]
+
+
+def check_basis(basis: LevyBasis) -> None:
+    """Check a basis's rates, and each closed form that it overrides against them.
+
+    Parameters
+    ----------
+    basis : LevyBasis
+        An instance with a value for every parameter. Check it at several values.
+
+    Raises
+    ------
+    ModelError
+        Naming the method at fault.
+    """
+    _require_instance(basis, LevyBasis)
+    total = basis.checked_total()
+    sizes = basis.sizes_within(basis.reach(1e-3 * total))
+    rates = basis.checked_rates(sizes)
+    alone = [basis.checked_rates(sizes[k : k + 1])[0] for k in range(min(len(sizes), 20))]
+    _require_close(basis, "rates", rates[: len(alone)], alone, "asking for one size at a time")
+    _require_close(basis, "total_rate", total, LevyBasis.total_rate(basis), "rates")
+    for order in (1, 2):
+        scale = math.sqrt(total * basis.moment(2))
+        expected: Any = LevyBasis.moment(basis, order)
+        if math.isfinite(expected):
+            _require_close(basis, "moment", basis.moment(order), expected, "rates", atol=1e-9 * min(scale, 1e9 * total))
+
+    values, areas = np.arange(-12, 13), np.array([0.5, 3.0]) / total
+    found: Any
+    found, expected = (
+        np.exp(law(basis, values, areas)) for law in (type(basis).log_probabilities, LevyBasis.log_probabilities)
+    )
+    _require_close(basis, "log_probabilities", found, expected, "rates")
+
+    drawn = np.asarray(basis.draw_sizes(_DRAWS, np.random.default_rng(0)))
+    _require(
+        drawn.shape == (_DRAWS,) and (basis.checked_rates(drawn) > 0).all(),
+        basis,
+        "draw_sizes",
+        "gives sizes with no rate",
+    )
+    common = _DRAWS * rates / total >= 10
+    observed, expected = np.array([np.sum(drawn == size) for size in sizes[common]]), _DRAWS * rates[common] / total
+    misfit = np.sum((observed - expected) ** 2 / expected) + (observed - expected).sum() ** 2 / (
+        _DRAWS - expected.sum() + 10
+    )
+    _require(chdtrc(common.sum() + 1, misfit) > _RARE, basis, "draw_sizes", "does not follow rates")
+
+    exposure = 1000 / total
+    counts = exposure * rates * np.random.default_rng(0).uniform(0.8, 1.25, len(sizes))
+    scale_by = {name: allowed.slope(basis.params[name]) for name, allowed in basis.ranges.items()}
+    found, expected = (
+        [gradient(basis, sizes, counts, exposure).get(name, np.nan) * slope for name, slope in scale_by.items()]
+        for gradient in (type(basis).gradient, LevyBasis.gradient)
+    )
+    _require_close(basis, "gradient", found, expected, "rates", atol=1e-5)
+    for fixed in [(), *([name] for name in list(basis.ranges)[:4])]:
+        best, searched = (
+            step(basis, sizes, counts, exposure, fixed) for step in (type(basis).maximise, LevyBasis.maximise)
+        )
+        _require(
+            all(best.params[name] == basis.params[name] for name in fixed), basis, "maximise", "moves a fixed parameter"
+        )
+        shortfall = searched.count_loglike(sizes, counts, exposure) - best.count_loglike(sizes, counts, exposure)
+        _require(shortfall < 1e-5, basis, "maximise", f"falls short of the maximum by {shortfall:.3g}")
+
+
+def check_trawl(trawl: Trawl) -> None:
+    """Check a trawl's survival function, and each closed form that it overrides against that.
+
+    Parameters
+    ----------
+    trawl : Trawl
+        An instance with a value for every parameter. Check it at several values.
+
+    Raises
+    ------
+    ModelError
+        Naming the method at fault.
+    """
+    _require_instance(trawl, Trawl)
+    _require_close(trawl, "survival", trawl.checked_survival(np.zeros(1)), np.ones(1), "an age of 0")
+    area = trawl.area()
+    ages = area * np.append(0.0, np.geomspace(1e-6, 1e3, 2000))
+    _require((np.diff(trawl.checked_survival(ages)) <= 1e-14).all(), trawl, "survival", "rises with age")
+    lags = ages[::100]
+    _require_close(
+        trawl, "overlap", trawl.checked_overlap(lags), Trawl.overlap(trawl, lags), "survival", atol=1e-10 * area
+    )
+    if trawl.memoryless:
+        rate = next(iter(trawl.params.values()), np.nan) if len(trawl.params) == 1 else np.nan
+        _require_close(trawl, "survival", trawl.checked_survival(lags), np.exp(-rate * lags), "memoryless", atol=1e-12)
+
+    rng = np.random.default_rng(0)
+    for method, outlives in (("draw_lifetimes", trawl.checked_survival), ("draw_remaining", trawl.acf)):
+        drawn = np.asarray(getattr(trawl, method)(_DRAWS // 10, rng), dtype=float)
+        _require(drawn.shape == (_DRAWS // 10,) and (drawn >= 0).all(), trawl, method, "must give that many lifetimes")
+        # Spread each draw across any step of the survival function on which it sits.
+        drawn = np.minimum(drawn, 1e130)
+        after, before = outlives(drawn * (1 + 1e-9)), outlives(drawn * (1 - 1e-9))
+        uniforms = after + (before - after) * rng.random(len(drawn))
+        _require(kolmogorov_smirnov(uniforms).pvalue > _RARE, trawl, method, "does not follow survival")
