@@ -49,6 +49,47 @@ def _find_tilt(magnitudes: Ints, slots: Ints, spans: Ints, weights: Floats, targ
 
 
 @kernel
+def _ceiling(
+    magnitudes: Ints, slots: Ints, spans: Ints, weights: Floats, target: int, tilt: float
+) -> tuple[float, float, float]:
+    """Return Chernoff's bound on the log-likelihood at a tilt, with its first two derivatives."""
+    bound, slope, curvature = -tilt * target, -float(target), 0.0
+    for pair in range(len(magnitudes)):
+        size, best, mode = magnitudes[pair], -np.inf, 0
+        for level in range(spans[pair, 0], spans[pair, 1] + 1):
+            if weights[slots[pair] + level] + tilt * size * level > best:
+                best, mode = weights[slots[pair] + level] + tilt * size * level, level
+        total = first = second = 0.0
+        for level in range(spans[pair, 0], spans[pair, 1] + 1):
+            term = weights[slots[pair] + level] + tilt * size * level - best
+            if term > -20.0:
+                term = math.exp(term)
+                total, first, second = total + term, first + term * (level - mode), second + term * (level - mode) ** 2
+        bound, slope = bound + best + math.log(total), slope + size * (mode + first / total)
+        curvature += size * size * (second / total - (first / total) ** 2)
+    return bound, slope, curvature
+
+
+@kernel
+def _refine_tilt(
+    magnitudes: Ints, slots: Ints, spans: Ints, weights: Floats, target: int, tilt: float
+) -> tuple[float, float]:
+    """Lower the bound by Newton's method, which matters when many sizes are nearly as likely absent as not."""
+    bound, slope, curvature = _ceiling(magnitudes, slots, spans, weights, target, tilt)
+    damping = 1.0
+    for _ in range(40):
+        if damping * slope * slope <= curvature or curvature < 1.0:
+            break
+        trial = tilt - damping * slope / curvature
+        lower = _ceiling(magnitudes, slots, spans, weights, target, trial)
+        if lower[0] < bound:
+            tilt, (bound, slope, curvature) = trial, lower
+        else:
+            damping /= 2
+    return tilt, bound
+
+
+@kernel
 def log_convolve(table: Floats, shift: int, size: int, weights: Floats, result: Floats) -> None:
     """Set ``result[s]`` to the log of the sum over k of ``exp(table[s + shift - size k] + weights[k])``."""
     for s in range(len(result)):
@@ -65,9 +106,21 @@ def log_convolve(table: Floats, shift: int, size: int, weights: Floats, result: 
 
 
 @kernel
-def _convolve(magnitudes: Ints, slots: Ints, live: Ints, weights: Floats, target: int, posterior: Floats) -> float:
-    """Return the log-likelihood over the `live` spans and fill their `posterior`; NaN if it is too big."""
-    settled, reach, count = 0.0, 0, 0
+def _convolve(
+    magnitudes: Ints,
+    slots: Ints,
+    live: Ints,
+    weights: Floats,
+    target: int,
+    tilt: float,
+    depth: float,
+    posterior: Floats,
+) -> tuple[float, bool]:
+    """Return the log-likelihood over the `live` spans (NaN if it is too big), and fill their `posterior`.
+
+    Partial sums that lie `depth` below the best, once tilted, are dropped. Also tell whether any were.
+    """
+    settled, reach, count, pairs = 0.0, 0, 0, np.empty(len(magnitudes), np.int64)
     for pair in range(len(magnitudes)):
         target -= magnitudes[pair] * live[pair, 0]
         reach += magnitudes[pair] * (live[pair, 1] - live[pair, 0])
@@ -75,38 +128,39 @@ def _convolve(magnitudes: Ints, slots: Ints, live: Ints, weights: Floats, target
             settled += weights[slots[pair] + live[pair, 0]]
             posterior[slots[pair] + live[pair, 0]] = 1.0
         else:
-            count += 1
-    if not 0 <= target <= reach:
-        return -np.inf
-    if count == 0:
-        return settled
+            pairs[count], count = pair, count + 1
+    if count == 0 or not 0 <= target <= reach:
+        return settled if target == 0 else -np.inf, False
 
-    # Stage n holds the partial sums of the first n open pairs that can still lead to the target.
-    pairs, lowest, starts = (
-        np.empty(count, np.int64),
-        np.zeros(count + 1, np.int64),
-        np.zeros(count + 2, np.int64),
-    )
-    starts[1], stage, covered, terms = 1, 0, 0, 0
-    for pair in range(len(magnitudes)):
-        if live[pair, 0] < live[pair, 1]:
-            pairs[stage] = pair
-            covered += magnitudes[pair] * (live[pair, 1] - live[pair, 0])
-            stage += 1
-            lowest[stage] = max(0, target - (reach - covered))
-            length = min(covered, target) - lowest[stage] + 1
-            starts[stage + 1] = starts[stage] + length
-            terms += length * (live[pair, 1] - live[pair, 0] + 8)
-    if terms > MAX_TERMS:
-        return np.nan
-    tables = np.zeros(starts[-1])
+    # Stage n holds the partial sums of the first n open pairs, from lowest[n] up, that can lead to the target.
+    lowest, starts, tables = np.zeros(count + 1, np.int64), np.zeros(count + 2, np.int64), np.zeros(256)
+    starts[1], terms, hidden = 1, 0, False
     for n in range(count):
-        pair = pairs[n]
+        pair, start = pairs[n], starts[n + 1]
         own = weights[slots[pair] + live[pair, 0] : slots[pair] + live[pair, 1] + 1]
-        before, after = tables[starts[n] : starts[n + 1]], tables[starts[n + 1] : starts[n + 2]]
-        log_convolve(before, lowest[n + 1] - lowest[n], magnitudes[pair], own, after)
-    if tables[-1] == -np.inf:
-        return -np.inf
+        reach -= magnitudes[pair] * (len(own) - 1)
+        low = max(lowest[n], target - reach)
+        length = min(lowest[n] + start - starts[n] - 1 + magnitudes[pair] * (len(own) - 1), target) - low + 1
+        terms += length * (len(own) + 8)
+        if length <= 0 or terms > MAX_TERMS:
+            return -np.inf if length <= 0 else np.nan, hidden
+        if start + length > len(tables):
+            tables = np.concatenate((tables, np.empty(start + length)))
+        after, best = tables[start : start + length], -np.inf
+        log_convolve(tables[starts[n] : start], low - lowest[n], magnitudes[pair], own, after)
+        for s in range(length):
+            best = max(best, after[s] + tilt * s)
+        if best == -np.inf:
+            return best, hidden
+        first, last = 0, length - 1
+        while after[first] + tilt * first < best - depth:
+            hidden, first = hidden or after[first] > -np.inf, first + 1
+        while after[last] + tilt * last < best - depth:
+            hidden, last = hidden or after[last] > -np.inf, last - 1
+        for s in range(first, last + 1):
+            after[s - first] = after[s]
+        lowest[n + 1], starts[n + 2] = low + first, start + last - first + 1
+    tables = tables[: starts[-1]]
 
     chances = np.zeros(len(tables))
     chances[-1] = 1.0
@@ -130,7 +184,7 @@ def _convolve(magnitudes: Ints, slots: Ints, live: Ints, weights: Floats, target
         total = own.sum()
         for k in range(len(own)):
             own[k] /= total
-    return settled + tables[-1]
+    return settled + tables[-1], hidden
 
 
 @kernel
@@ -143,9 +197,11 @@ def mix(
     short of the ends of the span given, or those ends are hard bounds. NaN means too many terms.
     """
     tilt = _find_tilt(magnitudes, slots, spans, weights, target)
-    depth = _MARGIN + 10.0
+    depth, ceiling = _MARGIN + 10.0, 0.0
+    if not math.isnan(tilt):
+        tilt, ceiling = _refine_tilt(magnitudes, slots, spans, weights, target, tilt)
     while True:
-        ceiling, hidden = -tilt * target, False
+        hidden = False
         for pair in range(len(magnitudes)):
             slot, lean = slots[pair], tilt * magnitudes[pair]
             low, high, best = spans[pair, 0], spans[pair, 1], -np.inf
@@ -159,17 +215,11 @@ def mix(
                 hidden |= weights[slot + high] > -np.inf
                 high -= 1
             live[pair, 0], live[pair, 1] = low, high
-            if high > low:
-                total = 0.0
-                for level in range(low, high + 1):
-                    total += math.exp(weights[slot + level] + lean * level - best)
-                best += math.log(total)
-            ceiling += best
         if math.isnan(tilt):
             return -np.inf
-        result = _convolve(magnitudes, slots, live, weights, target, posterior)
+        result, trimmed = _convolve(magnitudes, slots, live, weights, target, tilt, depth, posterior)
         needed = ceiling - result + _MARGIN
-        if math.isnan(result) or needed <= depth or not hidden:
+        if math.isnan(result) or needed <= depth or not (hidden or trimmed):
             return result
         depth = needed + 1.0 if needed < np.inf else 4.0 * depth
 

@@ -1,0 +1,23 @@
+import matplotlib
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import PAPER
+from trawlkit import ExpTrawl, Skellam, TrawlModel
+
+matplotlib.use("Agg")
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=30, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def day():
+    """The paper's trading day."""
+    return PAPER.simulate(75_600, rng=1)
+
+
+@pytest.fixture(scope="session")
+def day_fit(day):
+    return TrawlModel(Skellam(), ExpTrawl()).fit(day)

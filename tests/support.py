@@ -1,0 +1,96 @@
+"""Models, strategies and reference data that many tests use."""
+
+import json
+import math
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import strategies as st
+
+from trawlkit import EventPath, ExpTrawl, FiniteBasis, LevyBasis, Skellam, Trawl, TrawlModel, parameter
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+PAPER = TrawlModel(Skellam(nu_plus=0.0126, nu_minus=0.0111), ExpTrawl(phi=0.034))
+
+
+def shared(name):
+    """Return the path of a file of real data or reference values, or skip the test."""
+    if not (SHARED / name).exists():
+        pytest.skip(f"the reference material ({name}) is not distributed with the project")
+    return SHARED / name
+
+
+def reference(name):
+    return json.loads(shared(f"reference/{name}.json").read_text())
+
+
+def real(name):
+    return pd.read_csv(shared(f"data/{name}"))
+
+
+def real_trades(ties):
+    trades = real("es_trades.csv.gz")
+    return EventPath(pd.to_datetime(trades["timestamp"]), trades["price"], tick=0.25, ties=ties)
+
+
+def head(path, jumps):
+    """Cut a path just before a jump."""
+    end = path.times[jumps + 1] if path.n_jumps > jumps else path.end
+    return EventPath(path.times[: jumps + 1], path.values[: jumps + 1], end)
+
+
+def finite_model(rates, phi):
+    return TrawlModel(FiniteBasis(rates), ExpTrawl(phi))
+
+
+seeds = st.integers(0, 2**32 - 1)
+rates = st.floats(0.05, 1.0)
+phis = st.floats(0.7, 3.0)
+
+
+def rate_tables(sizes=(-3, -2, -1, 1, 2, 3), most=3):
+    return st.dictionaries(st.sampled_from(sizes), rates, min_size=1, max_size=most)
+
+
+@attrs.frozen
+class PowerLaw(LevyBasis):
+    scale: float | None = parameter(lower=0)
+    power: float | None = parameter(lower=0)
+    size_range = (1, 8)
+
+    def rates(self, sizes):
+        return self.scale * np.abs(sizes) ** -self.power
+
+
+@attrs.frozen
+class RestatedGeometric(LevyBasis):
+    total: float | None = parameter(lower=0)
+    eta: float | None = parameter(lower=0, upper=1)
+    size_range = (1, math.inf)
+
+    def rates(self, sizes):
+        return self.total * self.eta * (1 - self.eta) ** (sizes - 1)
+
+
+@attrs.frozen
+class NoScale(LevyBasis):
+    """Both signs, and no parameter that scales all the rates."""
+
+    decay: float | None = parameter(lower=0)
+    size_range = (-2, 2)
+
+    def rates(self, sizes):
+        return np.exp(-self.decay * np.abs(sizes))
+
+
+@attrs.frozen
+class Weibull(Trawl):
+    scale: float | None = parameter(lower=0)
+    shape: float | None = parameter(lower=0)
+
+    def survival(self, age):
+        return np.exp(-((age / self.scale) ** self.shape))
