@@ -52,9 +52,15 @@ class Model(Parametric, ABC):
                 f"A model takes a basis and then a trawl, as in {type(self).__name__}(Skellam(), ExpTrawl()), "
                 f"not {self.basis!r} and {self.trawl!r}."
             )
-        names = [*self.basis.ranges, *self.trawl.ranges, *self._own_ranges]
+        names = [*self.basis.ranges, *self.trawl_names.values(), *self._own_ranges]
         if len(set(names)) < len(names):
             raise ModelError(f"Two parameters share a name, among {', '.join(names)}. Rename one in its class.")
+
+    @property
+    def trawl_names(self) -> dict[str, str]:
+        """The model's name for each parameter of the trawl: ``trawl.scale`` if the basis has a ``scale`` too."""
+        taken = () if self.trawl.memoryless else self.basis.ranges
+        return {name: f"trawl.{name}" if name in taken else name for name in self.trawl.ranges}
 
     @property
     def _own_ranges(self) -> Mapping[str, Range]:
@@ -63,16 +69,21 @@ class Model(Parametric, ABC):
     @property
     def ranges(self) -> Mapping[str, Range]:
         """The range of each parameter, by name."""
-        return {**self.basis.ranges, **self.trawl.ranges, **self._own_ranges}
+        of_trawl = dict(zip(self.trawl_names.values(), self.trawl.ranges.values(), strict=True))
+        return {**self.basis.ranges, **of_trawl, **self._own_ranges}
 
     @property
     def params(self) -> dict[str, Any]:
         """The value of each parameter by name, None where it is unset."""
-        return self.basis.params | self.trawl.params | {name: getattr(self, name) for name in self._own_ranges}
+        of_trawl = dict(zip(self.trawl_names.values(), self.trawl.params.values(), strict=True))
+        return self.basis.params | of_trawl | {name: getattr(self, name) for name in self._own_ranges}
 
     def _replace(self, params: Mapping[str, float | None]) -> Self:
         own = {name: params[name] for name in self._own_ranges if name in params}
-        return attrs.evolve(self, basis=self.basis._replace(params), trawl=self.trawl._replace(params), **own)
+        trawl = self.trawl._replace(
+            {name: params[alias] for name, alias in self.trawl_names.items() if alias in params}
+        )
+        return attrs.evolve(self, basis=self.basis._replace(params), trawl=trawl, **own)
 
     @property
     def name(self) -> str:

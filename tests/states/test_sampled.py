@@ -1,5 +1,7 @@
 """Exact likelihoods of sampled series, against matrix exponentials."""
 
+import itertools
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -57,7 +59,7 @@ def log_step(before, after, keep, mean):
 def test_poisson_counts_in_the_tens_of_thousands():
     values = [30_000, 30_210, 29_950, 12, 45_000]
     expected = stats.poisson.logpmf(values[0], 30_000) + sum(
-        log_step(*pair, np.exp(-0.5), 30_000) for pair in zip(values, values[1:], strict=False)
+        log_step(*pair, np.exp(-0.5), 30_000) for pair in itertools.pairwise(values)
     )
     assert TrawlModel(Poisson(15_000), ExpTrawl(0.5)).loglike(np.array(values)) == pytest.approx(expected, rel=1e-11)
 

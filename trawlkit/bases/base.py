@@ -106,13 +106,13 @@ class LevyBasis(Parametric, ABC):
 
     def sizes_within(self, limit: float) -> Ints:
         """Return the basis's sizes from ``-limit`` to ``limit``, in increasing order."""
-        lowest, highest = self._checked_range()
+        lowest, highest = self.checked_range()
         sizes = np.arange(int(max(lowest, -limit)), int(min(highest, limit)) + 1)
         return sizes[sizes != 0]
 
     def allows(self, sizes: Ints) -> Any:
         """Tell which of `sizes` the basis has."""
-        lowest, highest = self._checked_range()
+        lowest, highest = self.checked_range()
         return (sizes >= lowest) & (sizes <= highest) & (sizes != 0)
 
     # What follows from those
@@ -123,20 +123,25 @@ class LevyBasis(Parametric, ABC):
         return type(self).__name__
 
     @property
+    def has_sizes(self) -> bool:
+        """Whether the sizes are known, and not left for `with_support` to take from the data."""
+        return True
+
+    @property
     def is_non_negative(self) -> bool:
         """Whether all sizes are positive, so that the process cannot go below zero."""
-        return bool(self._checked_range()[0] >= 0)
+        return bool(self.checked_range()[0] >= 0)
 
     @property
     def is_two_sided(self) -> bool:
         """Whether there are sizes of both signs."""
-        lowest, highest = self._checked_range()
+        lowest, highest = self.checked_range()
         return bool(lowest < 0 < highest)
 
     @property
     def largest_size(self) -> float:
         """The largest absolute size, which may be infinite."""
-        lowest, highest = self._checked_range()
+        lowest, highest = self.checked_range()
         return max(-lowest, highest)
 
     def checked_rates(self, sizes: Any) -> Floats:
@@ -217,7 +222,8 @@ class LevyBasis(Parametric, ABC):
         seen = counts > 0
         return float(counts[seen] @ log(self.checked_rates(sizes[seen]))) - exposure * self.checked_total()
 
-    def _checked_range(self) -> tuple[float, float]:
+    def checked_range(self) -> tuple[float, float]:
+        """Return `size_range`, having checked it."""
         try:
             lowest, highest = self.size_range
             whole = all(math.isinf(end) or end == int(end) for end in (lowest, highest))
@@ -232,7 +238,7 @@ class LevyBasis(Parametric, ABC):
         )
 
     def _sum(self, order: int) -> float:
-        lowest, highest = self._checked_range()
+        lowest, highest = self.checked_range()
         up = sum_terms(lambda y: self.checked_rates(y) * (1.0 * y) ** order, int(max(lowest, 1)), highest)
         down = sum_terms(lambda y: self.checked_rates(-y) * (1.0 * y) ** order, int(max(-highest, 1)), -lowest)
         return up + (-1) ** order * down

@@ -166,6 +166,11 @@ class FiniteBasis(RateTable):
         return self.table[0][0], self.table[-1][0]
 
     @property
+    def has_sizes(self) -> bool:
+        """Whether sizes were given."""
+        return bool(self.table)
+
+    @property
     def ranges(self) -> Mapping[str, Range]:
         """The range of each rate, by name."""
         return dict.fromkeys(self.params, POSITIVE)

@@ -55,9 +55,9 @@ def _read_sizes(sizes: Any, n_starts: int, n_ends: int) -> Ints:
 
 
 def _choose_clock(starts: pd.Index, ends: pd.Index, opening: Any, time_unit: str | None) -> Clock:
-    for known in (starts.dropna(), ends.dropna(), as_index([] if opening is None else [opening])):
+    for known in (starts.dropna(), ends.dropna(), [] if opening is None else [opening]):
         if len(known):
-            clock = Clock.starting_at(pd.Index([known.min()]), time_unit)
+            clock = Clock.starting_at(as_index([np.min(known)]), time_unit)
             if opening is not None and clock.origin is not None:
                 return Clock.starting_at(clock.labels(clock.times(opening)), time_unit)
             return clock

@@ -235,7 +235,7 @@ class Estimator(ABC):
             )
         if data.is_events:
             _require_movement(model, data, settings)
-        if not model.basis.params:
+        if not model.basis.has_sizes:
             model = attrs.evolve(model, basis=model.basis.with_support(self._suggested_sizes(data)))
         if None in settings.fixed.values():
             raise ModelError(f"fixed needs a number for each name, not {settings.fixed}.")

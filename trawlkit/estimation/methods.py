@@ -44,5 +44,4 @@ def default_method(model: Model, data: Dataset, initial: str, lags: int | None) 
     """Name the most efficient method that suits the model, the data and the options given."""
     if data.is_events:
         return "lbfgs" if initial == "conditional" else "em"
-    has_sizes = bool(model.basis.params)
-    return "exact" if lags is None and has_sizes and has_exact_likelihood(model) else "pairwise"
+    return "exact" if lags is None and has_exact_likelihood(model) else "pairwise"

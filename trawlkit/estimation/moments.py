@@ -82,7 +82,8 @@ def match_moments(
     model: Model, data: Dataset, lags: int, held: Collection[str], tol: float
 ) -> tuple[Model, list[Summit]]:
     """Fit the trawl to the autocorrelation, then the basis to the marginal law."""
-    trawl, by_acf = _match_acf(model.trawl, data, lags, held, tol)
+    held_of_trawl = [name for name, alias in model.trawl_names.items() if alias in held]
+    trawl, by_acf = _match_acf(model.trawl, data, lags, held_of_trawl, tol)
     basis, by_marginal = _match_marginal(model.basis, trawl.area(), data, held, tol)
     return attrs.evolve(model, basis=basis, trawl=trawl), [by_marginal, by_acf]
 

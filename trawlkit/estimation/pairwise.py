@@ -22,7 +22,9 @@ class PairwiseEstimator(LaggedEstimator):
         # Newton's method needs fewer evaluations in all, until its Hessians become dear.
         outcome = problem.finish(run_lbfgs(problem) if len(problem.space.ranges) > 6 else problem.space.origin)
         trawl = outcome.model.trawl.relabelled()
-        if trawl == outcome.model.trawl or any(name in problem.settings.fixed for name in trawl.params):
+        if trawl == outcome.model.trawl or any(
+            name in problem.settings.fixed for name in problem.start.trawl_names.values()
+        ):
             return outcome
         return problem.finish(problem.space.position(attrs.evolve(outcome.model, trawl=trawl)))
 

@@ -117,6 +117,10 @@ class Bank(Tracker):
         target = self.first_value - int(self.magnitudes @ chains.live[:, 0])
         return HiddenLaw(Coupling(self.magnitudes, weights, target), alternatives)
 
+    def narrow(self) -> None:
+        """Stop following the levels beyond the margin around those that are live."""
+        self.chains.spans[:] = mixing_kernels.surround(self.chains.live, self.chains.spans, 3 * self.headroom)
+
     def cells_per_jump(self) -> int:
         """Return roughly the work of one jump with its query."""
         live = self.chains.live[:, 1] - self.chains.live[:, 0] + 3

@@ -51,6 +51,9 @@ class Tracker(ABC):
     def law(self, time: float) -> HiddenLaw:
         """Return the law of the counts, given no more jumps until `time`."""
 
+    def narrow(self) -> None:  # noqa: B027
+        """Stop following states that have become remote, for speed. Only a caller that can start again may."""
+
     @abstractmethod
     def cells_per_jump(self) -> int:
         """Return roughly the work of one jump with its query."""

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 def require_sizes(basis: LevyBasis, data: Dataset, *, check_levels: bool) -> None:
     """Raise `DataError` at the first jump, or level, that the sizes of a basis rule out at any rates."""
-    lowest, highest = basis.size_range
+    lowest, highest = basis.checked_range()
     for number, part in enumerate(data):
         problems = []
         if check_levels and not basis.is_two_sided:

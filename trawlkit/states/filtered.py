@@ -48,6 +48,8 @@ class FilteredPath(HiddenCounts):
                             Moments.from_pairs(self.model.basis, tracker.magnitudes, moments),
                         )
                     )
+                    if queries.stop > asked:
+                        tracker.narrow()
                     fed, asked = stop, queries.stop
                 return kept, tracker
             except TooNarrowError:

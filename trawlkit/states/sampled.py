@@ -32,7 +32,8 @@ UNIT = np.ones(1, dtype=np.int64)
 
 def has_exact_likelihood(model: Model) -> bool:
     """Tell whether a sampled series has an exact likelihood under this model."""
-    return model.trawl.memoryless and model.basis.largest_size == 1 and model.is_stationary
+    basis = model.basis
+    return model.is_stationary and model.trawl.memoryless and basis.has_sizes and basis.largest_size == 1
 
 
 def require_exact(model: Model) -> None:

@@ -52,8 +52,12 @@ def _find_all(table: Table, wanted: Any, option: str) -> list[int]:
 
 def _named(table: Table, columns: Collection[int], words: set[str]) -> list[int]:
     """Return the columns that have one of `words` in their names, as in "Start time" or "startTime"."""
-    parts = {k: re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])", table.names[k]) for k in columns}
-    return [k for k in columns if words & {part.lower() for part in parts[k]}]
+
+    def has_word(name: str) -> bool:
+        parts = re.findall(r"[^\W\d_]{2,}", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+        return not words.isdisjoint([name.lower(), *parts])
+
+    return [k for k in columns if has_word(table.names[k])]
 
 
 def _is_monotonic(table: Table, column: int) -> bool:
@@ -80,6 +84,7 @@ def choose(table: Table, keys: list[int], time: Any, value: Any, start: Any, end
         ends = _named(table, others, _END) if end is None else _find_all(table, end, "end")
         if starts and ends:
             rest = [k for k in others if k not in starts + ends and kinds[k] == "number"]
+            rest += [k for k in _named(table, kinds, _SIZE) if k not in rest]  # even if it is empty or not numbers
             return Roles(starts, _choose_size(table, rest, size), ends)
     chosen = None if value is None else find(table, value, "value")
     if time is None:

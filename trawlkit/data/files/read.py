@@ -19,7 +19,7 @@ from trawlkit.data.files.table import Table, read_table
 from trawlkit.data.files.times import Times, read_times
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.screening import warn_of_closures
-from trawlkit.errors import DataError
+from trawlkit.errors import DataError, DataWarning, warn
 
 Column = str | int
 
@@ -197,6 +197,9 @@ def _without_times(
 
 
 def _from_intervals(rows: pd.DataFrame, window: Any, timezone: str | None, time_unit: str | None) -> EventPath:
+    if rows["time"].hasnans:
+        line, count = rows["time"].isna().idxmax(), rows["time"].isna().sum()
+        warn(f"{count:,} row(s) have no start, first in line {line}. They count as alive from the outset.", DataWarning)
     starts, ends = (
         order.in_zone(rows[role], timezone) if timezone and rows[role].notna().any() else rows[role]
         for role in ("time", "end")

@@ -1,0 +1,171 @@
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from tests.support import PAPER, real
+from trawlkit import (
+    ConvergenceWarning,
+    DataError,
+    EventPath,
+    ExpTrawl,
+    GammaTrawl,
+    Geometric,
+    ModelError,
+    NegativeBinomial,
+    Poisson,
+    Skellam,
+    TrawlModel,
+    TwoSided,
+    compare,
+)
+
+SKELLAM, POISSON = TrawlModel(Skellam(), ExpTrawl()), TrawlModel(Poisson(), ExpTrawl())
+
+
+@pytest.fixture(scope="module")
+def series():
+    return TrawlModel(NegativeBinomial(2, 0.5), GammaTrawl(2.5, 5)).simulate(6000, rng=0).sample(1)
+
+
+def test_intervals_respect_the_ranges():
+    results = TrawlModel(Geometric(), ExpTrawl()).fit(EventPath([0, 1, 2.5, 3, 4.1], [0, 1, 3, 2, 0], 6))
+    table, z = results.conf_int(0.001), stats.norm.isf(0.0005)
+    assert (results.params - z * results.bse < 0).all()
+    assert (table["lower"] > 0).all()
+    assert table.loc["eta", "upper"] < 1
+    phi, error = results.params["phi"], results.bse["phi"]
+    assert_allclose(table.loc["phi"], phi * np.exp(np.array([-z, z]) * error / phi))
+    with pytest.raises(ModelError, match="alpha"):
+        results.conf_int(95)
+
+
+def test_derived_quantities_by_the_delta_method(day_fit):
+    (plus, minus, phi), covariance, table = day_fit.params, day_fit.cov_params().to_numpy(), day_fit.derived()
+    expected = {
+        "half_life": (np.log(2) / phi, [0, 0, -np.log(2) / phi**2]),
+        "mean": ((plus - minus) / phi, [1 / phi, -1 / phi, (minus - plus) / phi**2]),
+        "variance": ((plus + minus) / phi, [1 / phi, 1 / phi, -(plus + minus) / phi**2]),
+    }
+    for name, (value, slope) in expected.items():
+        assert_allclose(table.loc[name].iloc[:2], [value, np.sqrt(slope @ covariance @ slope)], rtol=1e-7)
+    own = day_fit.derived({"twice": lambda model: 2 * model.trawl.phi})
+    assert own.loc["twice", "std err"] == pytest.approx(2 * day_fit.bse["phi"])
+
+
+def test_the_profile_interval_is_where_the_test_rejects(day_fit):
+    profile = day_fit.profile("phi")
+    assert_allclose(profile.interval, day_fit.conf_int().loc["phi"], rtol=3e-3)
+    assert day_fit.lr_test({"phi": profile.interval[0]}).pvalue == pytest.approx(0.05, rel=1e-4)
+    value = profile.loglike.index[3]
+    assert profile.loglike.iloc[3] == pytest.approx(SKELLAM.fit(day_fit.data, fixed={"phi": value}).llf)
+    assert profile.loglike.max() <= day_fit.llf + 1e-9
+    with pytest.raises(ModelError, match="not a free parameter"):
+        day_fit.profile("eta")
+
+
+@pytest.mark.filterwarnings("ignore::trawlkit.BoundaryWarning")
+def test_the_profile_of_a_parameter_on_the_boundary_is_one_sided():
+    results = TrawlModel(Geometric(), ExpTrawl()).fit(TrawlModel(Poisson(1), ExpTrawl(1)).simulate(100, rng=0))
+    lower, upper = results.profile("eta").interval
+    assert (upper, results.lr_test({"eta": lower}).pvalue) == (1, pytest.approx(0.05, rel=1e-3))
+
+
+def test_a_pairwise_profile_is_scaled_to_the_sandwich(series):
+    results = TrawlModel(NegativeBinomial(), ExpTrawl()).fit(series)
+    assert_allclose(results.profile("p", values=[0.5]).interval, results.conf_int().loc["p"], rtol=5e-3)
+    with pytest.raises(ModelError, match="not chi-squared"):
+        results.lr_test({"p": 0.5})
+
+
+def test_likelihood_ratio_tests_are_uniform_under_the_null():
+    pvalues = [SKELLAM.fit(PAPER.simulate(15_000, rng=seed)).lr_test(PAPER.params).pvalue for seed in range(100)]
+    assert stats.kstest(pvalues, "uniform").pvalue > 0.01
+
+
+def test_a_nested_fit(day, day_fit):
+    restricted = SKELLAM.fit(day, fixed={"phi": 0.04})
+    test = day_fit.lr_test(restricted)
+    assert (test.df, test.pvalue) == (1, pytest.approx(stats.chi2.sf(2 * (day_fit.llf - restricted.llf), 1)))
+    with pytest.raises(ModelError, match="not nested"):
+        restricted.lr_test(day_fit)
+
+
+def test_robust_errors_agree_under_the_model_and_stay_right_without_it(day, day_fit):
+    assert_allclose(day_fit.robust().bse, day_fit.bse, rtol=0.12)
+    assert SKELLAM.fit(day, cov_type="robust").cov_type == "sandwich"
+    truth = TrawlModel(Poisson(1), GammaTrawl(2.5, 2.5))
+    fits = [POISSON.fit(truth.simulate(1500, rng=seed), cov_type="robust") for seed in range(150)]
+    spread, plain = np.std([fit.params["phi"] for fit in fits]), POISSON.fit(fits[0].data).bse["phi"]
+    assert np.mean([fit.bse["phi"] for fit in fits]) == pytest.approx(spread, rel=0.17)
+    assert plain < 0.8 * spread
+
+
+def test_the_bootstrap_agrees_with_the_information(day_fit):
+    bootstrap = day_fit.bootstrap(150, rng=0)
+    assert_allclose(bootstrap.bse, day_fit.bse, rtol=0.2)
+    assert_allclose(bootstrap.conf_int(), day_fit.conf_int(), rtol=0.04)
+    assert bootstrap.params.iloc[:3].equals(day_fit.bootstrap(3, rng=0).params)
+    assert "150 draws (0 more failed)" in repr(bootstrap)
+
+
+def test_failed_bootstrap_fits_are_counted():
+    results = POISSON.fit(EventPath([0, 1], [1, 0], 3))
+    with pytest.warns(ConvergenceWarning, match="failed and are left out.*no jumps"):
+        bootstrap = results.bootstrap(30, rng=0)
+    assert len(bootstrap.params) + len(bootstrap.failures) == 30
+
+
+def test_apply_gives_the_out_of_sample_likelihood(day_fit):
+    fresh = PAPER.simulate(9000, rng=5)
+    applied = day_fit.apply(fresh)
+    assert (applied.llf, applied.nobs) == (day_fit.model.loglike(fresh), fresh.n_jumps)
+    assert len(applied.resid) == fresh.n_jumps
+    assert applied.bse.equals(day_fit.bse)
+    with pytest.raises(ModelError, match="needs a maximum"):
+        applied.profile("phi")
+
+
+def test_apply_keeps_the_unit_of_time(day):
+    dated = pd.Series(day.values, pd.Timestamp("2024-01-01") + pd.to_timedelta(day.times, unit="s"))
+    results = SKELLAM.fit(dated, time_unit="minutes")
+    assert results.apply(dated).llf == pytest.approx(results.llf)
+    with pytest.raises(DataError, match="unit"):
+        results.apply(EventPath(dated.index, dated))
+
+
+def test_compare_ranks_by_information_criteria(series):
+    path = TrawlModel(NegativeBinomial(1, 0.8), ExpTrawl(1)).simulate(2000, rng=0)
+    fits = [TrawlModel(basis, ExpTrawl()).fit(path) for basis in (Geometric(), NegativeBinomial())]
+    table = compare(fits)
+    assert table.index.tolist() == [fits[1].model.name, fits[0].model.name]
+    assert table["delta"].tolist() == pytest.approx([0, fits[0].aic - fits[1].aic])
+    assert compare({"a": fits[0], "b": fits[1]}, by="bic")["bic"].to_dict() == {"a": fits[0].bic, "b": fits[1].bic}
+    assert compare([fits[0], fits[0]]).index.is_unique
+
+    models = [TrawlModel(basis, ExpTrawl()) for basis in (Poisson(), NegativeBinomial())]
+    table, best = compare(models, series), models[1].fit(series)
+    assert table.iloc[0][["claic", "clbic"]].tolist() == [best.aic, best.bic]
+
+
+def test_compare_refuses_different_data_or_kinds(day, day_fit, series):
+    for other, message in (
+        (SKELLAM.fit(PAPER.simulate(9000, rng=2)), "different data"),
+        (SKELLAM.fit(EventPath(day.times, day.values, day.end + 5)), "different data"),
+        (SKELLAM.fit(EventPath(day.times / 60, day.values, day.end / 60)), "different units"),
+        (SKELLAM.fit(day.sample(100)), "different data"),
+        (SKELLAM.fit(day, initial="conditional"), "different kinds"),
+        (SKELLAM.fit(day, "complete"), "different kinds"),
+    ):
+        with pytest.raises(ModelError, match=message):
+            compare([day_fit, other])
+    with pytest.raises(ModelError, match="different kinds"):
+        compare([POISSON.fit(series, lags=2), POISSON.fit(series, lags=3)])
+    with pytest.raises(ModelError, match="data="):
+        compare([POISSON])
+
+
+def test_real_data_need_wider_errors():
+    results = TrawlModel(TwoSided(Geometric(), Geometric()), ExpTrawl()).fit(real("amzn_lot_imbalance.csv"))
+    assert results.robust().bse["phi"] > 2 * results.bse["phi"]
