@@ -8,7 +8,7 @@ import numba
 Result = TypeVar("Result")
 
 # Fused multiply-adds only: the other fast-math flags would break infinities and change sums.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 #: Cell updates in one call of a kernel. Python sees Ctrl-C only between calls.
 CELLS_PER_CALL = 30_000_000

@@ -87,7 +87,7 @@ def test_the_efficient_price_beats_the_raw_price():
     errors = [((own - truth) ** 2).mean() for own in (smoothed["mean"], filtered["mean"], smoothed["price"])]
     assert errors == sorted(errors)
     assert errors[0] == pytest.approx((smoothed["std"] ** 2).mean(), rel=0.1)
-    assert truth.between(smoothed["lower"], smoothed["upper"]).mean() > 0.93
+    assert truth.between(smoothed["lower"], smoothed["upper"]).mean() > 0.95
 
 
 def test_prices_come_back_in_the_users_units_and_times():

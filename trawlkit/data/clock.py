@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import Floats, first_true
+from trawlkit.arrays import Array, Floats, first_true
 from trawlkit.errors import DataError
 
 _YEAR = 365.2425 * 86_400
@@ -29,6 +29,7 @@ UNIT_SECONDS = {
     "years": _YEAR,
 }
 _SHORT = dict(zip(["ns", "us", "ms", "s", "min", "h", "d", "w", "mo", "y"], UNIT_SECONDS, strict=True))
+_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 _DATED = {"datetime", "datetime64", "date"}
 
 
@@ -49,7 +50,7 @@ def as_index(times: Any, name: str = "times") -> pd.Index:
         times = times.tz_localize("UTC").tz_convert(zone) if zone else times
     if not isinstance(times, pd.Index | pd.Series | list) and np.ndim(times) != 1:
         raise DataError(f"The {name} must be one-dimensional, not of shape {np.shape(times)}.")
-    index = pd.Index(times)
+    index = pd.Index(times, copy=False)
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
     if index.dtype.kind in "mM" or (isinstance(index.dtype, np.dtype) and index.dtype.kind in "iuf"):
@@ -69,6 +70,11 @@ def as_index(times: Any, name: str = "times") -> pd.Index:
         f"The {name} must be numbers or datetimes, but row {row} holds {index[row]!r}. "
         "Convert them with pandas.to_datetime, or read the file with read_series."
     )
+
+
+def _plain(index: pd.Index) -> Array:
+    """Return an index as a NumPy array, with zoned datetimes in UTC."""
+    return (index.tz_convert(None) if getattr(index, "tz", None) else index).to_numpy()
 
 
 @attrs.frozen
@@ -116,14 +122,19 @@ class Clock:
             return np.array(index, dtype=float)
         if isinstance(self.origin, pd.Timestamp) and getattr(index, "tz", "") is None and self.origin.tz:
             index = index.tz_localize(self.origin.tz)
-        try:
-            elapsed = (index - self.origin).to_numpy()
-            return np.asarray(elapsed / np.timedelta64(1, "s") / self.seconds, dtype=float)
-        except TypeError:
+        kind = "M" if isinstance(self.origin, pd.Timestamp) else "m" if self.is_dated else None
+        if index.dtype.kind != kind or (kind == "M" and (index.tz is None) != (self.origin.tz is None)):
             raise DataError(
                 f"The time {index[0]} is not of the same kind as the data's times. "
                 "Give all of them as numbers, or all as datetimes with (or all without) a time zone."
-            ) from None
+            )
+        raw, origin = _plain(index), self.origin.to_numpy()
+        common = np.result_type(raw, origin)
+        times = np.empty(len(raw))  # subtract as integers, so that no digit is lost
+        np.subtract(raw.astype(common, copy=False).view(np.int64), origin.astype(common).view(np.int64), out=times)
+        times /= _PER_SECOND[np.datetime_data(common)[0]] * self.seconds
+        times[np.isnat(raw)] = np.nan
+        return times
 
     def labels(self, times: Floats) -> pd.Index:
         """Convert times to labels."""
@@ -135,7 +146,7 @@ class Clock:
             return (self.origin + pd.TimedeltaIndex(ticks)).rename("time")
         if self.origin is not None:
             return pd.Index(np.rint(times).astype(np.int64) + self.origin, name="time")
-        return pd.Index(times, name="time")
+        return pd.Index(times, name="time", copy=False)
 
     def length(self, span: Any, name: str) -> float:
         """Convert a non-negative number, a duration or a text such as "5min" to a length of time."""
@@ -157,11 +168,12 @@ def read_times(labels: Any, time_unit: str | None) -> tuple[Floats, pd.Index | N
     index = as_index(labels)
     if not len(index):
         raise DataError("The data are empty. Give at least one row: the starting time and value.")
-    unknown = index.isna() if index.dtype.kind in "mM" else ~np.isfinite(index.to_numpy())
-    if (row := first_true(unknown)) is not None:
+    raw = _plain(index)
+    if (row := first_true(~np.isfinite(raw))) is not None:
         raise DataError(f"The time in row {row} is {index[row]}. Fill it in or drop the row.")
-    if not index.is_monotonic_increasing:
-        row = int(np.argmax(index[1:] < index[:-1])) + 1
+    raw = raw.view(np.int64) if raw.dtype.kind in "mM" else raw
+    if (row := first_true(raw[1:] < raw[:-1])) is not None:
+        row += 1
         raise DataError(
             f"Time goes backwards at row {row}, from {index[row - 1]} to {index[row]}. "
             "Sort the rows by time, or pass separate days as a list."

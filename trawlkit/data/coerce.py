@@ -18,6 +18,7 @@ from trawlkit.data.series import Observed
 from trawlkit.errors import DataError
 
 Kind = Literal["events", "sampled"]
+_EVIDENCE = 200_000  # rows that decide the kind
 
 
 def as_dataset(data: Any, kind: Kind | None = None, time_unit: str | None = None) -> Dataset:
@@ -77,7 +78,7 @@ def from_columns(
 
 def infer_kind(times: Any, values: Any, tick: float | None = None) -> Kind:
     """Tell snapshots from jumps: a series whose steps are mostly one length is sampled."""
-    instants, labels, clock = read_times(times, None)
+    instants, labels, clock = read_times(as_index(times)[:_EVIDENCE], None)
     if len(instants) < 3:
         return "events"
     share = find_grid(instants, labels, clock).regular_share
@@ -89,7 +90,7 @@ def infer_kind(times: Any, values: Any, tick: float | None = None) -> Kind:
     # tied times, or by never repeating a level although the typical move is a single tick.
     if (np.diff(instants) == 0).any():
         return "events"
-    moves = np.abs(np.diff(read_levels(values, tick, allow_missing=True)))
+    moves = np.abs(np.diff(read_levels(values, tick, allow_missing=True)[:_EVIDENCE]))
     return "events" if len(moves) >= 30 and (moves > 0).all() and np.median(moves) <= 2 else "sampled"
 
 

@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import Ints
+from trawlkit.arrays import Bools, Ints
 from trawlkit.data.clock import read_times
 from trawlkit.data.intervals import interval_fields
 from trawlkit.data.levels import read_levels, require_same_length
@@ -20,6 +20,10 @@ from trawlkit.errors import DataError
 
 Ties = Literal["keep", "last"]
 MAX_SAMPLES = 200_000_000
+
+
+def _changes(levels: Ints) -> Bools:
+    return np.append(True, levels[1:] != levels[:-1])
 
 
 @attrs.frozen(init=False, repr=False, unsafe_hash=False)
@@ -81,17 +85,17 @@ class EventPath(Observed):
                 f"end={end} must be finite and not before the last time, in row {len(levels) - 1}. "
                 "Give a later end, or drop the rows after it."
             )
-        rows = np.arange(len(levels))
         if ties == "last":
             stamps = instants if labels is None else labels
-            rows = rows[np.append(stamps[1:] != stamps[:-1], True)]
-        remaining = levels[rows] if ties == "last" else levels
-        rows = rows[np.append(True, remaining[1:] != remaining[:-1])]
-        truth = None if counts is None else Truth.from_counts(counts, levels, rows)
-        dropped = len(rows) < len(levels)
-        if dropped:
+            kept = np.append(stamps[1:] != stamps[:-1], True)
+            kept[kept] = _changes(levels[kept])
+        else:
+            kept = _changes(levels)
+        truth = None if counts is None else Truth.from_counts(counts, levels, kept)
+        rows = None if kept.all() else np.flatnonzero(kept)
+        if rows is not None:
             instants, levels, labels = instants[rows], levels[rows], None if labels is None else labels[rows]
-        self.__attrs_init__(instants, levels, clock, tick, labels, closing, truth, rows if dropped else None)
+        self.__attrs_init__(instants, levels, clock, tick, labels, closing, truth, rows)
 
     @classmethod
     def from_intervals(

@@ -25,7 +25,8 @@ def read_levels(values: Any, tick: float | None, *, allow_missing: bool, name: s
         levels = _round_to_ticks(raw, tick, name)
     else:
         levels = raw
-    if (row := first_true((levels >= _LARGEST) | (levels <= -_LARGEST))) is not None:
+    if np.fmax.reduce(levels, initial=0) >= _LARGEST or np.fmin.reduce(levels, initial=0) <= -_LARGEST:
+        row = first_true((levels >= _LARGEST) | (levels <= -_LARGEST))
         raise DataError(f"The {name} in row {row}, {raw[row]}, is too large to be a count. Check the row.")
     return levels.astype(float if allow_missing else np.int64)
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from trawlkit.arrays import Floats
 from trawlkit.data.dataset import Dataset
 from trawlkit.errors import DataWarning, warn
 
@@ -11,19 +12,25 @@ def warn_of_closures(data: Dataset) -> None:
     for number, path in enumerate(data if data.is_events else ()):
         if path.n_jumps < 30:
             continue
-        gaps = np.diff(path.times)
-        row = int(gaps.argmax())
-        sample = gaps[:: len(gaps) // 10_000 + 1]
+        rows = np.arange(0, path.n_jumps, path.n_jumps // 10_000 + 1)
+        sample = path.times[rows + 1] - path.times[rows]
         usual = float(np.quantile(sample[sample > 0], 0.9)) if sample.any() else np.inf
+        row, longest = _longest_gap(path.times)
         dated = path.clock.is_dated
-        if gaps[row] > (30 if dated else 100) * usual and (not dated or gaps[row] * path.clock.seconds > 1800):
+        if longest > (30 if dated else 100) * usual and (not dated or longest * path.clock.seconds > 1800):
             warn(
                 f"Nothing happens between {data.where(number, row)} and the next row, a gap "
-                f"{gaps[row] / usual:,.0f} times as long as nine in ten others. It counts as a quiet spell. "
+                f"{longest / usual:,.0f} times as long as nine in ten others. It counts as a quiet spell. "
                 'If the market was closed, pass the days as a list or read them with split="day".',
                 DataWarning,
             )
             return
+
+
+def _longest_gap(times: Floats) -> tuple[int, float]:
+    """Return the row after which the longest gap comes, and its length. Blocks keep this in the cache."""
+    blocks = ((start, np.diff(times[start : start + 65_537])) for start in range(0, len(times) - 1, 65_536))
+    return max(((start + int(gaps.argmax()), float(gaps.max())) for start, gaps in blocks), key=lambda gap: gap[1])
 
 
 def wanders(data: Dataset) -> bool:

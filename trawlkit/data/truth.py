@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import Array, Ints, first_true, read_only
+from trawlkit.arrays import Array, Bools, Ints, first_true, read_only
 from trawlkit.data.levels import read_levels
 from trawlkit.data.series import BY_CONTENT
 from trawlkit.errors import DataError
@@ -26,7 +26,7 @@ class Truth:
     causes: Array = attrs.field(eq=BY_CONTENT, converter=read_only)
 
     @classmethod
-    def from_counts(cls, counts: Any, levels: Ints, kept: Ints) -> Truth:
+    def from_counts(cls, counts: Any, levels: Ints, kept: Bools) -> Truth:
         """Check a table of counts against the levels, and read the causes off its `kept` rows."""
         frame = pd.DataFrame(counts)
         if len(frame) != len(levels) or frame.columns.dtype.kind != "i" or 0 in frame.columns:

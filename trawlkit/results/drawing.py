@@ -32,7 +32,7 @@ def axes_or_new(axes: Any, count: int, columns: int = 1, height: float = 3.2, sh
 
 def finish(ax: Any, title: str, xlabel: str = "", ylabel: str = "", legend: bool = True) -> Any:
     """Label axes. Names that come from users are never read as mathematics."""
-    ax.set_title(title, loc="left", fontsize="medium", parse_math=False)
+    ax.set_title(title, loc="left", fontsize="medium", pad=8, parse_math=False)
     ax.set_xlabel(xlabel, parse_math=False)
     ax.set_ylabel(ylabel, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
@@ -41,6 +41,13 @@ def finish(ax: Any, title: str, xlabel: str = "", ylabel: str = "", legend: bool
         place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 4, "borderaxespad": 0} if wide else {}
         ax.legend(frameon=False, fontsize="small", **place)
     return ax
+
+
+def drop_shared_label(ax: Any) -> None:
+    """Remove the horizontal label of axes that show no tick labels, because those below them do."""
+    if not ax.xaxis.get_major_ticks()[0].label1.get_visible():
+        ax.set_xlabel("")
+        ax.xaxis.offsetText.set_visible(False)
 
 
 def whole_ticks(axis: Any) -> None:
@@ -143,6 +150,7 @@ def versus(ax: Any, table: pd.DataFrame, bars: bool) -> None:
     """Draw a table's empirical column as bars or dots, and its fitted column over them."""
     x = table.index.to_numpy()
     if bars and len(x) <= 80:
+        ax.margins(y=0.25)  # room for the legend
         ax.bar(
             x,
             table["empirical"],

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from trawlkit.data.events import EventPath
 from trawlkit.errors import DataError
@@ -18,13 +17,14 @@ from trawlkit.results.drawing import (
     ORANGE,
     Timeline,
     axes_or_new,
+    drop_shared_label,
     finish,
     in_unit,
     versus,
     whole_ticks,
 )
 from trawlkit.states.bounds import initial_bounds
-from trawlkit.states.counts import check_alpha, require_price, require_size
+from trawlkit.states.counts import integer_band, require_price, require_size
 
 Window = tuple[Any, Any] | None
 _MOST_PANELS = 4
@@ -79,7 +79,7 @@ class Plots:
         smoothed : bool
             Whether to condition on all the data, or only on the past.
         alpha : float
-            The band is the mean plus and minus the normal quantile for `alpha` in standard deviations.
+            One less the level of the band: a normal interval from the exact mean and variance, rounded.
         window, series
             As for `plot_path`.
 
@@ -87,7 +87,6 @@ class Plots:
         -------
         ndarray of Axes
         """
-        check_alpha(alpha)
         data = self.dataset.parts[series]
         hidden = self.model.smooth(data) if smoothed else self.model.filter(data)
         mean, var, truth = hidden.mean, hidden.var, data.counts if isinstance(data, EventPath) else None
@@ -97,14 +96,14 @@ class Plots:
         for ax, size in zip(axes, sizes, strict=True):
             require_size(self.model.basis, size)
             centre, spread = (table.reindex(columns=[size], fill_value=0.0)[size].to_numpy() for table in (mean, var))
-            reach = ndtri(1 - alpha / 2) * np.sqrt(spread)
-            timeline.band(ax, np.maximum(centre - reach, 0), centre + reach, BLUE, f"{100 * (1 - alpha):g}% band")
+            lower, upper = integer_band(centre, spread, alpha)
+            timeline.band(ax, np.maximum(lower, 0), upper, BLUE, f"{100 * (1 - alpha):g}% band")
             if truth is not None:
                 timeline.line(ax, truth.reindex(columns=[size], fill_value=0)[size], ORANGE, "true")
             timeline.line(ax, centre, BLUE, "smoothed" if smoothed else "filtered")
             whole_ticks(ax.yaxis)
             timeline.finish(ax, f"Events of size {size:+d}", "count")
-            ax.label_outer()
+            drop_shared_label(ax)
         return axes
 
     def plot_efficient_price(
@@ -199,6 +198,8 @@ class Plots:
             ax.fill_between(future, lower, upper, step="pre", color=shade, lw=0, label=f"{1 - alpha:.0%}")
         ax.plot(future, forecast.mean, color=BLUE, label="mean")
         ax.ticklabel_format(axis="y", useOffset=False)
+        if not data.tick:
+            whole_ticks(ax.yaxis)
         return timeline.finish(ax, "Forecast", "price" if data.tick else "value")
 
     def plot_profile(self: Any, name: str, ax: Any = None, *, values: Any = None, alpha: float = 0.05) -> Any:
@@ -242,18 +243,19 @@ class Plots:
                 ax.axhline(path.truth.initial[path.truth.sizes == size].sum(), color=ORANGE, ls="--", label="true")
             whole_ticks(ax.yaxis)
             timeline.finish(ax, f"Initial count of size {size}", "count")
-            ax.label_outer()
+            drop_shared_label(ax)
         return axes
 
     def plot_trawl(self: Any, ax: Any = None, *, lags: int = 30) -> Any:
-        """Plot the fitted survival function on `ax`, against `estimate_trawl` over so many `lags` of a grid."""
+        """Plot the fitted trawl on `ax`, with unit area, against `estimate_trawl` over so many `lags` of a grid."""
         (ax,), trawl = axes_or_new(ax, 1), self.model.trawl
         oldest = 5 * trawl.half_life()
         if self.model.is_stationary:
-            empirical = diagnostics.estimate_trawl(diagnostics.on_grid(self), lags) * trawl.area()
+            empirical = diagnostics.estimate_trawl(diagnostics.on_grid(self), lags)
             oldest = empirical.index[-1]
             ax.plot(empirical.index, empirical, "o", color=BLUE, ms=3.5, label="from the autocorrelation")
         ages = oldest * np.linspace(0, 1, 300) ** 2
-        ax.fill_between(ages, trawl.checked_survival(ages), color=ORANGE, alpha=0.15, lw=0)
-        ax.plot(ages, trawl.checked_survival(ages), color=ORANGE, label="fitted")
-        return finish(ax, trawl.name, in_unit("age", self.dataset), "chance of being alive")
+        heights = trawl.checked_survival(ages) / trawl.area()
+        ax.fill_between(ages, heights, color=ORANGE, alpha=0.15, lw=0)
+        ax.plot(ages, heights, color=ORANGE, label="fitted")
+        return finish(ax, trawl.name, in_unit("age", self.dataset), "survival over mean lifetime")

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from trawlkit.arrays import Floats, Ints
 from trawlkit.errors import LimitError
 from trawlkit.states import mixing_kernels
-from trawlkit.states.bank_kernels import TOO_MANY_TERMS, TOO_NARROW, Chains, open_chains, run_chains
-from trawlkit.states.chain_kernels import COLUMNS
+from trawlkit.states.bank_kernels import TOO_MANY_TERMS, TOO_NARROW, Chains, open_chains, run_chain, run_chains
+from trawlkit.states.chain_kernels import COLUMNS, open_window
 from trawlkit.states.dynamics import Dynamics
 from trawlkit.states.engine import TooNarrowError, Tracker
 from trawlkit.states.law import Coupling, HiddenLaw, PairLaw
-from trawlkit.states.pair_kernels import MAX_WIDTH, first_width, level_bounds
+from trawlkit.states.pair_kernels import MAX_WIDTH, TOUCH_TOLERANCE, first_width, level_bounds
 from trawlkit.states.recursions import too_wide
 
 #: The most cells in all of a bank's windows together.
@@ -101,13 +99,13 @@ class Bank(Tracker):
             raise TooNarrowError
         if status == TOO_MANY_TERMS:
             raise too_many_terms()
-        loglikes += (self.n_jumps + done) * math.log(dynamics.phi)
+        loglikes += dynamics.shared_loglike(self.n_jumps + done, at - self.start)
         self.n_jumps += len(jumps)
-        return loglikes - dynamics.total * (at - self.start + 1 / dynamics.phi), moments
+        return loglikes, moments
 
     def law(self, time: float) -> HiddenLaw:
         """Return the law of the counts, given no more jumps until `time`."""
-        self.feed(np.empty(0), np.empty(0, np.int64), np.zeros(1, np.int64), np.array([time]))
+        self.look(time)
         chains, weights, alternatives = self.chains, [], []
         for slot, (low, high) in zip(chains.slots, chains.live, strict=True):
             own = range(slot + low, slot + high + 1)
@@ -125,3 +123,36 @@ class Bank(Tracker):
         """Return roughly the work of one jump with its query."""
         live = self.chains.live[:, 1] - self.chains.live[:, 0] + 3
         return int(live @ (3 * self.chains.widths + 30) + len(self.chains.cells) // max(len(live), 1) + 1)
+
+
+class LoneChain(Tracker):
+    """The bank of a basis that has one size pair, whose level is known: one chain, and nothing to mix."""
+
+    def __init__(self, dynamics: Dynamics, level: int, start: float, width: int) -> None:
+        if width > 4 * MAX_WIDTH:
+            raise too_wide(MAX_WIDTH)
+        assert dynamics.lone_pair is not None
+        self.dynamics, self.start, self.latest, self.n_jumps = dynamics, start, start, 0
+        self.magnitudes, self.means = np.array([dynamics.lone_pair[0]]), dynamics.lone_pair[1].tolist()
+        self.window, self.corner, self.chances = np.empty((width, COLUMNS)), np.empty(2, np.int64), np.empty(width)
+        self.scale = open_window(self.window, self.corner, level, *self.means)
+
+    def feed(self, times: Floats, jumps: Ints, done: Ints, at: Floats) -> tuple[Floats, Floats]:
+        """Take in jumps and answer queries."""
+        instants, answers = np.append(self.latest, times), np.empty((len(done), 6))
+        state, history = (self.window, self.corner, self.chances), ((jumps < 0).view(np.int8), np.diff(instants))
+        change = run_chain(*state, *self.means, self.dynamics.phi, *history, done, at - instants[done], answers)
+        if not (answers[:, 5] <= TOUCH_TOLERANCE).all():
+            raise TooNarrowError
+        loglikes = self.scale + answers[:, 4] + self.dynamics.shared_loglike(self.n_jumps + done, at - self.start)
+        self.scale, self.latest, self.n_jumps = self.scale + change, instants[-1], self.n_jumps + len(jumps)
+        return loglikes, answers[:, None, :4]
+
+    def law(self, time: float) -> HiddenLaw:
+        """Return the law of the counts, given no more jumps until `time`."""
+        self.look(time)
+        return HiddenLaw.independent(self.magnitudes, [PairLaw.on_diagonal(self.corner, self.chances)])
+
+    def cells_per_jump(self) -> int:
+        """Return roughly the work of one jump with its query."""
+        return 4 * len(self.chances) + 50

@@ -61,9 +61,6 @@ def _query(chains: Chains, target: int, phi: float, time: float, moments: Floats
                 up, down, quiet = means[pair, 0], means[pair, 1], time - latest[pair]
                 weight = weigh_window(cells[first:last], corners[slot], up, down, phi, quiet, laws[first:last])
                 weights[slot] = scales[slot] + weight
-        if len(magnitudes) == 1 and spans[0, 0] == spans[0, 1]:
-            chances[slots[0] + spans[0, 0]], loglike = 1.0, weights[slots[0] + spans[0, 0]]
-            break
         loglike = mix(magnitudes, slots, spans, weights, target, chances, live)
         if math.isnan(loglike):
             return loglike, TOO_MANY_TERMS
@@ -133,3 +130,38 @@ def run_chains(
             if status != FINE:
                 return status
     return FINE
+
+
+@kernel
+def run_chain(
+    window: Floats,
+    corner: Ints,
+    law: Floats,
+    up: float,
+    down: float,
+    phi: float,
+    sides: np.ndarray,
+    gaps: Floats,
+    done: Ints,
+    quiet: Floats,
+    answers: Floats,
+) -> float:
+    """Filter one chain, answering a query after ``done[q]`` jumps and a further ``quiet[q]``.
+
+    An answer is the two means and variances, the change of log weight, and the certificate.
+    Returns the change of scale.
+    """
+    no_chances, no_corners, scale, n = np.empty((0, 0)), np.empty((0, 0), np.int64), 0.0, 0
+    for query in range(len(done) + 1):
+        stop = done[query] if query < len(done) else len(sides)
+        if stop > n:
+            scale += advance(window, corner, sides[n:stop], gaps[n:stop], up, down, phi, n < 0, no_chances, no_corners)
+            n = stop
+        if query < len(done):
+            answers[query, 4] = scale + weigh_window(window, corner, up, down, phi, quiet[query], law)
+            mean, variance = window_moments(law, len(law))
+            answers[query, 0], answers[query, 1] = corner[0] + mean, corner[1] + mean
+            answers[query, 2], answers[query, 3], answers[query, 5] = variance, variance, 0.0
+            for cell in range(len(law)):
+                answers[query, 5] += law[cell] * window[cell, TOUCHED]
+    return scale

@@ -26,6 +26,13 @@ def check_alpha(alpha: float) -> None:
         raise ModelError(f"alpha must be between 0 and 1, such as 0.05 for a 95% interval, not {alpha!r}.")
 
 
+def integer_band(mean: Floats, variance: Floats, alpha: float) -> tuple[Floats, Floats]:
+    """Return a normal interval for an integer, with its ends rounded but never past the mean."""
+    check_alpha(alpha)
+    reach = ndtri(1 - alpha / 2) * np.sqrt(variance)
+    return np.minimum(np.rint(mean - reach), mean), np.maximum(np.rint(mean + reach), mean)
+
+
 @attrs.frozen(eq=False)
 class Moments:
     """Means and variances with a column per size, and the variance of the total size alive."""
@@ -164,7 +171,7 @@ class HiddenCounts(ABC):
         Parameters
         ----------
         alpha : float
-            The band is the mean plus and minus the normal quantile for `alpha` times the exact `std`.
+            One less the level of the band: a normal interval from the exact mean and `std`, rounded to ticks.
 
         Returns
         -------
@@ -172,15 +179,11 @@ class HiddenCounts(ABC):
             Columns ``price``, ``mean``, ``std``, ``lower`` and ``upper``, in the data's price units.
         """
         require_price(self.model)
-        check_alpha(alpha)
-        moments, tick = self._moments, self.data.tick or 1
-        mean, std = (
-            (self.data.values - moments.mean @ moments.sizes) * tick,
-            np.sqrt(moments.noise_var) * tick,
-        )
-        reach = ndtri(1 - alpha / 2) * std
-        columns = {"price": self.data.values * tick, "mean": mean, "std": std}
-        return pd.DataFrame(columns | {"lower": mean - reach, "upper": mean + reach}, index=self.data.index)
+        moments, prices = self._moments, self.data.values
+        mean = prices - moments.mean @ moments.sizes
+        lower, upper = integer_band(mean, moments.noise_var, alpha)
+        columns = {"price": prices, "mean": mean, "std": np.sqrt(moments.noise_var), "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, index=self.data.index) * (self.data.tick or 1)
 
 
 def require_price(model: Model) -> None:

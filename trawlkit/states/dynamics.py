@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+import math
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -50,6 +52,18 @@ class Dynamics:
     def mean_alive(self) -> float:
         """The stationary mean of the total hidden count."""
         return (1 - self.permanent_share) * self.total / self.phi
+
+    @cached_property
+    def lone_pair(self) -> tuple[int, Floats] | None:
+        """The magnitude and the `means` of a basis that has only one size pair; otherwise None."""
+        if self.basis.largest_size > 64:
+            return None
+        magnitudes, means = self.pairs_within(64)
+        return (int(magnitudes[0]), means[0]) if len(magnitudes) == 1 else None
+
+    def shared_loglike(self, n_jumps: Any, elapsed: Any) -> Any:
+        """Return the part of a stationary log-likelihood that all hidden states share, and chains leave out."""
+        return n_jumps * math.log(self.phi) - self.total * (elapsed + 1 / self.phi)
 
     def means(self, magnitudes: Ints) -> Floats:
         """Return ``nu / phi`` with a row for each magnitude: the positive size, then the negative."""

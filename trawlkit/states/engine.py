@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from typing import Any
 
 import attrs
+import numpy as np
 
 from trawlkit.arrays import Floats, Ints
 from trawlkit.data.events import EventPath
@@ -50,6 +51,10 @@ class Tracker(ABC):
     @abstractmethod
     def law(self, time: float) -> HiddenLaw:
         """Return the law of the counts, given no more jumps until `time`."""
+
+    def look(self, time: float) -> None:
+        """Query at `time` with no more jumps, which checks that the states kept suffice."""
+        self.feed(np.empty(0), np.empty(0, np.int64), np.zeros(1, np.int64), np.array([time]))
 
     def narrow(self) -> None:  # noqa: B027
         """Stop following states that have become remote, for speed. Only a caller that can start again may."""

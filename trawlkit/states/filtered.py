@@ -27,7 +27,7 @@ class FilteredPath(HiddenCounts):
 
     def _scan(self, done: Ints, at: Floats, keep: Callable[[slice, Floats, Moments], Any]) -> tuple[list[Any], Tracker]:
         """Answer queries, each after ``done[q]`` jumps at time ``at[q]``, and `keep` something of each block."""
-        path, jumps = self.data, self.data.jumps
+        path = self.data
         while True:
             headroom = self._engine.hints.setdefault("headroom", 1)
             tracker = self._engine.tracker(self._dynamics, float(path.times[0]), headroom)
@@ -39,7 +39,10 @@ class FilteredPath(HiddenCounts):
                     queries = slice(asked, min(asked + length, int(np.searchsorted(done, fed + length, "right"))))
                     stop = int(done[queries.stop - 1]) if queries.stop > asked else fed + length * (len(done) > 0)
                     loglikes, moments = tracker.feed(
-                        path.times[fed + 1 : stop + 1], jumps[fed:stop], done[queries] - fed, at[queries]
+                        path.times[fed + 1 : stop + 1],
+                        np.diff(path.values[fed : stop + 1]),
+                        done[queries] - fed,
+                        at[queries],
                     )
                     kept.append(
                         keep(
@@ -89,22 +92,26 @@ class FilteredPath(HiddenCounts):
 
     @cached_property
     def _residuals(self) -> Floats:
-        path, jumps = self.data, self.data.jumps
-
-        def before_and_after(queries: slice, loglikes: Floats, moments: Moments) -> Floats:
-            sizes, intensities = self._dynamics.intensities(moments.sizes, moments.mean)
-            own = intensities[np.arange(len(loglikes)), np.searchsorted(sizes, jumps[queries])]
-            return np.column_stack([loglikes, own])
+        path = self.data
+        before, after, unsure = np.empty(path.n_jumps), np.empty(len(path)), np.ones(len(path), dtype=bool)
 
         # Over a spell the log-likelihood falls by the integrated intensity; at a jump it gains log(intensity).
-        before, intensity = np.concatenate(self._scan(np.arange(path.n_jumps), path.times[1:], before_and_after)[0]).T
-        after = np.append(np.nan, before + log(intensity))
-        # A tiny mean count is exact only in absolute terms, so its logarithm will not do.
-        direct = np.flatnonzero(np.append(True, intensity < 1e-5 * self._dynamics.phi))
-        after[direct] = self.running_loglike(direct)
-        return np.where(np.diff(path.times) > 0, np.maximum(after[:-1] - before, 0.0), 0.0)
+        def note(queries: slice, loglikes: Floats, moments: Moments) -> None:
+            rows = slice(queries.start + 1, queries.stop + 1)
+            sizes, intensities = self._dynamics.intensities(moments.sizes, moments.mean)
+            own = intensities[
+                np.arange(len(loglikes)), np.searchsorted(sizes, path.values[rows] - path.values[queries])
+            ]
+            before[queries], after[rows] = loglikes, loglikes + log(own)
+            unsure[rows] = own < 1e-5 * self._dynamics.phi  # a tiny mean count is exact only in absolute terms
+
+        self._scan(np.arange(path.n_jumps), path.times[1:], note)
+        after[unsure] = self.running_loglike(np.flatnonzero(unsure))
+        np.subtract(after[:-1], before, out=before)
+        before[(before < 0) | (path.times[1:] == path.times[:-1])] = 0.0
+        return before
 
     @property
     def resid(self) -> pd.Series:
         """The total intensity integrated up to each jump from the last: independent Exp(1) under the model."""
-        return pd.Series(self._residuals.copy(), index=self.data.index[1:], name="resid")
+        return pd.Series(self._residuals, index=self.data.index[1:], name="resid", copy=True)

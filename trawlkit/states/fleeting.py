@@ -163,7 +163,7 @@ class Boxes(Tracker):
 
     def law(self, time: float) -> HiddenLaw:
         """Return the law of the counts, given no more jumps until `time`."""
-        self.feed(np.empty(0), np.empty(0, np.int64), np.zeros(1, np.int64), np.array([time]))
+        self.look(time)
         laws = [
             PairLaw.on_box(corner, weigh_box(box, corner, self.dynamics.phi * (time - latest), self.depth)[0])
             for box, corner, _, latest in self.states

@@ -187,6 +187,11 @@ def wider(width: int, touched: float) -> int:
     return MAX_WIDTH if width < MAX_WIDTH < grown else grown
 
 
+def narrower(width: int, touched: float) -> int:
+    """Return the width to try next time. A window that a wild trial widened would slow every later pass."""
+    return max(4 * width // 5, 4) if touched < 1e-50 else width
+
+
 class Box(Recursion):
     """A pair of a fleeting price.
 

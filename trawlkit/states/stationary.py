@@ -14,13 +14,13 @@ from trawlkit.arrays import Floats, Ints
 from trawlkit.data.events import EventPath
 from trawlkit.errors import LimitError
 from trawlkit.states import mixing_kernels
-from trawlkit.states.bank import Bank, too_many_terms
+from trawlkit.states.bank import Bank, LoneChain, too_many_terms
 from trawlkit.states.chain_kernels import ARRIVALS, COLUMNS, EXPOSURE, RATIO, TOUCHED
 from trawlkit.states.dynamics import Dynamics
 from trawlkit.states.engine import Engine, Posterior, Tracker
 from trawlkit.states.law import Coupling
 from trawlkit.states.pair_kernels import MAX_WIDTH, first_width, level_bounds, weigh_simple_pairs
-from trawlkit.states.recursions import Chain, Recursion, too_wide
+from trawlkit.states.recursions import Chain, Recursion, narrower, too_wide
 from trawlkit.states.statistics import Statistics
 
 #: The most cell updates that one evaluation may spend on starting levels beyond a few for each pair,
@@ -28,7 +28,7 @@ from trawlkit.states.statistics import Statistics
 MAX_SEARCH = 5_000_000_000
 #: The largest size that is followed when a basis of both signs has no largest size.
 MAX_TWO_SIDED = 1024
-_SIGNS = np.array([1, -1])
+_SIGNS, _FIRST, _CERTAIN = np.array([1, -1]), np.zeros(1, dtype=np.int64), np.ones(1)
 _NO_CROSSINGS = np.zeros((0, 2), dtype=np.int64), np.zeros(1, dtype=np.int64)
 
 
@@ -86,6 +86,10 @@ class StationaryEngine(Engine):
 
     def tracker(self, dynamics: Dynamics, start: float, headroom: int) -> Tracker:
         """Return a filter with room for the levels that matter at the start and at the end."""
+        if (lone := dynamics.lone_pair) is not None:
+            magnitude, rates = lone
+            width = (self.hints.get(magnitude, first_width(*rates)) + 4) * headroom if rates.all() else 1
+            return LoneChain(dynamics, self.pairs.first_value // magnitude, start, width)
         opening = StationaryEngine(EventPath([0.0], [self.pairs.first_value]))
         found = [opening._weigh(dynamics, tally=False), self._weigh(dynamics, tally=False)]
         largest = max(int(levels.magnitudes.max(initial=1)) for levels in found if levels is not None)
@@ -117,17 +121,19 @@ class StationaryEngine(Engine):
         return max(abs(self.pairs.first_value), self.pairs.largest, 16 if dynamics.basis.is_two_sided else 1)
 
     def _weigh(self, dynamics: Dynamics, tally: bool) -> _Levels | None:
+        if (lone := dynamics.lone_pair) is not None and lone[1].all() and self.pairs.n_jumps:
+            return self._weigh_lone(dynamics, *lone, tally)
         cut = self._first_cut(dynamics)
         rows: dict[tuple[int, int], Floats] = {}
         levels = self._weigh_within(dynamics, cut, tally, rows)
         while levels is not None and cut < dynamics.basis.largest_size and dynamics.basis.is_two_sided:
             # An omitted size matters only through events that are alive throughout. Go on until
             # those are rare and doubling the cut changes nothing.
-            cut, narrower = 2 * cut, levels.loglike
+            cut, before = 2 * cut, levels.loglike
             levels = self._weigh_within(dynamics, cut, tally, rows)
             assert levels is not None
             lasting = (dynamics.mean_alive - levels.means.sum()) * math.exp(-dynamics.phi * self.pairs.duration)
-            if lasting < 1e-4 and levels.loglike - narrower <= 1e-11 + 1e-14 * abs(narrower):
+            if lasting < 1e-4 and levels.loglike - before <= 1e-11 + 1e-14 * abs(before):
                 break
             if cut >= max(MAX_TWO_SIDED, 4 * self._first_cut(dynamics)) and cut < dynamics.basis.largest_size:
                 raise LimitError(
@@ -135,6 +141,20 @@ class StationaryEngine(Engine):
                     "limit for a basis of both signs. Give the basis a finite size_range."
                 )
         return levels
+
+    def _weigh_lone(self, dynamics: Dynamics, magnitude: int, means: Floats, tally: bool) -> _Levels | None:
+        """Weigh a basis of one pair, such as Skellam. The first value is its level, so nothing needs mixing."""
+        level, remainder = divmod(self.pairs.first_value, magnitude)
+        if remainder or self.pairs.magnitudes.tolist() != [magnitude]:
+            return None
+        chain = self._chain(dynamics, magnitude, means, 0, level)
+        row = chain.weigh(tally)
+        self.hints[magnitude] = narrower(chain.width, row[TOUCHED])
+        loglike, live = (
+            row[RATIO] + dynamics.shared_loglike(self.pairs.n_jumps, self.pairs.duration),
+            np.array([[level, level]]),
+        )
+        return _Levels(loglike, self.pairs.magnitudes, means[None], live, -live[0], _FIRST, row[None], _CERTAIN)
 
     def _weigh_within(
         self, dynamics: Dynamics, cut: int, tally: bool, rows: dict[tuple[int, int], Floats]
@@ -185,12 +205,19 @@ class StationaryEngine(Engine):
         if mixed == -math.inf:
             return None
         self.hints["live", cut] = live
-        for pair in recursive:  # a window that a wild trial widened would slow every later pass
-            own = table[firsts[pair] : slots[pair] + spans[pair, 1] + 1, TOUCHED]
-            if own.max() < 1e-50:
-                self.hints[magnitudes[pair]] = max(4 * self.hints[magnitudes[pair]] // 5, 4)
-        shared = pairs.n_jumps * math.log(phi) - dynamics.total * (pairs.duration + 1 / phi)
-        return _Levels(mixed + shared, magnitudes, means, live, slots, firsts, table, chances)
+        for pair in recursive:
+            touched = table[firsts[pair] : slots[pair] + spans[pair, 1] + 1, TOUCHED].max()
+            self.hints[magnitudes[pair]] = narrower(self.hints[magnitudes[pair]], touched)
+        return _Levels(
+            mixed + dynamics.shared_loglike(self.pairs.n_jumps, self.pairs.duration),
+            magnitudes,
+            means,
+            live,
+            slots,
+            firsts,
+            table,
+            chances,
+        )
 
     def _chain(self, dynamics: Dynamics, magnitude: int, means: Floats, seen: int, level: int) -> Chain:
         up, down = means.tolist()

@@ -65,14 +65,21 @@ def refuse_clock_change(stamps: pd.Series) -> None:
     """Raise `DataError` where datetimes with no zone skip or repeat an hour early on a Sunday in spring or autumn."""
     if stamps.dtype.kind != "M" or stamps.dt.tz is not None or len(stamps) < 4:
         return
-    steps = pd.Series(np.diff(stamps.to_numpy()), stamps.index[1:])
-    usual = steps.iloc[:: len(steps) // 10_000 + 1].quantile(0.75)
+    raw = stamps.to_numpy()
+    rows = np.arange(0, len(raw) - 1, len(raw) // 10_000 + 1)
+    usual = pd.Series(raw[rows + 1] - raw[rows]).quantile(0.75)
     if usual > _HOUR:
         return
+    # Look only at the small hours of Sundays.
+    found = []
+    for day in pd.date_range(stamps.iloc[0].normalize(), stamps.iloc[-1], freq="W-SUN"):
+        first, last = np.searchsorted(raw, np.array([day, day + 5 * _HOUR], dtype=raw.dtype))
+        found.append(stamps.iloc[max(first - 1, 0) : last].diff().iloc[1:])
+    steps = pd.concat([stamps.iloc[:0].diff(), *found])
     odd = (steps < pd.Timedelta(0)) | (steps > _HOUR) if usual < _HOUR else steps != _HOUR
     for line, step in steps[odd & (steps >= -_HOUR) & (steps <= _HOUR + min(10 * usual, _HOUR))].items():
         after = stamps[line]
-        if after.dayofweek == 6 and after.month in (3, 4, 9, 10, 11) and 1 <= after.hour <= 4:
+        if after.month in (3, 4, 9, 10, 11) and 1 <= after.hour <= 4:
             raise DataError(
                 f"The times {'skip' if step > _HOUR else 'repeat'} an hour at line {line} ({after}), as clocks do for "
                 'daylight saving. Give their zone, as in timezone="America/New_York", or say timezone="UTC".'

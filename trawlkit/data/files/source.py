@@ -71,6 +71,13 @@ class Source:
             raise DataError(f"The archive holds {len(names)} files, not one. Extract the table and read that.")
         return archive.open(names[0])
 
+    @contextmanager
+    def for_pandas(self) -> Iterator[IO[bytes] | Path]:
+        """Give the path of a plain file, which pandas reads fastest, and otherwise the bytes."""
+        with self.open() as stream:
+            plain = isinstance(self._content, Path) and isinstance(stream, io.BufferedReader)
+            yield self._content.resolve() if plain else stream  # type: ignore[union-attr]
+
     def head(self) -> tuple[bytes, bool]:
         """Return the first bytes, and whether they are all there is."""
         with self.open() as stream:

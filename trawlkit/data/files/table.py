@@ -180,11 +180,12 @@ def _read_text(source: Source, head: bytes, is_whole: bool, options: dict[str, A
 
     def read(dtype: Any = None, encoding: str = encoding) -> pd.DataFrame:
         try:
-            with source.open() as stream, warnings.catch_warnings():
+            with source.for_pandas() as stream, warnings.catch_warnings():
                 warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such columns are read again as text
                 frame = pd.read_csv(
                     stream,
                     sep=r"\s+" if delimiter == " " else delimiter,
+                    compression=None,
                     header=None,
                     names=range(max(len(layout.names), *map(len, rows[layout.start :]))),
                     index_col=False,
@@ -237,6 +238,8 @@ def _drop_blank_rows(table: Table, blank_rows: str | None) -> None:
     used = [column for column in frame.columns if table.kind(column) != "missing"]
     if not used:
         raise DataError("There are no rows of data. Check the file.")
+    if any(frame[column].dtype in (np.int64, np.uint64) for column in used):
+        return
     for column in sorted(used, key=lambda column: frame[column].dtype.kind not in "iuf"):
         own = frame[column] if blank.all() else frame[column][blank]
         blank[blank] = own.isna() if own.dtype.kind in "iufmMb" else own.isna() | (own.astype(str).str.strip() == "")

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import os
 import re
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import attrs
@@ -68,6 +70,8 @@ def _read_column(table: Table, column: int, time_format: str | None, dayfirst: b
         return Times(_require_parsed(parsed, text, table, column))
     if time_format or kind in ("number", "missing"):
         return Times(_from_numbers(table, column, time_format))
+    if kind == "date" and (stamps := _from_arrow(own)) is not None:
+        return Times(stamps)
     text = table.text(column)
     times = Times(_from_clock(text)) if kind == "clock" else _from_dates(text, dayfirst)
     _require_parsed(times.stamps, text, table, column)
@@ -159,6 +163,31 @@ def _guess_form(numbers: pd.Series, table: Table, column: int) -> str:
 
 
 # Text
+
+
+def _from_arrow(text: pd.Series) -> pd.Series | None:
+    """Read tidy ISO times that pandas holds in Arrow, whose parser is ten times faster. None if they are not."""
+    first = text.iloc[0]
+    if getattr(text.dtype, "storage", None) != "pyarrow" or not isinstance(first, str):
+        return None
+    tidy = re.fullmatch(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:[\d.]+(Z|[-+]\d\d:\d\d)?", first)
+    if not tidy or (tidy[1] and not text.str.endswith(tidy[1]).all()):
+        return None
+    import pyarrow
+
+    strings, kind = pyarrow.chunked_array(text.array.__arrow_array__()), pyarrow.timestamp("ns", tidy[1] and "UTC")
+    stamps, starts = np.empty(len(text), "datetime64[ns]"), range(0, len(text), 100_000)
+
+    def convert(start: int) -> None:
+        stamps[start : start + starts.step] = strings[start : start + starts.step].cast(kind).to_numpy()
+
+    try:
+        with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+            list(pool.map(convert, starts))
+    except pyarrow.ArrowInvalid:
+        return None
+    naive = pd.Series(stamps, text.index, copy=False)
+    return naive.dt.tz_localize("UTC").dt.tz_convert(pd.Timestamp(first).tz) if tidy[1] else naive
 
 
 def _from_clock(text: pd.Series) -> pd.Series:
