@@ -59,7 +59,8 @@ def test_geometric_is_polya_aeppli_far_into_both_tails():
         expected = special.logsumexp(
             stats.poisson.logpmf(events, 900) + stats.nbinom.logpmf(value - events, events, 0.3)
         )
-        assert Geometric(900, 0.3).logpmf(value) == pytest.approx(expected, rel=1e-11)
+        for basis in (Geometric(900, 0.3), RestatedGeometric(900, 0.3)):
+            assert basis.logpmf(value) == pytest.approx(expected, rel=1e-11)
 
 
 @pytest.mark.parametrize("power", [1.2, 2, 3.7, 30])

@@ -52,12 +52,17 @@ def _typical(basis: LevyBasis, sign: int, area: float) -> float:
     return largest + (math.fabs(area * basis.checked_rates(sizes) @ sizes) if len(sizes) else 0.0)
 
 
-def _one_sign(basis: LevyBasis, sign: int, area: float, top: int) -> Floats:
+def checked_top(basis: LevyBasis, top: int) -> int:
+    """Return the end of a table of probabilities, or raise `LimitError` if the table would be too long."""
     if top > MAX_TABLE:
         raise LimitError(
             f"The law of {basis} needs a table of more than {MAX_TABLE:,} values, the limit. Use coarser units."
         )
-    sizes = basis.sizes_within(top)
+    return top
+
+
+def _one_sign(basis: LevyBasis, sign: int, area: float, top: int) -> Floats:
+    sizes = basis.sizes_within(checked_top(basis, top))
     sizes = sizes[sign * sizes > 0][::sign]
     means = area * basis.checked_rates(sizes)
     return panjer(np.abs(sizes[means > 0]), means[means > 0], top)

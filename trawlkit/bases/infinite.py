@@ -12,6 +12,8 @@ from scipy.special import gammaln
 
 from trawlkit.arrays import Floats, Ints
 from trawlkit.bases.base import LevyBasis
+from trawlkit.bases.compound import checked_top
+from trawlkit.bases.kernels import polya_aeppli
 from trawlkit.parameters import parameter
 
 _EDGE = 1e-12  # how close to 0 or 1 an M-step puts a probability whose maximum is there
@@ -55,6 +57,13 @@ class Geometric(LevyBasis):
         """Return the sum of ``size ** order * rate``."""
         total, eta = self.params.values()
         return total * eta * _geometric_moment(order, 1 - eta)
+
+    def log_probabilities(self, values: Ints, areas: Floats) -> Floats:
+        """Return the Pólya-Aeppli log law."""
+        total, eta = self.params.values()
+        top = checked_top(self, max(int(values[-1]), 0))
+        tables = np.array([polya_aeppli(area * total * eta, 1 - eta, top) - area * total for area in areas])
+        return np.where(values >= 0, tables[:, np.maximum(values, 0)], -np.inf)
 
     def draw_sizes(self, count: int, rng: np.random.Generator) -> Ints:
         """Draw the sizes of `count` independent events."""

@@ -19,21 +19,34 @@ def panjer(sizes: Ints, means: Floats, top: int) -> Floats:
     values, scales = np.zeros(top + 1), np.zeros(top + 1)
     values[0], scale, largest = 1.0, 0.0, 1.0  # `largest` is on the current scale
     for n in range(1, top + 1):
-        total = 0.0
+        total, known, factor = 0.0, scale, 1.0
         for i in range(len(sizes)):
             source = n - sizes[i]
             if source < 0 or remaining[i] * largest < 1e-18 * total:
                 break
-            term = weights[i] * values[source]
-            if scales[source] != scale and term > 0:
-                term = math.exp(math.log(term) + scales[source] - scale)
-            total += term
+            if scales[source] != known:  # half of it, twice, since the whole could overflow
+                known, factor = scales[source], math.exp(min((scales[source] - scale) / 2, 700.0))
+            total += weights[i] * factor * values[source] * factor
         total /= n
         largest = max(largest, total)
         if total > 1e50 or 0 < total < 1e-50:
             scale, largest, total = scale + math.log(total), largest / total, 1.0
         values[n], scales[n] = total, scale
     return np.log(values) + scales
+
+
+@kernel
+def polya_aeppli(ones: float, ratio: float, top: int) -> Floats:
+    """Return `panjer` for the means ``ones * ratio ** (y - 1)``, whose sums can be updated in constant time."""
+    logs, value, plain, weighted, scale = np.zeros(top + 1), 1.0, 0.0, 0.0, 0.0
+    for n in range(1, top + 1):
+        plain = value + ratio * plain
+        weighted = plain + ratio * weighted
+        if not 1e-50 < weighted < 1e50:
+            plain, scale, weighted = plain / weighted, scale + math.log(weighted), 1.0
+        value = ones * weighted / n
+        logs[n] = math.log(value) + scale
+    return logs
 
 
 @kernel
