@@ -20,3 +20,14 @@ def kernel(function: Callable[..., Result]) -> Callable[..., Result]:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Numba found no writable directory
         return numba.njit(**_OPTIONS)(function)
+
+
+def interruptibly(function: Callable[..., Result], *arguments: object) -> Result:
+    """Call a long kernel that returns a tuple with arrays, for which Numba reports Ctrl-C as a SystemError."""
+    try:
+        return function(*arguments)
+    except SystemError as error:
+        cause: BaseException = error
+        while isinstance(cause, SystemError) and cause.__cause__:
+            cause = cause.__cause__
+        raise cause from None

@@ -31,6 +31,8 @@ class Surface:
         Roughly how many terms it sums, which sets its rounding noise.
     score : callable, optional
         Gives the log-likelihood and its derivatives by name. Without it, differences are used.
+    cost : callable, optional
+        Gives a measure of the work of an evaluation, so that idle probes can avoid dear places.
     """
 
     def __init__(
@@ -39,8 +41,9 @@ class Surface:
         value: Callable[[Any], float],
         terms: float,
         score: Callable[[Any], tuple[float, Mapping[str, float]]] | None = None,
+        cost: Callable[[Any], float] = lambda model: 0.0,
     ) -> None:
-        self.space, self._value, self._score = space, value, score
+        self.space, self._value, self._score, self._cost = space, value, score, cost
         self.noise = 2e-12 * terms
         #: The steps for differences, as columns. `curvature` fits them to the surface.
         self.axes = 1e-4 * np.eye(len(space.ranges))
@@ -67,6 +70,10 @@ class Surface:
         """Return the log-likelihood, or -inf where it cannot be evaluated."""
         value = self.attempt(self._value, position)
         return value if value is not None and math.isfinite(value) else -math.inf
+
+    def cost(self, position: Floats) -> float:
+        """Return the measure of the work of an evaluation."""
+        return self.attempt(self._cost, position) or 0.0
 
     def gradient(self, model: Any, by_name: Mapping[str, float]) -> Floats:
         """Convert derivatives by parameter to derivatives by position."""
@@ -225,6 +232,8 @@ def _escape(
     for direction, sign in itertools.product([*np.eye(len(position))[alone], *ridges], (1, -1)):
         for distance in (0.5, 3, 12, 24, 48):
             trial = position + sign * distance * direction
+            if surface.cost(trial) > 10 * surface.cost(position) + 10:
+                break
             surface.patience += 1  # these trials are wild on purpose
             reached = surface.value(trial)
             if reached > to_beat + 10 * surface.noise + 1e-7:

@@ -125,4 +125,4 @@ def test_empirical_features_against_direct_sums():
     now, later = (path.values[np.searchsorted(path.times, times) - 1] for times in (grid, grid + 1.5))
     assert data.signature(np.array([1.5]))[0] == pytest.approx(np.mean((later - now) ** 2) / 1.5)
     assert data.moments()[0] == pytest.approx((2 * 0.5 + 2.5 + 3 * 2) / 6)
-    assert [own.tolist() for own in data.jump_counts()] == [[-1, 2], [1, 2]]
+    assert [own.tolist() for own in data.jump_counts] == [[-1, 2], [1, 2]]

@@ -136,6 +136,20 @@ def test_many_hidden_events_converge_in_few_iterations():
     assert ((results.params - pd.Series(truth.params)).abs() < 4 * results.bse).all()
 
 
+@pytest.mark.parametrize("method", ["em", "lbfgs"])
+@pytest.mark.parametrize("days", [1, 3])
+def test_lopsided_pairs_do_not_end_at_a_local_maximum(method, days):
+    truth = finite_model({1: 0.5, -1: 4.5, 2: 2.4, -2: 0.4, 3: 1.0, -3: 1.0}, 1)
+    paths, model = [truth.simulate(600 / days, seed) for seed in range(days)], TrawlModel(FiniteBasis(), ExpTrawl())
+    results, trap = (
+        model.fit(paths, method),
+        truth.with_params({"nu[1]": 2.5, "nu[-1]": 2.5, "nu[2]": 0.4, "nu[-2]": 2.4}),
+    )
+    assert ((results.params - pd.Series(truth.params)).abs() < 4 * results.bse).all()
+    assert trap.fit(paths, method).llf == pytest.approx(results.llf, abs=1e-6)
+    assert (np.diff(results.history) >= 0).all()
+
+
 def test_many_short_paths_use_their_first_values():
     truth, rng = TrawlModel(Geometric(1, 0.5), ExpTrawl(0.5)), np.random.default_rng(0)
     paths = [truth.simulate(0.5, rng) for _ in range(150)]

@@ -13,6 +13,7 @@ from trawlkit import (
     FleetingPriceModel,
     Geometric,
     ModelError,
+    NegativeBinomial,
     Skellam,
     TwoSided,
 )
@@ -26,6 +27,7 @@ MODEL = FleetingPriceModel(Skellam(), ExpTrawl())
         FleetingPriceModel(Skellam(0.27, 0.25), ExpTrawl(2.3), 0.34),
         FleetingPriceModel(Skellam(0.3, 0.3), ExpTrawl(0.2), 0.2),
         FleetingPriceModel(TwoSided(Geometric(0.2, 0.8), Geometric(0.2, 0.7)), ExpTrawl(1), 0.6),
+        FleetingPriceModel(NegativeBinomial(0.5, 0.5), ExpTrawl(1), 0.4),
     ],
     ids=lambda model: model.name,
 )
@@ -55,6 +57,18 @@ def test_b_at_either_end_is_a_boundary():
     with pytest.warns(BoundaryWarning, match=r"b = \d\.?\d*e-"):
         results = MODEL.fit(PAPER.simulate(8000, rng=0))
     assert results.bse.drop("b").notna().all()
+
+
+@pytest.mark.filterwarnings("ignore::trawlkit.BoundaryWarning")
+@pytest.mark.parametrize("seed", range(8))
+def test_a_random_walk_fits_at_least_as_well_as_with_b_at_one(seed):
+    rng = np.random.default_rng(seed)
+    path = EventPath(np.cumsum(rng.exponential(1, 300)), np.cumsum(rng.choice([-1, 1], 300)))
+    counts, results = np.unique(path.jumps, return_counts=True)[1], MODEL.fit(path)
+    walk = counts @ np.log(counts / path.duration) - path.n_jumps
+    assert results.converged
+    assert results.llf > walk - 1e-6
+    assert results.llf > walk + 1e-6 or "b" in results.boundary
 
 
 def test_a_move_and_its_reversal_at_one_timestamp_are_refused():

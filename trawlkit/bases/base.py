@@ -16,6 +16,9 @@ from trawlkit.errors import LimitError, ModelError
 from trawlkit.newton import Surface, climb
 from trawlkit.parameters import Parametric, Space
 
+# An expected count this small changes nothing, unless its rate underflows.
+_NEGLIGIBLE = 1e-30
+
 
 class LevyBasis(Parametric, ABC):
     """The rate at which events of each integer size arrive.
@@ -65,7 +68,7 @@ class LevyBasis(Parametric, ABC):
 
     def log_probabilities(self, values: Ints, areas: Floats) -> Floats:
         """Return the log law of the total size: a row per positive area, a column per increasing value."""
-        return np.array([compound_logpmf(self, values, area) for area in areas])
+        return compound_logpmf(self, values, areas)
 
     def draw_sizes(self, count: int, rng: np.random.Generator) -> Ints:
         """Draw the sizes of `count` independent events."""
@@ -87,7 +90,7 @@ class LevyBasis(Parametric, ABC):
     def gradient(self, sizes: Ints, counts: Floats, exposure: float) -> dict[str, float]:
         """Return the derivative of `count_loglike` by each parameter."""
         gradient = {}
-        sizes, counts = sizes[counts > 0], counts[counts > 0]
+        sizes, counts = sizes[counts > _NEGLIGIBLE], counts[counts > _NEGLIGIBLE]
         for name, allowed in self.ranges.items():
             value, slope = self.params[name], 0.0
             # Fourth-order differences of each rate, not of the sum, whose digits would cancel.
@@ -219,7 +222,7 @@ class LevyBasis(Parametric, ABC):
 
     def count_loglike(self, sizes: Ints, counts: Floats, exposure: float) -> float:
         """Return the Poisson log-likelihood, less constants, of `counts` arrivals in a time `exposure`."""
-        seen = counts > 0
+        seen = counts > _NEGLIGIBLE
         return float(counts[seen] @ log(self.checked_rates(sizes[seen]))) - exposure * self.checked_total()
 
     def checked_range(self) -> tuple[float, float]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,36 +19,33 @@ MAX_TABLE = 2**21
 MAX_TERMS = 2**32
 
 
-def compound_logpmf(basis: LevyBasis, values: Ints, area: float) -> Floats:
-    """Return the log law of the positive events' sum less the negative events' sum."""
+def compound_logpmf(basis: LevyBasis, values: Ints, areas: Floats) -> Floats:
+    """Return the log law of the positive events' sum less the negative events' sum, a row per area."""
     up_reach, down_reach = max(int(values.max()), 0), max(-int(values.min()), 0)
-    log_none = -area * basis.checked_total()
+    log_none = -areas[:, None] * basis.checked_total()
     if not basis.is_two_sided:
         sign = 1 if basis.is_non_negative else -1
-        table = _one_sign(basis, sign, area, up_reach if sign > 0 else down_reach)
-        return np.where(sign * values >= 0, table[np.maximum(sign * values, 0)] + log_none, -np.inf)
+        tables = _one_sign(basis, sign, areas, up_reach if sign > 0 else down_reach)
+        return np.where(sign * values >= 0, tables[:, np.maximum(sign * values, 0)] + log_none, -np.inf)
 
     # Both sums can be large and cancel. Widen the tables until that no longer changes the answer.
-    typical = min(_typical(basis, 1, area), _typical(basis, -1, area))
-    margin, result = int(2 * typical) + 32, None
+    sizes = basis.sizes_within(basis.reach(1e-3 * basis.checked_total()))
+    means = areas.max() * basis.checked_rates(sizes) * sizes
+    typical = min(means[sizes > 0].sum() + sizes[-1], -means[sizes < 0].sum() - sizes[0])
+    margin, result, unsettled = int(2 * typical) + 12, np.empty((len(areas), len(values))), np.arange(len(areas))
     while margin * len(values) <= MAX_TERMS:
-        ups = _one_sign(basis, 1, area, up_reach + 2 * margin)
-        downs = _one_sign(basis, -1, area, down_reach + 2 * margin)
-        narrow = log_difference(ups[:-margin], downs[:-margin], values)
-        result = log_difference(ups, downs, values)
-        if np.allclose(narrow, result, rtol=1e-15, atol=1e-12):
+        ups = _one_sign(basis, 1, areas[unsettled], up_reach + 2 * margin)
+        downs = _one_sign(basis, -1, areas[unsettled], down_reach + 2 * margin)
+        shares = np.empty(len(unsettled))
+        for position, row in enumerate(unsettled):
+            shares[position] = log_difference(ups[position], downs[position], values, margin, result[row])
+        unsettled = unsettled[shares > 1e-12]
+        if not len(unsettled):
             return result + log_none
         margin *= 2
     raise LimitError(
         f"The law of {basis} needs more than {MAX_TERMS:,} terms, the limit. Use coarser units or lighter tails."
     )
-
-
-def _typical(basis: LevyBasis, sign: int, area: float) -> float:
-    sizes = basis.sizes_within(basis.reach(1e-3 * basis.checked_total()))
-    sizes = sizes[sign * sizes > 0]
-    largest = float(np.abs(sizes).max(initial=0))
-    return largest + (math.fabs(area * basis.checked_rates(sizes) @ sizes) if len(sizes) else 0.0)
 
 
 def checked_top(basis: LevyBasis, top: int) -> int:
@@ -61,8 +57,9 @@ def checked_top(basis: LevyBasis, top: int) -> int:
     return top
 
 
-def _one_sign(basis: LevyBasis, sign: int, area: float, top: int) -> Floats:
+def _one_sign(basis: LevyBasis, sign: int, areas: Floats, top: int) -> Floats:
     sizes = basis.sizes_within(checked_top(basis, top))
     sizes = sizes[sign * sizes > 0][::sign]
-    means = area * basis.checked_rates(sizes)
-    return panjer(np.abs(sizes[means > 0]), means[means > 0], top)
+    rates = basis.checked_rates(sizes)
+    sizes, rates = np.abs(sizes[rates > 0]), rates[rates > 0]
+    return np.array([panjer(sizes, area * rates, top) for area in areas])

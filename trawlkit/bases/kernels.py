@@ -50,22 +50,24 @@ def polya_aeppli(ones: float, ratio: float, top: int) -> Floats:
 
 
 @kernel
-def log_difference(first: Floats, second: Floats, values: Ints) -> Floats:
-    """Return log P(A - B = v), given the log laws of A and B from 0 up. Their ends are cut."""
-    result = np.full(len(values), -np.inf)
+def log_difference(first: Floats, second: Floats, values: Ints, margin: int, result: Floats) -> float:
+    """Fill in log P(A - B = v), given the log laws of A and B from 0 up.
+
+    Returns the largest share of any of these sums that comes from its last `margin` terms.
+    """
+    worst = 0.0
     for position, value in enumerate(values):
-        start, stop = max(0, -value), min(len(second), len(first) - value)
-        best = -np.inf
-        for j in range(start, stop):
-            best = max(best, first[value + j] + second[j])
-        if best > -np.inf:
-            total = 0.0
-            for j in range(start, stop):
-                term = first[value + j] + second[j] - best
-                if term > -45.0:
-                    total += math.exp(term)
-            result[position] = best + math.log(total)
-    return result
+        start, best, total, late = max(0, -value), -np.inf, 0.0, 0.0
+        for j in range(start, start + 2 * margin):
+            best = max(best, first[np.uint64(value + j)] + second[np.uint64(j)])
+        for j in range(start, start + 2 * margin):
+            term = first[np.uint64(value + j)] + second[np.uint64(j)] - best
+            if term > -40.0:
+                term = math.exp(term)
+                total, late = total + term, late + term * (j >= start + margin)
+        result[position] = best + math.log(total)
+        worst = max(worst, late / total) if total else worst
+    return worst
 
 
 @kernel

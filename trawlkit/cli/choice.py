@@ -84,7 +84,7 @@ def choose_basis(data: Dataset, model: str) -> tuple[str, str]:
     """Return the name of a basis, and the reason for it."""
     if not data.is_events:
         mean, variance = data.moments()
-        if data.marginal()[0][0] < 0:
+        if data.marginal[0][0] < 0:
             return "skellam", "Skellam, because some values are negative."
         if variance > 1.2 * mean:
             return (
@@ -92,7 +92,7 @@ def choose_basis(data: Dataset, model: str) -> tuple[str, str]:
                 f"NegativeBinomial, because the variance is {variance / mean:.1f} times the mean.",
             )
         return "poisson", "Poisson, because the values are counts whose variance is not much above their mean."
-    magnitudes = np.unique(np.abs(data.jump_counts()[0]))
+    magnitudes = np.unique(np.abs(data.jump_counts[0]))
     positive = model == "trawl" and _allows_positive_sizes(data)
     if magnitudes.max(initial=1) == 1:
         if positive:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import attrs
@@ -15,7 +16,7 @@ from trawlkit.data.events import EventPath
 from trawlkit.errors import DataError
 
 
-@attrs.frozen
+@attrs.frozen(slots=False)
 class Dataset:
     """The series that a model is fitted to, and whether the user gave them as a list."""
 
@@ -80,16 +81,18 @@ class Dataset:
         """Name a row of one of the series for an error message."""
         return self.parts[number].describe_row(row) + (f" of item {number}" if self.is_list else "")
 
+    @cached_property
     def jump_counts(self) -> tuple[Ints, Ints]:
-        """Return the distinct sizes of jump, or of change between samples, and how often each occurs."""
+        """The distinct sizes of jump, or of change between samples, and how often each occurs."""
         levels = (part.values if self.is_events else part.observed()[1] for part in self.parts)
         found = [_tally(np.diff(values)) for values in levels]
         sizes, position = np.unique(np.concatenate([sizes for sizes, _ in found]), return_inverse=True)
         counts = np.bincount(position, np.concatenate([counts for _, counts in found]), len(sizes))
         return sizes[sizes != 0], counts[sizes != 0].astype(np.int64)
 
+    @cached_property
     def marginal(self) -> tuple[Ints, Floats]:
-        """Return the distinct levels, and the share of the time or of the samples spent at each."""
+        """The distinct levels, and the share of the time or of the samples spent at each."""
         found = [
             _tally(part.values, np.diff(part.times, append=part.end)) if self.is_events else _tally(part.observed()[1])
             for part in self.parts
@@ -100,7 +103,7 @@ class Dataset:
 
     def moments(self) -> tuple[float, float]:
         """Return the mean and the variance of the level."""
-        levels, shares = self.marginal()
+        levels, shares = self.marginal
         mean = float(shares @ levels)
         return mean, float(shares @ (levels - mean) ** 2)
 

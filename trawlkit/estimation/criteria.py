@@ -74,7 +74,7 @@ class Criterion(ABC):
 
     def surface(self, space: Space) -> Surface:
         """Return the log-likelihood as a function of position."""
-        return Surface(space, self.loglike, self.terms, self.score)
+        return Surface(space, self.loglike, self.terms, self.score, lambda model: model.mean_hidden_count())
 
     def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
         """Return the gradient of each piece, as a matrix for each series."""

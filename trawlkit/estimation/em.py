@@ -13,6 +13,7 @@ from trawlkit.errors import LimitError
 from trawlkit.estimation.criteria import Criterion, PathLikelihood
 from trawlkit.estimation.estimator import Estimator, Outcome, Problem
 from trawlkit.estimation.m_step import m_step
+from trawlkit.estimation.modes import best_mode
 from trawlkit.newton import MAX_STEP
 from trawlkit.results.estimate import Settings
 
@@ -59,6 +60,9 @@ class EMEstimator(Estimator):
         return PathLikelihood(self.model, data, settings.initial)
 
     def _search(self, problem: Problem) -> Outcome:
+        return problem.finish(best_mode(problem, self._ascend))
+
+    def _ascend(self, problem: Problem) -> Floats:
         here = _iterate(problem, problem.start)
         problem.history[0] = here.loglike
         tol, size = max(problem.settings.tol, problem.surface.noise), len(here.position)
@@ -83,7 +87,7 @@ class EMEstimator(Estimator):
                 correction += _update(correction, here, there)
             here = there
             problem.record(here.loglike)
-        return problem.finish(here.position)
+        return here.position
 
 
 def _iterate(problem: Problem, model: Model) -> _Point:

@@ -124,7 +124,7 @@ class Estimator(ABC):
         return start_from_jumps(model, data)
 
     def _suggested_sizes(self, data: Dataset) -> Ints:
-        jumps = data.jump_counts()[0]
+        jumps = data.jump_counts[0]
         return np.union1d(jumps, -jumps)
 
     def fit(

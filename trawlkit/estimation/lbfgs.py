@@ -11,6 +11,7 @@ from trawlkit.arrays import Floats
 from trawlkit.data.dataset import Dataset
 from trawlkit.estimation.criteria import Criterion, PathLikelihood
 from trawlkit.estimation.estimator import Estimator, Outcome, Problem
+from trawlkit.estimation.modes import best_mode
 from trawlkit.results.estimate import Settings
 
 # How far one run may go, in logs, so that no trial is wildly expensive. A run that gets there is followed by another.
@@ -21,7 +22,7 @@ def run_lbfgs(problem: Problem) -> Floats:
     """Return the position at which L-BFGS-B stops."""
     from scipy.optimize import minimize
 
-    best, first, scale = problem.space.origin, problem.history[0], problem.criterion.terms
+    best, first, scale = problem.space.position(problem.start), problem.history[0], problem.criterion.terms
     if not len(best):
         return best
 
@@ -57,4 +58,4 @@ class LBFGSEstimator(Estimator):
         return PathLikelihood(self.model, data, settings.initial)
 
     def _search(self, problem: Problem) -> Outcome:
-        return problem.finish(run_lbfgs(problem))
+        return problem.finish(best_mode(problem, run_lbfgs))

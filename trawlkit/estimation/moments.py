@@ -59,7 +59,7 @@ def _match_marginal(
     basis: LevyBasis, area: float, data: Dataset, held: Collection[str], tol: float
 ) -> tuple[LevyBasis, Summit]:
     """Match as many cumulants as there are free parameters. Beyond four, match the frequencies too."""
-    (levels, shares), (mean, variance) = data.marginal(), data.moments()
+    (levels, shares), (mean, variance) = data.marginal, data.moments()
     third, fourth = (shares @ (levels - mean) ** order for order in (3, 4))
     cumulants, orders = np.array([mean, variance, third, fourth - 3 * variance**2]), np.arange(1, 5)
     free = len(Space(basis, held).ranges)
@@ -114,7 +114,7 @@ class SampledEstimator(Estimator):
                 "FleetingPriceModel needs the time of every move, but these data are a sampled series. "
                 'If the rows are all the moves, say kind="events".'
             )
-        if not data.is_events and len(levels := data.marginal()[0]) == 1:
+        if not data.is_events and len(levels := data.marginal[0]) == 1:
             raise DataError(
                 f"The series is constant at {levels[0]}, which says nothing of the rates. Use a longer series."
             )

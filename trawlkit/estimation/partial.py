@@ -35,7 +35,7 @@ class NonNegativeEstimator(Estimator):
         return PathLikelihood(self.model, data, settings.initial)
 
     def _suggested_sizes(self, data: Dataset) -> Ints:
-        return np.unique(np.abs(data.jump_counts()[0]))
+        return np.unique(np.abs(data.jump_counts[0]))
 
     def _prepare(self, data: Dataset, settings: Settings) -> Model:
         model = super()._prepare(data, settings)
@@ -55,7 +55,7 @@ class PartialEstimator(NonNegativeEstimator):
 
     def _search(self, problem: Problem) -> Outcome:
         data, settings = problem.data, problem.settings
-        sizes, counts = data.jump_counts()
+        sizes, counts = data.jump_counts
         basis = problem.start.basis.maximise(
             sizes[sizes > 0], counts[sizes > 0].astype(float), data.duration, settings.fixed
         )

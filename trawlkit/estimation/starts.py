@@ -24,21 +24,28 @@ def start_from_jumps(model: Model, data: Dataset) -> Model:
     known = given(model)
     if len(known) == len(model.params):
         return model
-    (rate_name,), (sizes, counts) = model.trawl.params, data.jump_counts()
-    volatility = float(counts @ sizes**2.0) / data.duration
+    (rate_name,), (sizes, counts) = model.trawl.params, data.jump_counts
+
+    def filled(phi: float, share: float, drift: float) -> Model:
+        basis = model.basis
+        if len(given(basis)) < len(basis.params):
+            basis = basis.maximise(*_arrivals(basis, sizes, counts / (2 - share), drift), data.duration, known)
+        guess = basis.params | {rate_name: phi, "b": share}
+        return model._replace({name: value for name, value in guess.items() if name not in known})
+
     if model.is_stationary:
-        # Squared jumps accrue at twice phi times the variance, which is never below the mean.
-        mean, variance = data.moments()
-        phi, share = volatility / (2 * max(variance, abs(mean))), 0.0
-        drift = mean * (model.params[rate_name] or phi) * data.duration
-    else:
-        phi, share = match_signature(data, volatility)
-        drift = float(counts @ sizes) / share
-    basis = model.basis
-    if len(given(basis)) < len(basis.params):
-        basis = basis.maximise(*_arrivals(basis, sizes, counts / (2 - share), drift), data.duration, known)
-    guess = basis.params | {rate_name: phi, "b": share}
-    return model._replace({name: value for name, value in guess.items() if name not in known})
+        phi = match_variance(data)
+        return filled(phi, 0.0, data.moments()[0] * (model.params[rate_name] or phi) * data.duration)
+
+    # As phi falls to zero, ever more hidden events imitate a random walk, at ever greater cost. A search that
+    # starts no lower than the random walk itself, which b = 1 gives cheaply, cannot drift that way.
+    change, rate = float(counts @ sizes), data.nobs / data.duration
+    phi, share = match_signature(data)
+    likely, walk = filled(max(phi, rate / 50), share, change / share), filled(rate, 1 - 1e-9, change)
+    if {rate_name, "b"} & set(known) or likely.loglike(data) > walk.loglike(data) + 5:
+        return likely
+    others = [filled(phi, b, change / b) for phi in rate * np.geomspace(0.01, 300, 10) for b in (0.7, 0.95, 0.995)]
+    return max([walk, likely, *others], key=lambda start: start.loglike(data))
 
 
 def _arrivals(basis: LevyBasis, jumps: Ints, counts: Floats, drift: float) -> tuple[Ints, Floats]:
@@ -51,11 +58,22 @@ def _arrivals(basis: LevyBasis, jumps: Ints, counts: Floats, drift: float) -> tu
     return sizes.ravel(), (totals[:, None] * shares / shares.sum(axis=1, keepdims=True)).ravel()
 
 
-def match_signature(data: Dataset, volatility: float) -> tuple[float, float]:
+def _volatility(data: Dataset) -> float:
+    sizes, counts = data.jump_counts
+    return float(counts @ sizes**2.0) / data.duration
+
+
+def match_variance(data: Dataset) -> float:
+    """Return phi by moments: squared jumps accrue at twice phi times the variance, which is at least the mean."""
+    mean, variance = data.moments()
+    return _volatility(data) / (2 * max(variance, abs(mean)))
+
+
+def match_signature(data: Dataset) -> tuple[float, float]:
     """Return the phi and b, on a grid, whose variance signature is closest to the data's."""
     gap = data.duration / data.nobs
     spans = np.geomspace(min(gap, data.duration / len(data)) / 30, data.duration / len(data) / 10, 9)
-    ratios = data.signature(spans) / volatility
+    ratios = data.signature(spans) / _volatility(data)
     phis, shares = np.geomspace(0.3 / spans[-1], 3 / spans[0], 60), np.linspace(0.05, 0.95, 19)[:, None, None]
     reverted = -np.expm1(-np.outer(phis, spans)) / np.outer(phis, spans)
     fitted = (shares + 2 * (1 - shares) * reverted) / (2 - shares)

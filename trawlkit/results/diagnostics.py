@@ -102,7 +102,7 @@ def acf_table(fit: Estimate, lags: int) -> pd.DataFrame:
 def marginal_table(fit: Estimate) -> pd.DataFrame:
     """Return the empirical and the fitted probability of each level in the data's range."""
     _require_stationary(fit, "marginal law")
-    levels, shares = fit.dataset.marginal()
+    levels, shares = fit.dataset.marginal
     values = np.arange(levels[0], levels[-1] + 1)
     fitted = np.exp(fit.model.basis.logpmf(values, fit.model.trawl.area()))
     tick = fit.dataset.parts[0].tick or 1
@@ -113,7 +113,7 @@ def jump_table(fit: Estimate) -> pd.DataFrame:
     """Return the empirical and the fitted share of each size of jump, or of change over one step."""
     data, model = fit.dataset, fit.model
     if data.is_events:
-        sizes, counts = data.jump_counts()
+        sizes, counts = data.jump_counts
         shown = np.union1d(np.append(sizes, -sizes), model.basis.sizes_within(np.abs(sizes).max(initial=1)))
         fleeting = 1 - model.permanent_share
         rates = model.basis.checked_rates(shown) + fleeting * model.basis.checked_rates(-shown)

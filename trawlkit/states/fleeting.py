@@ -11,6 +11,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from trawlkit.arrays import Floats, Ints
+from trawlkit.compiled import interruptibly
 from trawlkit.data.truth import ARRIVAL, PERMANENT
 from trawlkit.states.box_kernels import track_box, weigh_box
 from trawlkit.states.dynamics import Dynamics
@@ -76,7 +77,8 @@ class FleetingEngine(Engine):
                 counts += np.bincount(sides[rows], causes[:, ARRIVAL] + causes[:, PERMANENT], 2)
                 permanent += causes[:, PERMANENT].sum()
                 exposure += np.sum(spells[rows] * (moments[:, 0] + moments[:, 1]))
-            answer = np.array([weight, *(counts + moments[0, :2]), permanent, exposure])
+            counts = (counts + moments[0, :2]) * (means > 0)  # rounding must not count a size that has no rate
+            answer = np.array([weight, *counts, permanent, exposure])
             recent = self.hints["recent", magnitude] = dict([*recent.items(), (key, answer)][-10:])
         return recent[key]
 
@@ -142,7 +144,8 @@ class Boxes(Tracker):
         for pair, (box, corner, scale, latest) in enumerate(self.states):
             own = np.flatnonzero(sizes == self.magnitudes[pair])
             moments, own_done = np.append(latest, times[own]), np.searchsorted(own, done)
-            box, change = track_box(
+            box, change = interruptibly(
+                track_box,
                 *(box, corner, (jumps[own] < 0).view(np.int8), np.diff(moments)),
                 *(
                     self.rates[pair],

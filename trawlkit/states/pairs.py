@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from trawlkit.arrays import Array, Floats, Ints
+from trawlkit.compiled import interruptibly
 from trawlkit.data.events import EventPath
 from trawlkit.states.pair_kernels import HIGHEST, LOWEST, count_crossings, split_jumps
 
@@ -34,8 +35,8 @@ class SizePairs:
             self.magnitudes, counts = np.unique(sizes, return_counts=True)
         self.offsets = np.append(0, np.cumsum(counts))
         self.sides, self.gaps = np.empty(len(sizes), dtype=np.int8), sizes.view(float)
-        self.tally, self.area, self.last_spells = split_jumps(
-            path.times, path.values, path.end, self.magnitudes, self.offsets, self.sides, self.gaps
+        self.tally, self.area, self.last_spells = interruptibly(
+            split_jumps, path.times, path.values, path.end, self.magnitudes, self.offsets, self.sides, self.gaps
         )
         self.largest = int(self.magnitudes.max(initial=0))
 

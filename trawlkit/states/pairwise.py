@@ -83,7 +83,7 @@ class PairCounts:
     def __init__(self, data: Dataset, lags: int) -> None:
         check_count("lags", lags)
         self.data, self.lags = data, np.arange(1, lags + 1, dtype=np.float64) * data.dt
-        levels = data.marginal()[0]
+        levels = data.marginal[0]
         self._lowest, self._span = int(levels[0]), int(levels[-1] - levels[0]) + 1
         if self._span > MAX_TABLE:
             raise LimitError(f"The values span more than {MAX_TABLE:,}, the limit. Use coarser units.")

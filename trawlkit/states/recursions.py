@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import gammaln, xlogy
 
 from trawlkit.arrays import Array, Floats, Ints
-from trawlkit.compiled import CELLS_PER_CALL
+from trawlkit.compiled import CELLS_PER_CALL, interruptibly
 from trawlkit.errors import LimitError
 from trawlkit.states import box_kernels, chain_kernels
 from trawlkit.states.chain_kernels import COLUMNS, RATIO, TOUCHED
@@ -252,8 +252,18 @@ class Box(Recursion):
         most = len(sides) * (rows + len(sides)) * (columns + len(sides))
         chances = np.empty((max(min(CELLS_PER_BLOCK, most), (rows + 1) * (columns + 1)), 2))
         shapes = np.empty((len(sides) + 1, 5), dtype=np.int64)
-        box, change, done = box_kernels.advance_box(
-            cells, corner, sides, self.gaps[jumps], self.rates, self.phi, self.depth, chances, shapes, len(chances)
+        box, change, done = interruptibly(
+            box_kernels.advance_box,
+            cells,
+            corner,
+            sides,
+            self.gaps[jumps],
+            self.rates,
+            self.phi,
+            self.depth,
+            chances,
+            shapes,
+            len(chances),
         )
         if math.isnan(change):
             raise FloatingPointError("the box underflowed")

@@ -76,7 +76,7 @@ class StationaryEngine(Engine):
             own = np.arange(levels.live[pair, 0], levels.live[pair, 1] + 1)
             options: list[tuple[float, Recursion]] = []
             for level in own:
-                chain = self._chain(dynamics, levels.magnitudes[pair], levels.means[pair], seen, level)
+                chain = self._chain(dynamics.phi, levels.magnitudes[pair], levels.means[pair], seen, level)
                 chain.weigh(tally=False)
                 options.append((levels.chances[levels.slots[pair] + level], chain))
             weights.append(levels.table[levels.slots[pair] + own, RATIO])
@@ -102,6 +102,26 @@ class StationaryEngine(Engine):
             own[:, 1] = np.maximum(own[:, 1], levels.live[:, 1]) if number else levels.live[:, 1]
         widths = [self.hints.get(size, first_width(*rates)) for size, rates in zip(magnitudes, means, strict=True)]
         return Bank(dynamics, self.pairs.first_value, start, magnitudes, spans, np.array(widths), headroom)
+
+    def anchor(self, request: tuple[Dynamics, Ints]) -> Floats:
+        """Remember the likeliest starting levels of some pairs, and return the integrals of their levels."""
+        dynamics, magnitudes = request
+        levels = self._weigh(dynamics, tally=False)
+        assert levels is not None
+        anchors = self.hints["anchors"] = dict.fromkeys(magnitudes.tolist(), 0)
+        for magnitude, slot, (low, high) in zip(levels.magnitudes.tolist(), levels.slots, levels.live, strict=True):
+            if magnitude in anchors:
+                anchors[magnitude] = low + int(levels.chances[slot + low : slot + high + 1].argmax())
+        moved = np.append(self.pairs.area, 0.0)[self.pairs.find(magnitudes)]
+        return np.array(list(anchors.values())) * self.pairs.duration + moved
+
+    def weigh_shifted(self, request: tuple[float, Ints, Ints, Floats]) -> Floats:
+        """Weigh pairs on their own, at given means and at given shifts from their `anchor` levels."""
+        phi, magnitudes, shifts, means = request
+        rows = []
+        for magnitude, shift, own, seen in zip(magnitudes, shifts, means, self.pairs.find(magnitudes), strict=True):
+            rows.append(self._chain(phi, magnitude, own, seen, self.hints["anchors"][magnitude] + shift).weigh(True))
+        return np.array(rows)
 
     def is_possible(self, dynamics: Dynamics) -> bool:
         """Tell whether the path has a positive likelihood."""
@@ -147,14 +167,14 @@ class StationaryEngine(Engine):
         level, remainder = divmod(self.pairs.first_value, magnitude)
         if remainder or self.pairs.magnitudes.tolist() != [magnitude]:
             return None
-        chain = self._chain(dynamics, magnitude, means, 0, level)
+        chain = self._chain(dynamics.phi, magnitude, means, 0, level)
         row = chain.weigh(tally)
         self.hints[magnitude] = narrower(chain.width, row[TOUCHED])
         loglike, live = (
             row[RATIO] + dynamics.shared_loglike(self.pairs.n_jumps, self.pairs.duration),
             np.array([[level, level]]),
         )
-        return _Levels(loglike, self.pairs.magnitudes, means[None], live, -live[0], _FIRST, row[None], _CERTAIN)
+        return _Levels(loglike, self.pairs.magnitudes, means[None], live, -live[:, 0], _FIRST, row[None], _CERTAIN)
 
     def _weigh_within(
         self, dynamics: Dynamics, cut: int, tally: bool, rows: dict[tuple[int, int], Floats]
@@ -188,7 +208,7 @@ class StationaryEngine(Engine):
             for pair in recursive:
                 for level in range(spans[pair, 0], spans[pair, 1] + 1):
                     if (pair, level) not in rows:
-                        chain = self._chain(dynamics, magnitudes[pair], means[pair], seen[pair], level)
+                        chain = self._chain(dynamics.phi, magnitudes[pair], means[pair], seen[pair], level)
                         rows[pair, level] = chain.weigh(tally)
                         self.hints[magnitudes[pair]] = chain.width
                         work += (spans[pair, 1] - spans[pair, 0] > 16) * chain.width * len(chain.sides)
@@ -219,12 +239,12 @@ class StationaryEngine(Engine):
             chances,
         )
 
-    def _chain(self, dynamics: Dynamics, magnitude: int, means: Floats, seen: int, level: int) -> Chain:
+    def _chain(self, phi: float, magnitude: int, means: Floats, seen: int, level: int) -> Chain:
         up, down = means.tolist()
         width = first_width(up, down)
         if 1 < width <= MAX_WIDTH:
             width = self.hints.get(magnitude, width)
-        return Chain(self.pairs.history(seen), dynamics.phi, up, down, int(level), width)
+        return Chain(self.pairs.history(seen), phi, up, down, int(level), width)
 
     def _guess_levels(self, means: Floats, seen: Ints) -> Ints:
         """Start each pair where its average level would be its stationary mean."""
