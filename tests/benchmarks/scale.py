@@ -4,9 +4,11 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 from tests.benchmarks.harness import at_most, benchmark, best_times, faster, fitting, python, under, with_jumps
 from tests.support import PAPER, ROOT
+from trawlkit.states.dynamics import Dynamics
 
 LONG_FIT = (
     "from trawlkit import *\n"
@@ -32,6 +34,16 @@ def two_cores():
         days = [with_jumps(PAPER, jumps, rng=seed) for seed in range(250)]
         times = best_times(fitting(PAPER, days, n_jobs=2), fitting(PAPER, days), repeats=3)
         yield faster(f"250 days of {jumps:,} jumps, `n_jobs=2`", *times, "one worker", 1.6)
+
+
+@benchmark
+def two_cores_at_best():
+    """The same kernels on two bare threads with nothing to share: all that this machine's second core can give."""
+    engines, dynamics = [PAPER.engine(with_jumps(PAPER, 3_000_000)) for _ in range(2)], Dynamics(PAPER)
+    with ThreadPoolExecutor(2) as pool:
+        runs = (lambda run=run: list(run(lambda engine: engine.expect(dynamics), engines)) for run in (pool.map, map))
+        row = faster("Two bare threads, for comparison", *best_times(*runs, repeats=10), "one thread", 0)
+    yield (*row[:4], "", "")
 
 
 @benchmark

@@ -129,6 +129,19 @@ class NegativeBinomial(LevyBasis):
         """Draw the sizes of `count` independent events."""
         return rng.logseries(self.params["p"], count)
 
+    def maximise(self, sizes: Ints, counts: Floats, exposure: float, fixed: Collection[str] = ()) -> Self:
+        """Match the number of events and their mean size."""
+        if "m" in fixed or "p" in fixed:
+            return super().maximise(sizes, counts, exposure, fixed)
+        number = max(float(counts.sum()), _EDGE)
+        excess = float(counts @ (sizes - 1)) / number
+        # With x = -log(1 - p), the mean size is expm1(x) / x, which rises from 1. Bisect in log x.
+        low, high = _EDGE, 35.0
+        for _ in range(60):
+            x = math.sqrt(low * high)
+            low, high = (x, high) if (math.expm1(x) / x - 1 if x > 1e-4 else x / 2 + x * x / 6) < excess else (low, x)
+        return self._replace({"m": number / exposure / x, "p": -math.expm1(-x)})
+
     def gradient(self, sizes: Ints, counts: Floats, exposure: float) -> dict[str, float]:
         """Return the derivative of `count_loglike` by each parameter."""
         m, p = self.params.values()

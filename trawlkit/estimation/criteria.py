@@ -14,7 +14,7 @@ from trawlkit.arrays import Floats, Ints
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.truth import Truth
-from trawlkit.errors import DataError, ModelError
+from trawlkit.errors import DataError, LimitError, ModelError
 from trawlkit.newton import Surface
 from trawlkit.parallel import Pool
 from trawlkit.parameters import Space
@@ -120,6 +120,11 @@ class PathLikelihood(Criterion):
 
     def expect(self, model: Model) -> tuple[float, Statistics]:
         """Return the log-likelihood with the first values, and the expected statistics: the E-step."""
+        if not model.is_stationary and model.mean_hidden_count() > 100 + 20 * self.terms:
+            raise LimitError(
+                "phi is running to the boundary at zero, where fleeting moves outlast the data many times over and "
+                "the price is a random walk. Use a longer series, fix phi, or use a basis with both signs."
+            )
         loglikes, statistics = zip(*self.pool.ask("expect", Dynamics(model)), strict=True)
         if -math.inf in loglikes:
             raise FloatingPointError("a rate that the data need has underflowed")

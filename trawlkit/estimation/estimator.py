@@ -61,6 +61,15 @@ class Problem:
         self.history.append(float(loglike))
         self.step()
 
+    def try_again(self, start: Model, search: Callable[[Problem], Any]) -> Any:
+        """Search from another start. If that ends higher, count it as one iteration and return its answer."""
+        trial = attrs.evolve(self, start=start, history=[self.criterion.loglike(start)])
+        answer = search(trial)
+        if not trial.history[-1] > self.history[-1] + 1e-4:
+            return None
+        self.record(trial.history[-1])
+        return answer
+
     def finish(self, position: Floats) -> Outcome:
         """Confirm the maximum with Newton's method, whose Hessian gives the standard errors."""
         summit = climb(self.surface, position, self.settings.tol, self.iterations_left, self.record)

@@ -36,11 +36,8 @@ def best_mode(problem: Problem, search: Callable[[Problem], Floats]) -> Floats:
     position = search(problem)
     starts = _proposals(problem, problem.space.at(position))
     while problem.iterations_left and (start := next(starts, None)) is not None:
-        trial = attrs.evolve(problem, start=start, history=[problem.criterion.loglike(start)])
-        reached = search(trial)
-        if trial.history[-1] > problem.history[-1] + 1e-4:
+        if (reached := problem.try_again(start, search)) is not None:
             position, starts = reached, _proposals(problem, problem.space.at(reached))
-            problem.record(trial.history[-1])
     return position
 
 
@@ -57,7 +54,7 @@ def _proposals(problem: Problem, model: Model) -> Iterator[Model]:
 
 def _best_split(profiles: _Profiles, problem: Problem, model: Model) -> LevyBasis | None:
     """Return the basis that suits the best shifts, or None if those are all zero."""
-    if len(profiles.magnitudes) < 2 or not profiles.sides.all(axis=1).any():
+    if len(profiles.magnitudes) < 2:
         return None
     for shift in (0, 1, -1):
         profiles.evaluate(np.full(len(profiles.magnitudes), shift))

@@ -71,11 +71,15 @@ def _match_marginal(
         gaps = (area * np.array([own.moment(int(order)) for order in used]) - cumulants[used - 1]) * weights[used - 1]
         return gaps if free <= 4 else np.append(gaps, (np.exp(own.logpmf(levels, area)) - shares) / np.sqrt(shares))
 
-    # Begin with mostly small sizes, at the scale that gives the data's variance.
+    return _least_squares([basis_from_changes(basis, area, data, given(basis))], held, errors, data.nobs, tol)
+
+
+def basis_from_changes(basis: LevyBasis, area: float, data: Dataset, held: Collection[str]) -> LevyBasis:
+    """Make small sizes as common as changes of those sizes are, at the scale that gives the data's variance."""
     sizes = next(found for power in range(3, 62) if len(found := basis.sizes_within(2**power)))
-    counts = 1e3 / np.abs(sizes) ** 3.0
-    start = basis.maximise(sizes, counts, area * float(counts @ sizes**2.0) / variance, given(basis))
-    return _least_squares([start], held, errors, data.nobs, tol)
+    changes, frequencies = data.jump_counts
+    counts = 1 / np.abs(sizes) ** 3.0 + (np.abs(sizes)[:, None] == np.abs(changes)) @ frequencies
+    return basis.maximise(sizes, 1e3 * counts, 1e3 * area * float(counts @ sizes**2.0) / data.moments()[1], held)
 
 
 def match_moments(

@@ -9,7 +9,7 @@ import attrs
 from trawlkit.arrays import Floats
 from trawlkit.estimation.estimator import Outcome, Problem
 from trawlkit.estimation.lbfgs import run_lbfgs
-from trawlkit.estimation.moments import LaggedEstimator
+from trawlkit.estimation.moments import LaggedEstimator, basis_from_changes
 
 
 @attrs.frozen
@@ -19,14 +19,23 @@ class PairwiseEstimator(LaggedEstimator):
     method: ClassVar[str] = "pairwise"
 
     def _search(self, problem: Problem) -> Outcome:
-        # Newton's method needs fewer evaluations in all, until its Hessians become dear.
-        outcome = problem.finish(run_lbfgs(problem) if len(problem.space.ranges) > 6 else problem.space.origin)
+        outcome, start = self._climb(problem), problem.start
+        if len(start.basis.params) > 2 and problem.iterations_left:
+            # Different sizes can explain the same changes, each at its own local maximum.
+            other = basis_from_changes(start.basis, start.trawl.area(), problem.data, problem.settings.fixed)
+            outcome = problem.try_again(attrs.evolve(start, basis=other), self._climb) or outcome
         trawl = outcome.model.trawl.relabelled()
         if trawl == outcome.model.trawl or any(
             name in problem.settings.fixed for name in problem.start.trawl_names.values()
         ):
             return outcome
         return problem.finish(problem.space.position(attrs.evolve(outcome.model, trawl=trawl)))
+
+    @staticmethod
+    def _climb(problem: Problem) -> Outcome:
+        # Newton's method needs fewer evaluations in all, until its Hessians become dear.
+        many = len(problem.space.ranges) > 6
+        return problem.finish(run_lbfgs(problem) if many else problem.space.position(problem.start))
 
     def _score_variance(self, problem: Problem, outcome: Outcome) -> Floats | None:
         return self.sandwich(problem.criterion, outcome.model, problem.settings)
