@@ -7,7 +7,19 @@ import joblib
 import pytest
 
 from tests.support import PAPER, ROOT
-from trawlkit import ExpTrawl, FiniteBasis, FleetingPriceModel, Poisson, Skellam, TrawlModel, compare, progress
+from trawlkit import (
+    ExpTrawl,
+    FiniteBasis,
+    FleetingPriceModel,
+    LimitError,
+    Poisson,
+    Skellam,
+    TrawlModel,
+    compare,
+    progress,
+)
+from trawlkit.data.coerce import as_dataset
+from trawlkit.estimation.criteria import PathLikelihood
 from trawlkit.states.pairs import SizePairs
 
 SKELLAM = TrawlModel(Skellam(), ExpTrawl())
@@ -36,6 +48,14 @@ def test_fits_do_not_depend_on_the_number_of_workers(truth, dt):
     data = [path.sample(dt) for path in paths] if dt else paths
     for n_jobs in (2, 7):
         assert_same(truth.fit(data, n_jobs=n_jobs), truth.fit(data))
+
+
+def test_an_error_in_one_share_leaves_the_workers_usable(days):
+    criterion = PathLikelihood(PAPER, as_dataset(days), "stationary")
+    with criterion.spread(2):
+        with pytest.raises(LimitError):
+            criterion.loglike(PAPER.with_params({"phi": 1e-20}))
+        assert criterion.loglike(PAPER) == pytest.approx(PAPER.loglike(days))
 
 
 def test_worker_processes(days):

@@ -8,18 +8,23 @@ import numba
 Result = TypeVar("Result")
 
 # Fused multiply-adds only: the other fast-math flags would break infinities and change sums.
-_OPTIONS = {"nogil": True, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS = {"no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"contract"}}
 
 #: Cell updates in one call of a kernel. Python sees Ctrl-C only between calls.
 CELLS_PER_CALL = 30_000_000
 
 
-def kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+def kernel(function: Callable[..., Result], nogil: bool = True) -> Callable[..., Result]:
     """Compile on first use, release the GIL, and cache on disk where a cache can be written."""
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function)
     except RuntimeError:  # Numba found no writable directory
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(nogil=nogil, **_OPTIONS)(function)
+
+
+def brief_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Compile a kernel that keeps the GIL, since it ends sooner than another thread could take over."""
+    return kernel(function, nogil=False)
 
 
 def interruptibly(function: Callable[..., Result], *arguments: object) -> Result:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -77,18 +77,27 @@ class Pool:
         import joblib
 
         backend = joblib.parallel.get_active_backend(prefer="threads")[0]
-        with joblib.Parallel(n_jobs, prefer="threads", batch_size=1, pre_dispatch="all") as parallel:
-            shares = self._share(backend.effective_n_jobs(n_jobs))
+        # joblib looks for answers only every 10 ms. Among threads the caller takes a share itself, a little
+        # larger than the others, so that their answers are ready when it is done.
+        own = int(getattr(backend, "supports_sharedmem", False))
+        with joblib.Parallel(n_jobs, prefer="threads", batch_size=1, pre_dispatch="all", return_as="generator") as run:
+            shares = self._share(backend.effective_n_jobs(n_jobs), lead=0.06 * own)
             groups = [self.items[share] for share in shares]
             if (client := getattr(backend, "client", None)) is not None:  # Dask
                 groups = client.scatter(groups, hash=False)
 
             def ask_all(method: str, argument: Any) -> list[Any]:
-                calls = [
-                    joblib.delayed(_ask)(group, self._hints[share], method, argument)
-                    for group, share in zip(groups, shares, strict=True)
+                tasks = [
+                    (group, self._hints[share], method, argument) for group, share in zip(groups, shares, strict=True)
                 ]
-                return [pair for answers in parallel(calls) for pair in answers]
+                others = run(joblib.delayed(_ask)(*task) for task in tasks[own:])
+                try:
+                    first = _ask(*tasks[0]) if own else []
+                except Exception:
+                    with suppress(Exception):
+                        list(others)  # the workers must be free before the next question
+                    raise
+                return first + [pair for answers in others for pair in answers]
 
             self._map = ask_all
             try:
@@ -96,8 +105,8 @@ class Pool:
             finally:
                 self._map = None
 
-    def _share(self, workers: int) -> list[slice]:
-        """Cut the items into consecutive runs of about equal weight."""
+    def _share(self, workers: int, lead: float) -> list[slice]:
+        """Cut the items into consecutive runs of about equal weight, the first heavier by the fraction `lead`."""
         middles = np.cumsum(self._weights) - np.divide(self._weights, 2)
-        cuts = np.unique(np.searchsorted(middles, np.linspace(0, np.sum(self._weights), workers + 1))).tolist()
-        return [slice(start, stop) for start, stop in itertools.pairwise(cuts)]
+        edges = np.append(0, np.arange(1, workers + 1) + lead) * np.sum(self._weights) / (workers + lead)
+        return [slice(*ends) for ends in itertools.pairwise(np.unique(np.searchsorted(middles, edges)).tolist())]

@@ -20,5 +20,5 @@ def reading():
         with tempfile.TemporaryDirectory() as folder:
             file = Path(folder) / "path.csv"
             pl.DataFrame({"time": times, "value": path.values}).write_csv(file)
-            found = best_times(lambda file=file: read_series(file), lambda file=file: pd.read_csv(file), repeats=1)
+            found = best_times(lambda file=file: read_series(file), lambda file=file: pd.read_csv(file), repeats=5)
         yield at_most(f"Reading 10 million rows, {name}", *found, "`pandas.read_csv`", 2)

@@ -179,4 +179,6 @@ def read_times(labels: Any, time_unit: str | None) -> tuple[Floats, pd.Index | N
             "Sort the rows by time, or pass separate days as a list."
         )
     clock = Clock.starting_at(index, time_unit)
-    return clock.times(index), None if clock.origin is None else index.rename("time").copy(deep=True), clock
+    if clock.origin is None:
+        return clock.times(index), None, clock
+    return clock.times(index), index.copy("time", deep=not isinstance(labels, pd.Index)), clock

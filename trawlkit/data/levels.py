@@ -15,7 +15,7 @@ _LARGEST = 2**53
 
 
 def read_levels(values: Any, tick: float | None, *, allow_missing: bool, name: str = "value") -> Array:
-    """Return checked levels in ticks: new integers, or with `allow_missing` floats that may be NaN."""
+    """Return checked levels in ticks, which nobody else can change: integers, or with `allow_missing` floats that may be NaN."""
     if tick is not None and not (isinstance(tick, numbers.Real) and 0 < float(tick) < math.inf):
         raise DataError(f"tick must be a positive number, not {tick!r}.")
     raw = _as_numbers(values, name)
@@ -28,7 +28,7 @@ def read_levels(values: Any, tick: float | None, *, allow_missing: bool, name: s
     if np.fmax.reduce(levels, initial=0) >= _LARGEST or np.fmin.reduce(levels, initial=0) <= -_LARGEST:
         row = first_true((levels >= _LARGEST) | (levels <= -_LARGEST))
         raise DataError(f"The {name} in row {row}, {raw[row]}, is too large to be a count. Check the row.")
-    return levels.astype(float if allow_missing else np.int64)
+    return levels.astype(float if allow_missing else np.int64, copy=not isinstance(values, pd.Index))
 
 
 def _as_numbers(values: Any, name: str) -> Array:

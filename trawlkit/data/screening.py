@@ -12,9 +12,10 @@ def warn_of_closures(data: Dataset) -> None:
     for number, path in enumerate(data if data.is_events else ()):
         if path.n_jumps < 30:
             continue
-        rows = np.arange(0, path.n_jumps, path.n_jumps // 10_000 + 1)
-        sample = path.times[rows + 1] - path.times[rows]
-        usual = float(np.quantile(sample[sample > 0], 0.9)) if sample.any() else np.inf
+        stride = path.n_jumps // 500 + 1
+        sample = np.sort(path.times[1::stride] - path.times[:-1:stride])
+        positive = sample[sample > 0]
+        usual = positive[9 * len(positive) // 10] if len(positive) else np.inf
         row, longest = _longest_gap(path.times)
         dated = path.clock.is_dated
         if longest > (30 if dated else 100) * usual and (not dated or longest * path.clock.seconds > 1800):

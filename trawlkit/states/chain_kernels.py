@@ -19,7 +19,7 @@ import math
 import numpy as np
 
 from trawlkit.arrays import Array, Floats, Ints
-from trawlkit.compiled import kernel
+from trawlkit.compiled import brief_kernel, kernel
 
 # Columns of a window. ARRIVALS + side counts that side's arrivals and initial events.
 RATIO, TOUCHED, EXPOSURE, ARRIVALS = 0, 1, 2, 3
@@ -36,7 +36,7 @@ def log_power(base: float, exponent: float) -> float:
     return exponent * math.log(base) if exponent else 0.0
 
 
-@kernel
+@brief_kernel
 def open_window(window: Floats, corner: Ints, level: int, up: float, down: float) -> float:
     """Centre a window on the stationary law given `level`, and return its scale."""
     width = len(window)
@@ -178,7 +178,7 @@ def weigh_window(window: Floats, corner: Ints, up: float, down: float, phi: floa
     return corner_weight + rise + math.log(product * total)
 
 
-@kernel
+@brief_kernel
 def conclude(
     window: Floats, corner: Ints, up: float, down: float, phi: float, quiet: float, law: Floats, row: Floats
 ) -> None:

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from trawlkit.arrays import Floats, Ints
-from trawlkit.compiled import kernel
+from trawlkit.compiled import brief_kernel, kernel
 
 #: The most terms in one convolution.
 MAX_TERMS = 400_000_000
@@ -224,7 +224,7 @@ def mix(
         depth = needed + 1.0 if needed < np.inf else 4.0 * depth
 
 
-@kernel
+@brief_kernel
 def widen(spans: Ints, live: Ints, bounds: Ints) -> bool:
     """Extend, within `bounds`, each span that its live part reaches the end of. Tell if any changed."""
     changed = False
@@ -237,7 +237,7 @@ def widen(spans: Ints, live: Ints, bounds: Ints) -> bool:
     return changed
 
 
-@kernel
+@brief_kernel
 def surround(live: Ints, bounds: Ints, margin: int) -> Ints:
     """Return the live spans with a `margin` on either side, moved inside `bounds`."""
     spans = np.empty_like(live)
@@ -248,7 +248,7 @@ def surround(live: Ints, bounds: Ints, margin: int) -> Ints:
     return spans
 
 
-@kernel
+@brief_kernel
 def lay_out(spans: Ints) -> tuple[Ints, int]:
     """Return `slots` that pack the spans one after another, and their total length."""
     slots, length = np.empty(len(spans), np.int64), 0

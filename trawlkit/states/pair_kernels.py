@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from trawlkit.arrays import Array, Floats, Ints
-from trawlkit.compiled import kernel
+from trawlkit.compiled import brief_kernel, kernel
 from trawlkit.states.chain_kernels import ARRIVALS, EXPOSURE, RATIO, TOUCHED, conclude, log_power, open_window
 
 # Columns of a pair's tally: its rises and falls, and the extremes of their running difference.
@@ -19,31 +19,37 @@ MAX_WIDTH = 100_000
 
 
 @kernel
-def split_jumps(
-    times: Floats, values: Ints, end: float, magnitudes: Ints, offsets: Ints, sides: Array, gaps: Floats
-) -> tuple[Ints, Floats, Floats]:
+def split_jumps(times: Floats, values: Ints, magnitudes: Ints, offsets: Ints, sides: Array, gaps: Floats) -> Floats:
     """Sort the jumps into pairs, filling `sides` and the `gaps` since the same pair's previous jump.
 
-    Returns each pair's tally, the integral of its net moves over time, and its last quiet spell.
+    Returns the time of each pair's last jump.
     """
-    count = len(magnitudes)
-    tally, area, latest = np.zeros((count, 4), np.int64), np.zeros(count), np.full(count, times[0])
+    latest, free = np.full(len(magnitudes), times[0]), offsets.copy()
     for row in range(1, len(times)):
         jump = values[row] - values[row - 1]
-        pair = np.searchsorted(magnitudes, abs(jump)) if count > 1 else 0
-        rises, falls, side = tally[pair, RISES], tally[pair, FALLS], int(jump < 0)
-        gap, net = times[row] - latest[pair], rises - falls + 1 - 2 * side
-        sides[offsets[pair] + rises + falls], gaps[offsets[pair] + rises + falls] = side, gap
-        area[pair] += (rises - falls) * gap
-        latest[pair], tally[pair, RISES], tally[pair, FALLS] = times[row], rises + 1 - side, falls + side
-        tally[pair, LOWEST], tally[pair, HIGHEST] = (
-            min(tally[pair, LOWEST], net),
-            max(tally[pair, HIGHEST], net),
+        pair = np.uint64(np.searchsorted(magnitudes, abs(jump)) if len(magnitudes) > 1 else 0)
+        sides[np.uint64(free[pair])], gaps[np.uint64(free[pair])] = jump < 0, times[row] - latest[pair]
+        latest[pair], free[pair] = times[row], free[pair] + 1
+    return latest
+
+
+@kernel
+def tally_jumps(sides: Array, gaps: Floats, offsets: Ints, last_spells: Floats, tally: Ints, area: Floats) -> None:
+    """Fill each pair's `tally`, and the integral over time of its net moves."""
+    for pair in range(len(tally)):
+        net = falls = lowest = highest = 0
+        total = 0.0
+        for n in range(offsets[pair], offsets[pair + 1]):
+            total += net * gaps[n]
+            net, falls = net + 1 - 2 * sides[n], falls + sides[n]
+            lowest, highest = min(lowest, net), max(highest, net)
+        tally[pair, RISES], tally[pair, FALLS], tally[pair, LOWEST], tally[pair, HIGHEST] = (
+            net + falls,
+            falls,
+            lowest,
+            highest,
         )
-    for pair in range(count):
-        latest[pair] = end - latest[pair]
-        area[pair] += (tally[pair, RISES] - tally[pair, FALLS]) * latest[pair]
-    return tally, area, latest
+        area[pair] = total + net * last_spells[pair]
 
 
 @kernel
@@ -58,7 +64,7 @@ def count_crossings(sides: Array, offsets: Ints, tally: Ints, starts: Ints) -> I
     return crossings
 
 
-@kernel
+@brief_kernel
 def level_bounds(magnitudes: Ints, means: Floats, seen: Ints, tally: Ints, target: int) -> tuple[Ints, bool]:
     """Return the lowest and highest possible starting level of each pair, and whether any can do.
 
@@ -88,7 +94,7 @@ def level_bounds(magnitudes: Ints, means: Floats, seen: Ints, tally: Ints, targe
     return bounds, possible
 
 
-@kernel
+@brief_kernel
 def first_width(up: float, down: float) -> int:
     """Return a width of window that usually passes its check, or more than MAX_WIDTH."""
     return int(min(5.0 + 10.0 * (up * down) ** 0.25, 2.0 * MAX_WIDTH)) if up > 0 and down > 0 else 1

@@ -7,9 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from trawlkit.arrays import Array, Floats, Ints
-from trawlkit.compiled import interruptibly
 from trawlkit.data.events import EventPath
-from trawlkit.states.pair_kernels import HIGHEST, LOWEST, count_crossings, split_jumps
+from trawlkit.states.pair_kernels import HIGHEST, LOWEST, count_crossings, split_jumps, tally_jumps
 
 
 class SizePairs:
@@ -35,8 +34,8 @@ class SizePairs:
             self.magnitudes, counts = np.unique(sizes, return_counts=True)
         self.offsets = np.append(0, np.cumsum(counts))
         self.sides, self.gaps = np.empty(len(sizes), dtype=np.int8), sizes.view(float)
-        self.tally, self.area, self.last_spells = interruptibly(
-            split_jumps, path.times, path.values, path.end, self.magnitudes, self.offsets, self.sides, self.gaps
+        self.last_spells = path.end - split_jumps(
+            path.times, path.values, self.magnitudes, self.offsets, self.sides, self.gaps
         )
         self.largest = int(self.magnitudes.max(initial=0))
 
@@ -53,6 +52,22 @@ class SizePairs:
             return self.sides[:0], self.gaps[:0], self.duration
         own = slice(self.offsets[position], self.offsets[position + 1])
         return self.sides[own], self.gaps[own], float(self.last_spells[position])
+
+    @cached_property
+    def _totals(self) -> tuple[Ints, Floats]:
+        tally, area = np.empty((len(self.magnitudes), 4), dtype=np.int64), np.empty(len(self.magnitudes))
+        tally_jumps(self.sides, self.gaps, self.offsets, self.last_spells, tally, area)
+        return tally, area
+
+    @property
+    def tally(self) -> Ints:
+        """Each pair's rises and falls, and the extremes of their running difference."""
+        return self._totals[0]
+
+    @property
+    def area(self) -> Floats:
+        """The integral over time of each pair's rises less its falls."""
+        return self._totals[1]
 
     @cached_property
     def crossings(self) -> tuple[Ints, Ints]:

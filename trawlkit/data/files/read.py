@@ -184,7 +184,8 @@ def _with_times(
     parts = []
     for rows in groups:
         with _naming_lines(rows):
-            parts.append(from_columns(rows["time"], rows["value"], kind, time_unit, tick, ties))
+            times, values = (pd.Index(rows[role], copy=False) for role in ("time", "value"))  # these need no copy
+            parts.append(from_columns(times, values, kind, time_unit, tick, ties))
     return parts
 
 

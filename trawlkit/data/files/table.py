@@ -191,7 +191,7 @@ def _read_text(source: Source, head: bytes, is_whole: bool, options: dict[str, A
                     index_col=False,
                     skiprows=layout.start,
                     skip_blank_lines=False,
-                    skipinitialspace=True,
+                    skipinitialspace=f"{delimiter} " in text,
                     decimal=decimal or ".",
                     dtype=dtype,
                     na_filter=dtype is None,
