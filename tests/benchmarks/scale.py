@@ -32,7 +32,7 @@ def ten_million():
 def two_cores():
     for jumps in (3500, 28_000):
         days = [with_jumps(PAPER, jumps, rng=seed) for seed in range(250)]
-        times = best_times(fitting(PAPER, days, n_jobs=2), fitting(PAPER, days), repeats=3)
+        times = best_times(fitting(PAPER, days, n_jobs=2), fitting(PAPER, days), repeats=200_000 // jumps // 3)
         yield faster(f"250 days of {jumps:,} jumps, `n_jobs=2`", *times, "one worker", 1.6)
 
 

@@ -37,7 +37,7 @@ def _longest_gap(times: Floats) -> tuple[int, float]:
 def wanders(data: Dataset) -> bool:
     """Tell whether the level drifts like a random walk, with no sign of returning to a mean."""
     squared_moves = variance = 0.0
-    for part in data:
+    for part in data.parts[:: len(data) // 20 + 1]:
         if len(part) >= 200 and part.duration > 0:
             grid = np.linspace(part.times[0], part.closing_time, min(len(part), 250))
             levels = part.values[np.searchsorted(part.times, grid, side="right") - 1]

@@ -34,6 +34,8 @@ class OnlineFilter:
         The log-likelihood of everything fed so far.
     """
 
+    loglike: float
+
     def __init__(self, model: Model, opening: EventPath, headroom: int) -> None:
         check_count("headroom", headroom)
         self._model, self._dynamics, self._headroom = model, Dynamics(model), headroom
