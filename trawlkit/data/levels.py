@@ -15,7 +15,7 @@ _LARGEST = 2**53
 
 
 def read_levels(values: Any, tick: float | None, *, allow_missing: bool, name: str = "value") -> Array:
-    """Return checked levels in ticks, which nobody else can change: integers, or with `allow_missing` floats that may be NaN."""
+    """Return checked levels in ticks: integers, or with `allow_missing` floats that may be NaN."""
     if tick is not None and not (isinstance(tick, numbers.Real) and 0 < float(tick) < math.inf):
         raise DataError(f"tick must be a positive number, not {tick!r}.")
     raw = _as_numbers(values, name)
