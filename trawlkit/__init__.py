@@ -27,9 +27,9 @@ if TYPE_CHECKING:
     from trawlkit.errors import ModelError as ModelError
     from trawlkit.estimation.em import EMEstimator as EMEstimator
     from trawlkit.loading import load_results as load_results
-    from trawlkit.model import FleetingPriceModel as FleetingPriceModel
     from trawlkit.model import TrawlModel as TrawlModel
     from trawlkit.parameters import parameter as parameter
+    from trawlkit.price_model import FleetingPriceModel as FleetingPriceModel
     from trawlkit.results.backtest import Backtest as Backtest
     from trawlkit.results.comparison import compare as compare
     from trawlkit.results.diagnostics import estimate_trawl as estimate_trawl
@@ -72,7 +72,8 @@ _MODULES = {
     ),
     "estimation.em": ("EMEstimator",),
     "loading": ("load_results",),
-    "model": ("FleetingPriceModel", "TrawlModel"),
+    "model": ("TrawlModel",),
+    "price_model": ("FleetingPriceModel",),
     "parameters": ("parameter",),
     "results.backtest": ("Backtest",),
     "results.comparison": ("compare",),

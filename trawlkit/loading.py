@@ -6,8 +6,9 @@ from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
 from trawlkit.bases.infinite import Geometric, NegativeBinomial
 from trawlkit.bases.two_sided import TwoSided
 from trawlkit.errors import ModelError
-from trawlkit.model import FleetingPriceModel, TrawlModel
+from trawlkit.model import TrawlModel
 from trawlkit.parameters import Parametric
+from trawlkit.price_model import FleetingPriceModel
 from trawlkit.results.atomic import FilePath
 from trawlkit.results.codec import class_key
 from trawlkit.results.results import TrawlResults

@@ -61,7 +61,7 @@ def test_prices_become_ticks_despite_floating_point_noise():
     for prices in ([0.1 + 0.2, 0.7, 1234.57], np.array([0.3, 0.7, 1234.57], dtype=np.float32)):
         path = EventPath([0, 1, 3], prices, tick=0.01)
         assert path.values.tolist() == [30, 70, 123_457]
-        assert path.to_series().tolist() == pytest.approx([0.3, 0.7, 1234.57])
+        assert path.to_series().tolist() == [0.3, 0.7, 1234.57]
 
 
 def test_ties_last_keeps_the_last_price_at_each_timestamp():

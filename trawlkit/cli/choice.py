@@ -14,7 +14,8 @@ from trawlkit.cli import options
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.screening import wanders
 from trawlkit.errors import DataError
-from trawlkit.model import FleetingPriceModel, Model, TrawlModel
+from trawlkit.model import Model, TrawlModel
+from trawlkit.price_model import FleetingPriceModel
 from trawlkit.states.bounds import initial_bounds
 from trawlkit.trawls.families import ExpTrawl, GammaTrawl, InverseGaussianTrawl, MixedExpTrawl
 

@@ -12,7 +12,7 @@ import pandas as pd
 from trawlkit.arrays import Bools, Ints
 from trawlkit.data.clock import read_times
 from trawlkit.data.intervals import interval_fields
-from trawlkit.data.levels import read_levels, require_same_length
+from trawlkit.data.levels import in_prices, read_levels, require_same_length
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import Observed
 from trawlkit.data.truth import PERMANENT, Truth
@@ -167,7 +167,7 @@ class EventPath(Observed):
             return None
         permanent = np.append(0, np.cumsum(self.jumps * (self.truth.causes == PERMANENT)))
         first = self.values[0] - self.truth.initial @ self.truth.sizes
-        return pd.Series((first + permanent) * (self.tick or 1), index=self.index, name="efficient_price")
+        return pd.Series(in_prices(first + permanent, self.tick), index=self.index, name="efficient_price")
 
     def describe_row(self, row: int) -> str:
         """Name a row for an error message, by its position among the rows that the user gave."""

@@ -78,3 +78,11 @@ def require_same_length(times: Any, values: Any) -> None:
             f"There are {len(times)} times but {len(values)} values, so row "
             f"{min(len(times), len(values))} is incomplete. Give one value for each time."
         )
+
+
+def in_prices(levels: Any, tick: float | None) -> Any:
+    """Convert ticks to prices. Dividing by ticks per unit gives 100.3 where multiplying gives 100.30000000000001."""
+    if tick is None:
+        return levels
+    per_unit = round(1 / tick)
+    return levels / per_unit if per_unit and 1 / per_unit == tick else levels * tick

@@ -10,6 +10,7 @@ import pandas as pd
 
 from trawlkit.arrays import Array, Floats, first_true, read_only
 from trawlkit.data.clock import Clock
+from trawlkit.data.levels import in_prices
 from trawlkit.errors import DataError
 
 
@@ -62,7 +63,7 @@ class Observed:
 
     def to_series(self) -> pd.Series:
         """Return the values by time, in the user's labels and, if there is a tick, as prices."""
-        return pd.Series(self.values * (self.tick or 1), index=self.index, name="value")
+        return pd.Series(in_prices(self.values, self.tick), index=self.index, name="value")
 
     def describe_row(self, row: int) -> str:
         """Name a row for an error message."""

@@ -12,6 +12,7 @@ from scipy.special import chdtrc, kolmogorov
 from trawlkit.arrays import Floats, check_count
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.levels import in_prices
 from trawlkit.errors import ModelError
 from trawlkit.results.backtest import score_forecasts
 from trawlkit.results.estimate import Estimate
@@ -105,8 +106,9 @@ def marginal_table(fit: Estimate) -> pd.DataFrame:
     levels, shares = fit.dataset.marginal
     values = np.arange(levels[0], levels[-1] + 1)
     fitted = np.exp(fit.model.basis.logpmf(values, fit.model.trawl.area()))
-    tick = fit.dataset.parts[0].tick or 1
-    return _side_by_side("value", values * tick, np.bincount(levels - levels[0], shares), fitted)
+    return _side_by_side(
+        "value", in_prices(values, fit.dataset.parts[0].tick), np.bincount(levels - levels[0], shares), fitted
+    )
 
 
 def jump_table(fit: Estimate) -> pd.DataFrame:

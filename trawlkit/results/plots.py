@@ -53,7 +53,7 @@ class Plots:
         """
         (ax,), data = axes_or_new(ax, 1), self.dataset.parts[series]
         timeline = Timeline.over(data, window)
-        timeline.line(ax, data.values * (data.tick or 1), BLUE, with_range=True)
+        timeline.line(ax, data.to_series(), BLUE, with_range=True)
         if not data.tick:
             whole_ticks(ax.yaxis)
         return timeline.finish(ax, "Observed path", "price" if data.tick else "value")
@@ -191,7 +191,7 @@ class Plots:
         ahead = data.clock.length(horizon, "horizon") * np.linspace(0, 1, 41) ** 1.5
         forecast, (ax,) = self.forecast(ahead), axes_or_new(ax, 1)
         timeline = Timeline.between(data, max(data.closing_time - 2 * ahead[-1], data.times[0]), data.closing_time)
-        timeline.line(ax, data.values * (data.tick or 1), GREY, with_range=True)
+        timeline.line(ax, data.to_series(), GREY, with_range=True)
         future = timeline.positions(data.closing_time + ahead)
         for alpha, shade in ((0.05, "#d5e1f0"), (0.2, "#abc3e0"), (0.5, "#7fa3cf")):
             lower, upper = forecast.interval(alpha).T.to_numpy()

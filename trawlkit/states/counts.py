@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from trawlkit.arrays import Floats, Ints, first_true
 from trawlkit.bases.base import LevyBasis
+from trawlkit.data.levels import in_prices
 from trawlkit.errors import ModelError
 from trawlkit.states.law import Table
 
@@ -183,7 +184,7 @@ class HiddenCounts(ABC):
         mean = prices - moments.mean @ moments.sizes
         lower, upper = integer_band(mean, moments.noise_var, alpha)
         columns = {"price": prices, "mean": mean, "std": np.sqrt(moments.noise_var), "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, index=self.data.index) * (self.data.tick or 1)
+        return in_prices(pd.DataFrame(columns, index=self.data.index), self.data.tick)
 
 
 def require_price(model: Model) -> None:

@@ -12,6 +12,7 @@ import pandas as pd
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.compound import MAX_TABLE
 from trawlkit.data.clock import Clock
+from trawlkit.data.levels import in_prices
 from trawlkit.errors import DataError, LimitError, ModelError
 from trawlkit.states.counts import check_alpha
 from trawlkit.states.dynamics import Dynamics
@@ -86,14 +87,14 @@ class Forecast:
 
     def _quantiles(self, levels: Any, names: Any) -> pd.DataFrame:
         rows = [own.first + np.searchsorted(np.cumsum(own.probabilities)[:-1], levels) for own in self._tables]
-        return self._by_horizon(np.array(rows) * (self._tick or 1), names)
+        return self._by_horizon(in_prices(np.array(rows), self._tick), names)
 
     @property
     def pmf(self) -> Any:
         """The probabilities by value: a Series, or a DataFrame with a column per horizon."""
         values = Table.mixture([(1.0, table) for table in self._tables]).values
         columns = [pd.Series(own.probabilities, own.values).reindex(values, fill_value=0.0) for own in self._tables]
-        frame = self._by_horizon(np.array(columns), pd.Index(values * (self._tick or 1), name="value"))
+        frame = self._by_horizon(np.array(columns), pd.Index(in_prices(values, self._tick), name="value"))
         return frame.iloc[0].rename("probability") if self._is_scalar else frame.T
 
     @property

@@ -11,7 +11,7 @@ import pandas as pd
 
 from trawlkit.arrays import check_count
 from trawlkit.data.events import EventPath
-from trawlkit.data.levels import read_levels
+from trawlkit.data.levels import in_prices, read_levels
 from trawlkit.errors import DataError, LimitError
 from trawlkit.states.counts import Moments, count_series, require_price, require_size
 from trawlkit.states.dynamics import Dynamics
@@ -119,7 +119,7 @@ class OnlineFilter:
     @property
     def value(self) -> float:
         """The current level or price."""
-        return self._level * (self._tick or 1)
+        return in_prices(self._level, self._tick)
 
     @property
     def mean(self) -> pd.Series:
