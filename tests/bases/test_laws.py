@@ -15,6 +15,7 @@ from trawlkit import (
     FiniteBasis,
     Geometric,
     LevyBasis,
+    LimitError,
     ModelError,
     NegativeBinomial,
     Poisson,
@@ -86,6 +87,11 @@ def test_a_models_moments_are_those_of_its_law():
     assert model.pmf(0.5) == 0
     assert isinstance(model.pmf(1), float)
     assert_allclose(model.acf([0, -2, 2]), [1, math.exp(-1), math.exp(-1)])
+
+
+def test_a_heavy_tail_beyond_the_limit_is_refused():
+    with pytest.raises(LimitError, match="finite size_range"):
+        Zeta(1, 2.5).logpmf(10**6)
 
 
 def test_names_and_reprs():

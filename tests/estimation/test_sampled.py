@@ -1,3 +1,4 @@
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -80,6 +81,14 @@ def test_pairwise_and_moment_estimates_recover_the_truth(truth):
     assert results.llf >= max(moments.llf, truth.pairwise_loglike(series))
     assert ((moments.params - pd.Series(truth.params)).abs() < 10 * results.bse).all()
     assert moments.bse.isna().all()
+
+
+def test_a_users_basis_may_have_gaps():
+    even = attrs.frozen(type("Even", (PowerLaw,), {"rates": lambda self, y: PowerLaw.rates(self, y) * (y % 2 == 0)}))
+    truth = TrawlModel(even(3, 2), ExpTrawl(0.5))
+    path = truth.simulate(2000, rng=0)
+    assert_near(blank(truth).fit(path), truth)
+    assert_near(blank(truth).fit(path.sample(1)), truth)
 
 
 def test_moments_match_the_mean_the_variance_and_the_first_autocorrelation():

@@ -84,6 +84,7 @@ class LevyBasis(Parametric, ABC):
         """Return the basis that maximises `count_loglike`, holding the `fixed` parameters: the M-step."""
         space = Space(self, fixed)
         start = space.first_valid(lambda basis: basis.count_loglike(sizes, counts, exposure))
+        counts = counts * (start.checked_rates(sizes) > 0)  # a gap in the sizes is the same for all parameters
         surface = Surface(space, lambda basis: basis.count_loglike(sizes, counts, exposure), counts.sum())
         return space.at(climb(surface, space.position(start)).position)
 

@@ -15,8 +15,15 @@ if TYPE_CHECKING:
 
 #: The longest table of probabilities that is built.
 MAX_TABLE = 2**21
-#: The most terms in the convolution of a basis's two signs.
-MAX_TERMS = 2**32
+#: The most terms in a recursion or a convolution.
+MAX_TERMS = 2**31
+
+
+def _too_many_terms(basis: LevyBasis) -> LimitError:
+    return LimitError(
+        f"The law of {basis} needs more than {MAX_TERMS:,} terms, the limit. Use coarser units or, for a heavy "
+        "tail, a finite size_range."
+    )
 
 
 def compound_logpmf(basis: LevyBasis, values: Ints, areas: Floats) -> Floats:
@@ -43,9 +50,7 @@ def compound_logpmf(basis: LevyBasis, values: Ints, areas: Floats) -> Floats:
         if not len(unsettled):
             return result + log_none
         margin *= 2
-    raise LimitError(
-        f"The law of {basis} needs more than {MAX_TERMS:,} terms, the limit. Use coarser units or lighter tails."
-    )
+    raise _too_many_terms(basis)
 
 
 def checked_top(basis: LevyBasis, top: int) -> int:
@@ -62,4 +67,6 @@ def _one_sign(basis: LevyBasis, sign: int, areas: Floats, top: int) -> Floats:
     sizes = sizes[sign * sizes > 0][::sign]
     rates = basis.checked_rates(sizes)
     sizes, rates = np.abs(sizes[rates > 0]), rates[rates > 0]
+    if top * len(sizes) > MAX_TERMS:
+        raise _too_many_terms(basis)
     return np.array([panjer(sizes, area * rates, top) for area in areas])

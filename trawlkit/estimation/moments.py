@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 DEFAULT_LAGS = 10
 # A fit that only supplies starting values stops early, before it can run to a boundary.
 _ROUGH = 0.05
-_MOST_SUGGESTED = 12
+_MOST_SUGGESTED = 8
 
 
 def _least_squares(

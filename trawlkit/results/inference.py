@@ -181,7 +181,7 @@ def profile(fit: Estimate, name: str, values: Any, alpha: float, n_jobs: int, pr
     inflation = 1.0
     if fit.is_composite and error > 0:
         inflation = (error / attrs.evolve(fit, score_variance=None).bse[name]) ** 2
-    cutoff = fit.llf - inflation * chdtri(1, alpha) / 2
+    cutoff = float(fit.llf - inflation * chdtri(1, alpha) / 2)
 
     def excess(position: float) -> float:
         return _restricted(fit, {name: allowed.from_line(position)}) - cutoff

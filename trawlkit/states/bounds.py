@@ -11,6 +11,7 @@ import pandas as pd
 from trawlkit.arrays import Ints, first_true
 from trawlkit.data.coerce import as_series
 from trawlkit.data.events import EventPath
+from trawlkit.data.sampled import SampledSeries
 from trawlkit.errors import DataError
 from trawlkit.states.counts import by_size
 
@@ -71,6 +72,8 @@ def initial_bounds(path: Any) -> InitialBounds:
     -------
     InitialBounds
     """
+    if isinstance(path, SampledSeries):
+        raise DataError("The bounds on the initial counts need every jump, which a sampled series does not have.")
     path = as_series(path, "events")
     jumps, first = path.jumps, int(path.values[0])
     if first > 1_000_000:

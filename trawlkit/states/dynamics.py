@@ -24,9 +24,10 @@ SMALLEST_MEAN = 1e-290
 def require_memoryless(model: Model) -> None:
     """Refuse a trawl under which the hidden counts are not a Markov chain."""
     if not model.trawl.memoryless:
+        remedy = "Put an event path on a grid with path.sample(dt), and use the pairwise likelihood."
         raise ModelError(
-            f"{model.trawl.name} has no exact filter or likelihood, since only ExpTrawl forgets the ages of "
-            "events. Put an event path on a grid with path.sample(dt), and use the pairwise likelihood."
+            f"{model.trawl.name} has no exact filter or likelihood, since only ExpTrawl forgets the ages of events. "
+            + (remedy if model.is_stationary else "Use ExpTrawl for a price.")
         )
 
 
@@ -74,15 +75,17 @@ class Dynamics:
         """Return the magnitudes up to `limit` that have a positive rate, and their `means`."""
         limit = int(min(limit, self.basis.largest_size))
         if limit not in self._tables:
-            sizes = self.basis.sizes_within(min(limit, 64 * MAX_PAIRS))
-            magnitudes = np.unique(np.abs(sizes))
+            error = LimitError(
+                f"Sizes up to {limit:,} matter here, and the limit is {MAX_PAIRS:,} size pairs. "
+                "Use coarser units, or a basis with a smaller size_range."
+            )
+            if limit > 10 * MAX_PAIRS:
+                raise error
+            magnitudes = np.unique(np.abs(self.basis.sizes_within(limit)))
             means = self.means(magnitudes)
             used = means.any(axis=1)
-            if used.sum() > MAX_PAIRS or limit > 64 * MAX_PAIRS:
-                raise LimitError(
-                    f"Sizes up to {limit:,} matter here, and the limit is {MAX_PAIRS:,} size pairs. "
-                    "Use coarser units, or a basis with a smaller size_range."
-                )
+            if used.sum() > MAX_PAIRS:
+                raise error
             self._tables[limit] = magnitudes[used], means[used]
         return self._tables[limit]
 
