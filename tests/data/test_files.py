@@ -124,6 +124,7 @@ TIME_FORMS = {
     "day first": table(STAMPS.strftime("%d.%m.%Y %H:%M:%S.%f")),
     "month first": table(STAMPS.strftime("%m/%d/%y %I:%M:%S.%f %p")),
     "month names": table(STAMPS.strftime("%d %b %Y %H:%M:%S.%f")),
+    "Excel dates with no telling name": table((STAMPS - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D")),
     "Excel dates": table((STAMPS - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D"), header="date,value"),
 }
 
@@ -161,6 +162,15 @@ def test_calendar_series(read, frequency, pattern, unit, last):
     dates = pd.date_range("2024-01-01", periods=40, freq=frequency)
     series = read(table(dates.strftime(pattern), np.arange(40) % 3 // 2, "date,cases"), time_unit=unit)
     assert (series.dt, series.steps[-1], series.index.tolist()) == (pytest.approx(1), last, dates.tolist())
+
+
+def test_quarters(read):
+    assert read("quarter,cases\n2023Q4,4\n2024-Q1,4\n2024Q2,6\n", time_unit="months").dt == pytest.approx(3)
+
+
+def test_rows_with_no_readable_times_are_not_silently_a_grid(read):
+    with pytest.warns(DataWarning, match="one step apart"):
+        read("moment,cases\nnoon,4\ndusk,6\n")
 
 
 def test_years_and_months_in_two_columns(read):
@@ -243,6 +253,10 @@ HHMMSS = [int(stamp.strftime("%H%M%S")) for stamp in pd.date_range("2024-01-01 0
         ("time;value\n1;1.000\n2;2.000\n4;3.000\n", "thousands.*decimal="),
         ("time;value\n0,5;1\n0.75;2\n4;3\n", "mixes.*decimal="),
         (table(row="{0},{1:,}").replace("1,203", "1203"), "Line 4 has more cells"),
+        (table(range(7), range(1997, 2004), row="{0},{1:,}"), "more cells than the header"),
+        (table(COMMAS), "more cells than the header"),
+        ("time,value\n30:05.0,1\n30:07.5,2\n", "Line 2.*not a time"),
+        ('time,value\n"1,125",1\n"2,500",2\n', "thousands.*decimal="),
         (CLEAN + "Total,2196\n", "Line 9 has 'Total'"),
         (CLEAN.replace("0.0,3", "0.0,three"), "Line 2 has 'three'"),
         (CLEAN.replace("4.125,-15", "oops,oops"), "Line 6 has 'oops'"),

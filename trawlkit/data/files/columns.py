@@ -88,7 +88,8 @@ def choose(table: Table, keys: list[int], time: Any, value: Any, start: Any, end
             return Roles(starts, _choose_size(table, rest, size), ends)
     chosen = None if value is None else find(table, value, "value")
     if time is None:
-        times = _choose_times(table, [k for k in others if k != chosen], counter, chosen is not None)
+        texts = [k for k, kind in kinds.items() if kind == "text" and k != chosen]
+        times = _choose_times(table, [k for k in others if k != chosen], counter, texts, chosen is not None)
     else:
         times = _find_all(table, time, "time")
     if chosen is None:
@@ -103,7 +104,7 @@ def choose(table: Table, keys: list[int], time: Any, value: Any, start: Any, end
     return Roles(times, chosen)
 
 
-def _choose_times(table: Table, columns: list[int], counter: list[int], has_value: bool) -> list[int]:
+def _choose_times(table: Table, columns: list[int], counter: list[int], texts: list[int], has_value: bool) -> list[int]:
     dates, clocks, numbers = ([k for k in columns if table.kind(k) == kind] for kind in ("date", "clock", "number"))
     named = _named(table, numbers, _TIME)
     if len(named) == len(numbers) and not has_value:  # one of them must be the values, as in "orders per day"
@@ -115,7 +116,7 @@ def _choose_times(table: Table, columns: list[int], counter: list[int], has_valu
     within = clocks or [k for k in _named(table, named, {"time", "seconds"}) if k not in dated]
     if len(dated) == len(within) == 1:
         return dated + within
-    found = dates + clocks or named
+    found = dates + clocks or named or _named(table, texts, _TIME)
     if not found and len(numbers) > (not has_value):
         found = [k for k in numbers if _is_monotonic(table, k)]
         if len(numbers) == 2 and not has_value and (found != numbers[1:]) and not (counter and not found):
@@ -124,7 +125,7 @@ def _choose_times(table: Table, columns: list[int], counter: list[int], has_valu
             found = numbers
     if len(found) > 1:
         raise DataError(f"Any of the columns {_listed(table, found)} may be the times. Choose with time=.")
-    if not found and not counter and len(numbers) > (not has_value):
+    if not found and not counter and (texts or len(numbers) > (not has_value)):
         warn("No column looks like times, so the rows count as one step apart. Choose one with time=.", DataWarning)
     return found or counter
 

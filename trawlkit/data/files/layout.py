@@ -93,12 +93,25 @@ def find_layout(rows: Rows, header: int | None) -> Layout:
     names = [name.strip().strip("'").removeprefix("#").strip() for name in rows[header - 1]] if header else []
     if header and rows[header - 1][0].strip() == "#" and len(names) > width:
         names = names[1:]
-    if header and _width(names) == usual - 1 == len(names):
-        # A space splits a timestamp in two, and R leaves its row names out of the header.
-        clocks = [k for k in range(1, width) if kinds[k - 1 : k + 1] == ["date", "clock"]]
-        names.insert(clocks[0] if clocks else 0, "")
+    if header and len(names) < usual:
+        names.insert(
+            _unnamed_column([row for row in rows[start:] if _width(row)], kinds, usual - len(names), header), ""
+        )
     count = max(len(names) if header else usual, usual)
     return Layout(start, (names + [""] * count)[:count], (kinds + ["missing"] * count)[:count])
+
+
+def _unnamed_column(body: Rows, kinds: list[CellKind], missing: int, header: int) -> int:
+    """Find the column that a short header leaves out: a timestamp's time of day, or R's row names."""
+    clocks = [k for k in range(1, len(kinds)) if kinds[k - 1 : k + 1] == ["date", "clock"]]
+    has_row_names = len({row[0] for row in body}) == len(body)
+    has_thousands = all(re.fullmatch(r"\d{3}(\.\d*)?", row[-1].strip()) for row in body)
+    if missing > 1 or not (clocks or (has_row_names and not has_thousands)):
+        raise DataError(
+            f"The rows have more cells than the header in line {header} has names. If numbers hold the delimiter, "
+            "quote them; otherwise name every column, or give sep= or header=."
+        )
+    return clocks[0] if clocks else 0
 
 
 def _find_header(rows: Rows, matches: list[list[bool]], typed: int, width: int) -> int:

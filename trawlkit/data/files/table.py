@@ -55,13 +55,13 @@ class Table:
         text = own.astype(str).str.strip()
         return text.where(own.notna() & ~text.isin(cells.MISSING))
 
-    def numbers(self, column: int) -> pd.Series:
+    def numbers(self, column: int, are_times: bool = False) -> pd.Series:
         """Return a column as numbers, or raise `DataError` at the first cell that is not one."""
         own = self.frame[column]
         if own.dtype.kind in "iub" or (own.dtype.kind == "f" and not self._doubts(own)):
             return own
         text = self.text(column)
-        numbers = cells.parse_numbers(text, self.decimal or self._find_decimal(column, text))
+        numbers = cells.parse_numbers(text, self.decimal or self._find_decimal(column, text, are_times))
         if (wrong := numbers.isna() & text.notna()).any():
             line = wrong.idxmax()
             raise DataError(
@@ -75,14 +75,15 @@ class Table:
         undecided = not (self.decimal or self.usual_decimal)
         return self.as_text is not None and (undecided or max(floats.max(), -floats.min()) > 2**53)
 
-    def _find_decimal(self, column: int, text: pd.Series) -> str:
+    def _find_decimal(self, column: int, text: pd.Series, are_times: bool) -> str:
         marked = text[text.str.contains("[.,]", regex=True).fillna(False).astype(bool)]
         marks = cells.decimal_marks(marked)
         if not len(marked) or len(marks) == 1:
             return marks.pop() if marks else "."
         if not marks and (grouping := cells.grouping_mark(text.dropna())):
             return "." if grouping == "," else ","
-        if not marks and self.usual_decimal:
+        # A quoted "1,234" is surely thousands as a count, but as a time it could be either.
+        if not marks and self.usual_decimal and not (are_times and "," in marked.iloc[0]):
             return self.usual_decimal
         problem = "mixes decimal points and decimal commas" if marks else "may group thousands or have three decimals"
         raise DataError(

@@ -101,7 +101,7 @@ def _to_datetime(text: pd.Series, pattern: str | None, utc: bool = False) -> pd.
 
 
 def _from_numbers(table: Table, column: int, time_format: str | None) -> pd.Series:
-    numbers = table.numbers(column)
+    numbers = table.numbers(column, are_times=True)
     form = time_format or _guess_form(numbers.dropna() if numbers.hasnans else numbers, table, column)
     if form == "number":
         return numbers
@@ -149,10 +149,14 @@ def _guess_form(numbers: pd.Series, table: Table, column: int) -> str:
             return f"epoch_{unit}"
     doubt = ""
     if _EXCEL_DAYS[0] <= low <= high <= _EXCEL_DAYS[1]:
-        ragged = not _on_grid(sample, 1e-3, 1e-6)
-        if "date" in name or (ragged and len(sample) > 3 and _on_grid(sample, 1 / 86_400, 5e-3)):
+        # Fractions of a day that are whole seconds or milliseconds, and not by having few decimals
+        timed = any(
+            not _on_grid(sample, decimals, 1e-4) and _on_grid(sample, seconds / 86_400, 5e-3)
+            for seconds, decimals in ((1, 1e-3), (1e-3, 1e-5))
+        )
+        if "date" in name or (timed and len(sample) > 3):
             return "excel"
-        if ragged and high - low < 1 and len(sample) >= 10:
+        if not _on_grid(sample, 1e-3, 1e-4) and high - low < 1 and len(sample) > 3:
             doubt = 'Excel dates. Say time_format="excel"'
     varied = len(sample) >= 30 and high - low > 100 and len(np.unique(sample % 100)) > 5
     if is_whole and varied and 10_000 <= high < 240_000 and (sample % 100 < 60).all() and (sample % 1e4 < 6e3).all():
@@ -212,6 +216,10 @@ def _from_dates(text: pd.Series, dayfirst: bool | None) -> Times:
         year = "%Y" if len(slashed[2]) == 4 else "%y"
         dates = _day_or_month_first(parts[0], slashed[1], year, dayfirst)
         return Times(dates + _from_clock(parts[1].where(parts[1] != "", "00:00:00")))
+    if re.fullmatch(r"\d{4}[- ]?Q\d", first):
+        for quarter in range(4):
+            text = text.str.replace(rf"[- ]?Q{quarter + 1}$", f"-{3 * quarter + 1:02d}", regex=True)
+        return Times(_to_datetime(text, "%Y-%m"))
     for form, (suffix, pattern) in _PERIODS.items():
         if re.fullmatch(form, first):
             return Times(_to_datetime(text + suffix, pattern))
@@ -222,7 +230,7 @@ def _from_dates(text: pd.Series, dayfirst: bool | None) -> Times:
         )
     if not re.match(r"\d{4}(?:[-/.]?\d\d){2}(?:[T ]\d\d[^APap]*)?$|\d{4}-\d\d$", first):
         # No one pattern covers names of months, since "May" is both a short and a long one.
-        return Times(_to_datetime(text, "mixed" if re.search("[A-Za-z]{3}|Q", first) else None))
+        return Times(_to_datetime(text, "mixed" if re.search("[A-Za-z]{3}", first) else None))
     if "," in first:
         text = text.str.replace(",", ".", regex=False)
     if ":" in first and re.search(rf":[\d.]+ ?{_OFFSET}", first):
