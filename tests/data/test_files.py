@@ -145,6 +145,8 @@ def test_a_change_of_encoding_or_of_format_late_in_a_long_file(read):
     rows = "".join(f"{time};{time % 5};x\n" for time in range(20_000))
     assert len(read(("time;value;note\n" + rows + "20000;1;café\n").encode("cp1252"))) == 20_001
     assert read("time;value;note\n" + rows + "20000;−4;x\n").values[-1] == -4
+    with pytest.raises(DataError, match="line 20002, saw 4"):
+        read("time;value;note\n" + rows + "20000;1;234;x\n")
     with pytest.raises(DataError, match=r"line 20002.*decimal="):
         read("time;value;note\n" + rows + "20000;1.000;x\n")
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from typing import TYPE_CHECKING, Any
 
@@ -78,18 +77,11 @@ class Criterion(ABC):
 
     def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
         """Return the gradient of each piece, as a matrix for each series."""
-        return _differentiate(self.pieces, space, position)
-
-
-def _differentiate(pieces: Callable[[Any], list[Floats]], space: Space, position: Floats) -> list[Floats]:
-    columns = [
-        [
-            (above - below) / 2e-5
-            for above, below in zip(*(pieces(space.at(position + s)) for s in (step, -step)), strict=True)
-        ]
-        for step in 1e-5 * np.eye(len(position))
-    ]
-    return [np.column_stack(own) for own in zip(*columns, strict=True)]
+        columns = []
+        for step in 1e-5 * np.eye(len(position)):
+            above, below = self.pieces(space.at(position + step)), self.pieces(space.at(position - step))
+            columns.append([(high - low) / 2e-5 for high, low in zip(above, below, strict=True)])
+        return [np.column_stack(own) for own in zip(*columns, strict=True)]
 
 
 def _block_rows(path: EventPath, data_jumps: int) -> Ints:
@@ -233,13 +225,12 @@ class PairwiseLikelihood(Criterion):
         return self.pairs.loglike(model)
 
     def pieces(self, model: Model) -> list[Floats]:
-        """Split each series' log-likelihood by the row at which the pairs start."""
-        return self.pairs.by_row(self.pairs.log_probabilities(model))
+        """Return the log probability of each distinct pair, which is all that needs differentiating."""
+        return [self.pairs.log_probabilities(model)]
 
     def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
-        """Differentiate each distinct pair once, and only then lay the pairs out by row."""
-        (by_pair,) = _differentiate(lambda model: [self.pairs.log_probabilities(model)], space, position)
-        return self.pairs.by_row(by_pair)
+        """Lay the distinct pairs' gradients out by the row at which each pair starts."""
+        return self.pairs.by_row(super().piece_scores(space, position)[0])
 
 
 def exact_likelihood(model: Model, data: Dataset, initial: str) -> Criterion:

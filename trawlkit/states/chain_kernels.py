@@ -26,7 +26,8 @@ RATIO, TOUCHED, EXPOSURE, ARRIVALS = 0, 1, 2, 3
 COLUMNS = 5
 
 # A floor keeps a ratio from sticking at zero. The future can raise a ratio only by a power of the
-# number of jumps, so a cell this far below its neighbour never matters.
+# number of jumps, so a cell this far below its neighbour never matters. The same floor keeps the
+# chance of touching an edge out of the subnormal floats, which are slow.
 _FLOOR = 1e-100
 
 
