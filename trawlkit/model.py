@@ -17,7 +17,7 @@ from trawlkit.data.events import EventPath
 from trawlkit.errors import ModelError
 from trawlkit.estimation.criteria import CompleteLikelihood, PairwiseLikelihood, exact_likelihood
 from trawlkit.estimation.estimator import MAX_ITER, TOLERANCE, Estimator
-from trawlkit.estimation.methods import default_method, estimator_named
+from trawlkit.estimation.methods import estimator_named
 from trawlkit.estimation.moments import DEFAULT_LAGS
 from trawlkit.parameters import Parametric, Range
 from trawlkit.results.backtest import Backtest, run_backtest
@@ -28,6 +28,7 @@ from trawlkit.states.engine import Engine
 from trawlkit.states.filter import Filter, Smoother
 from trawlkit.states.forecast import Forecast
 from trawlkit.states.prediction import forecast
+from trawlkit.states.sampled import has_exact_likelihood
 from trawlkit.states.stationary import StationaryEngine
 from trawlkit.trawls.base import Trawl
 
@@ -102,6 +103,12 @@ class Model(Parametric, ABC):
         self._require_values()
         return (1 - self.permanent_share) * self.basis.checked_total() * self.trawl.area()
 
+    def default_method(self, data: Dataset, lags: int | None = None, initial: str = "stationary") -> str:
+        """Name the most efficient method that suits this model, the data and the options given."""
+        if data.is_events:
+            return "lbfgs" if initial == "conditional" else "em"
+        return "exact" if lags is None and has_exact_likelihood(self) else "pairwise"
+
     def estimator(self, method: str, tol: float = TOLERANCE, max_iter: int = MAX_ITER) -> Estimator:
         """Return the estimator that `fit` uses for a `method`."""
         return estimator_named(method)(self, tol, max_iter)
@@ -172,7 +179,7 @@ class Model(Parametric, ABC):
             If the iterations run out, or an estimate is on a boundary.
         """
         dataset = as_dataset(data, kind, time_unit)
-        estimator = self.estimator(method or default_method(self, dataset, initial, lags), tol, max_iter)
+        estimator = self.estimator(method or self.default_method(dataset, lags, initial), tol, max_iter)
         return estimator.fit(
             dataset,
             fixed=fixed,
@@ -359,6 +366,6 @@ class TrawlModel(Model):
         Backtest
         """
         series = as_series(data, "sampled", time_unit)
-        estimator = self.estimator(method or default_method(self, Dataset((series,), False), "stationary", lags))
+        estimator = self.estimator(method or self.default_method(as_dataset(series), lags))
         settings = estimator.settings(fixed, "stationary", lags)
         return run_backtest(estimator, settings, series, horizons, train, refit_every, n_jobs, progress)

@@ -191,7 +191,7 @@ class EventPath(Observed):
         steps = np.arange(math.floor(self.duration / step * (1 + 1e-14)) + 1.0)
         times = self.times[0] + step * steps
         # A jump on the grid counts, even where rounding puts the grid point just before it.
-        rows = np.searchsorted(self.times, times + 2 * np.spacing(np.abs(times)), side="right") - 1
+        rows = self.rows_at(times + 2 * np.spacing(np.abs(times)))
         return SampledSeries.assemble(
             times=times,
             values=self.values[rows].astype(float),

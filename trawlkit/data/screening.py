@@ -40,7 +40,7 @@ def wanders(data: Dataset) -> bool:
     for part in data.parts[:: len(data) // 20 + 1]:
         if len(part) >= 200 and part.duration > 0:
             grid = np.linspace(part.times[0], part.closing_time, min(len(part), 250))
-            levels = part.values[np.searchsorted(part.times, grid, side="right") - 1]
+            levels = part.values[part.rows_at(grid)]
             levels = levels[~np.isnan(levels)]
             if len(levels) > 1 and np.ptp(levels) >= 10:
                 squared_moves += float(np.sum(np.diff(levels) ** 2.0))

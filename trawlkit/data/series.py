@@ -8,7 +8,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import Array, Floats, first_true, read_only
+from trawlkit.arrays import Array, Floats, Ints, first_true, read_only
 from trawlkit.data.clock import Clock
 from trawlkit.data.levels import in_prices
 from trawlkit.errors import DataError
@@ -64,6 +64,10 @@ class Observed:
     def to_series(self) -> pd.Series:
         """Return the values by time, in the user's labels and, if there is a tick, as prices."""
         return pd.Series(in_prices(self.values, self.tick), index=self.index, name="value")
+
+    def rows_at(self, times: Floats) -> Ints:
+        """Return the last row at or before each of `times`."""
+        return np.searchsorted(self.times, times, side="right") - 1
 
     def describe_row(self, row: int) -> str:
         """Name a row for an error message."""

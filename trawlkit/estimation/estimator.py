@@ -265,7 +265,8 @@ def _require_movement(model: Model, data: Dataset, settings: Settings) -> None:
     # A jump undone in no time has an intensity of phi, at no cost. A stationary level rules that out,
     # unless it is zero throughout.
     if model.is_stationary:
-        if not any(((np.diff(path.times, append=path.end) > 0) & (path.values != 0)).any() for path in data):
+        levels, shares = data.marginal
+        if not levels[shares > 0].any():
             raise DataError("The level is zero at all times but instants, so phi is unbounded. Use finer timestamps.")
     elif reversals := describe_reversals(data):
         raise DataError(

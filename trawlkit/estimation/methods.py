@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-from trawlkit.data.dataset import Dataset
 from trawlkit.errors import ModelError
 from trawlkit.estimation.complete import CompleteEstimator
 from trawlkit.estimation.em import EMEstimator
@@ -15,10 +12,6 @@ from trawlkit.estimation.midpoint import MidpointEstimator
 from trawlkit.estimation.moments import MomentEstimator
 from trawlkit.estimation.pairwise import PairwiseEstimator
 from trawlkit.estimation.partial import PartialEstimator
-from trawlkit.states.sampled import has_exact_likelihood
-
-if TYPE_CHECKING:
-    from trawlkit.model import Model
 
 _ALL: list[type[Estimator]] = [
     EMEstimator,
@@ -38,10 +31,3 @@ def estimator_named(method: str) -> type[Estimator]:
     if method not in ESTIMATORS:
         raise ModelError(f"Unknown method {method!r}. Use one of: {', '.join(ESTIMATORS)}.")
     return ESTIMATORS[method]
-
-
-def default_method(model: Model, data: Dataset, initial: str, lags: int | None) -> str:
-    """Name the most efficient method that suits the model, the data and the options given."""
-    if data.is_events:
-        return "lbfgs" if initial == "conditional" else "em"
-    return "exact" if lags is None and has_exact_likelihood(model) else "pairwise"

@@ -14,7 +14,6 @@ from trawlkit.errors import DataWarning, ModelError, warn
 from trawlkit.parallel import run_all
 from trawlkit.results.estimate import Estimate
 from trawlkit.results.inference import require_comparable
-from trawlkit.states.sampled import has_exact_likelihood
 
 
 def compare(
@@ -84,8 +83,8 @@ def _fit_all(
         raise ModelError("compare takes the results of fits, or models together with data=.")
     dataset = as_dataset(data)
     if method is None:
-        exact = lags is None and all(has_exact_likelihood(model) for model in models)
-        method = "em" if dataset.is_events else "exact" if exact else "pairwise"
+        defaults = {model.default_method(dataset, lags) for model in models}
+        method = defaults.pop() if len(defaults) == 1 else "pairwise"
     estimators = [model.estimator(method) for model in models]
     tasks = [(estimator, dataset, estimator.settings(None, "stationary", lags)) for estimator in estimators]
     fitted = iter(run_all(type(estimators[0]).estimate, tasks, n_jobs, progress, "compare"))

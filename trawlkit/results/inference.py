@@ -215,7 +215,7 @@ def _one_draw(model: Model, designs: list[Any], settings: Settings, rng: np.rand
         else:
             grid = design.steps * design.dt
             path = model.simulate(float(grid[-1] - grid[0] + design.dt), rng)  # type: ignore[attr-defined]
-            values = path.values[np.searchsorted(path.times, grid - grid[0], side="right") - 1]
+            values = path.values[path.rows_at(grid - grid[0])]
             parts.append(design.replace(values=np.where(np.isnan(design.values), np.nan, values)))
     try:
         refit = _refit(model, Dataset(tuple(parts), True), settings)

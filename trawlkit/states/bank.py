@@ -82,18 +82,15 @@ class Bank(Tracker):
 
     def feed(self, times: Floats, jumps: Ints, done: Ints, at: Floats) -> tuple[Floats, Floats]:
         """Take in jumps and answer queries."""
-        sizes, order = np.abs(jumps), np.argsort(self.magnitudes)
-        if len(order):
-            pairs = order[np.searchsorted(self.magnitudes[order][:-1], sizes)]
-        if len(sizes) and (not len(order) or (self.magnitudes[pairs] != sizes).any()):
-            self._follow(np.setdiff1d(sizes, self.magnitudes))
-            return self.feed(times, jumps, done, at)
-        dynamics = self.dynamics
+        sizes, dynamics = np.abs(jumps), self.dynamics
+        if len(new := np.setdiff1d(sizes, self.magnitudes)):
+            self._follow(new)
+        order = np.argsort(self.magnitudes)
+        pairs = order[np.searchsorted(self.magnitudes[order], sizes)]
+        history = np.array(times), pairs, (jumps < 0).view(np.int8)
         loglikes, moments = np.empty(len(done)), np.empty((len(done), len(order), 4))
         status = run_chains(
-            *(self.chains, self.first_value, dynamics.phi),
-            *(np.array(times), pairs if len(order) else sizes, (jumps < 0).view(np.int8)),
-            *(done, np.array(at), loglikes, moments),
+            self.chains, self.first_value, dynamics.phi, *history, done, np.array(at), loglikes, moments
         )
         if status == TOO_NARROW:
             raise TooNarrowError

@@ -45,11 +45,7 @@ class FilteredPath(HiddenCounts):
                         at[queries],
                     )
                     kept.append(
-                        keep(
-                            queries,
-                            loglikes,
-                            Moments.from_pairs(self.model.basis, tracker.magnitudes, moments),
-                        )
+                        keep(queries, loglikes, Moments.from_pairs(self.model.basis, tracker.magnitudes, moments))
                     )
                     if queries.stop > asked:
                         tracker.narrow()
@@ -58,14 +54,11 @@ class FilteredPath(HiddenCounts):
             except TooNarrowError:
                 self._engine.hints["headroom"] = 2 * headroom
 
-    def _jumps_by(self, times: Floats) -> Ints:
-        return np.searchsorted(self.data.times, times, side="right") - 1
-
     def _at_rows(self) -> Moments:
         return Moments.stack(self._scan(np.arange(len(self.data)), self.data.times, lambda *block: block[2])[0])
 
     def _at_times(self, times: Floats) -> Moments:
-        return Moments.stack(self._scan(self._jumps_by(times), times, lambda *block: block[2])[0])
+        return Moments.stack(self._scan(self.data.rows_at(times), times, lambda *block: block[2])[0])
 
     def _marginal(self, size: int, time: float) -> Table:
         return self.law(time).marginal(size)
@@ -79,7 +72,7 @@ class FilteredPath(HiddenCounts):
     def law(self, time: float) -> HiddenLaw:
         """Return the joint law of the counts at a time on the scale of ``data.times``."""
         at = np.array([time])
-        return self._scan(self._jumps_by(at), at, lambda *block: None)[1].law(time)
+        return self._scan(self.data.rows_at(at), at, lambda *block: None)[1].law(time)
 
     def running_loglike(self, rows: Ints) -> Floats:
         """Return the log-likelihood of the path up to each of some increasing rows."""

@@ -90,11 +90,8 @@ class FleetingEngine(Engine):
             return -math.inf, None
         answers = [self._expect_pair(dynamics, *pair) for pair in zip(pairs.magnitudes.tolist(), means, strict=True)]
         table = np.reshape(answers, (-1, 5))
-        loglike, counts, (permanent, exposure) = (
-            self._total(dynamics, means, table[:, 0]),
-            table[:, 1:3],
-            table[:, 3:].sum(axis=0),
-        )
+        loglike, counts = self._total(dynamics, means, table[:, 0]), table[:, 1:3]
+        permanent, exposure = table[:, 3:].sum(axis=0)
 
         # Sizes that never jump have only the initial events that outlive the window.
         keep = (1 - dynamics.permanent_share) * math.exp(-dynamics.phi * pairs.duration)
@@ -131,10 +128,8 @@ class Boxes(Tracker):
         for magnitude, means in zip(magnitudes, self.dynamics.means(magnitudes), strict=True):
             box = _box(self.dynamics, _STILL, means, self.depth)
             self.states.append((*box.start(), self.start))
-            self.magnitudes, self.rates = (
-                np.append(self.magnitudes, magnitude),
-                np.vstack([self.rates, [box.rates]]),
-            )
+            self.magnitudes = np.append(self.magnitudes, magnitude)
+            self.rates = np.vstack([self.rates, [box.rates]])
 
     def feed(self, times: Floats, jumps: Ints, done: Ints, at: Floats) -> tuple[Floats, Floats]:
         """Take in jumps and answer queries."""
@@ -143,23 +138,15 @@ class Boxes(Tracker):
         answers = np.empty((len(self.states), len(done), 7))
         for pair, (box, corner, scale, latest) in enumerate(self.states):
             own = np.flatnonzero(sizes == self.magnitudes[pair])
-            moments, own_done = np.append(latest, times[own]), np.searchsorted(own, done)
-            box, change = interruptibly(
-                track_box,
-                *(box, corner, (jumps[own] < 0).view(np.int8), np.diff(moments)),
-                *(
-                    self.rates[pair],
-                    self.dynamics.phi,
-                    self.depth,
-                    own_done,
-                    at - moments[own_done],
-                    answers[pair],
-                ),
-            )
+            instants, own_done = np.append(latest, times[own]), np.searchsorted(own, done)
+            history = (jumps[own] < 0).view(np.int8), np.diff(instants)
+            rates = self.rates[pair], self.dynamics.phi, self.depth
+            queries = own_done, at - instants[own_done], answers[pair]
+            box, change = interruptibly(track_box, box, corner, *history, *rates, *queries)
             if math.isnan(change) or not (answers[pair, :, 6] <= TOUCH_TOLERANCE).all():
                 raise TooNarrowError
             answers[pair, :, 5] += scale
-            self.states[pair] = box, corner, scale + change, moments[-1]
+            self.states[pair] = box, corner, scale + change, instants[-1]
         background = _background(self.dynamics, self.rates.sum(axis=2), self.n_jumps + done, at - self.start)
         self.n_jumps += len(jumps)
         return answers[:, :, 5].sum(axis=0) + background, answers[:, :, :5].transpose(1, 0, 2)

@@ -20,7 +20,7 @@ from trawlkit.states.dynamics import Dynamics
 from trawlkit.states.forecast import Forecast, predict, read_horizons, tabulate
 from trawlkit.states.law import HiddenLaw, PairLaw, Table
 from trawlkit.states.pairwise import log_pair_probabilities
-from trawlkit.states.sampled import SampleChain, has_exact_likelihood
+from trawlkit.states.sampled import UNIT, SampleChain, has_exact_likelihood
 
 if TYPE_CHECKING:
     from trawlkit.model import Model
@@ -33,9 +33,13 @@ def final_state(model: Model, data: Any) -> tuple[HiddenLaw, int, float]:
     filtered = model.filter(data)
     if isinstance(data, EventPath):
         return filtered.law(data.end), int(data.values[-1]), 0.0
-    rows, levels = data.observed()
-    law = HiddenLaw.independent(np.ones(1, dtype=np.int64), [filtered.law(-1)])
-    return law, int(levels[-1]), (data.steps[-1] - data.steps[rows[-1]]) * data.dt
+    return HiddenLaw.independent(UNIT, [filtered.law(-1)]), *_last_value(data)
+
+
+def _last_value(series: SampledSeries) -> tuple[int, float]:
+    """Return the last value that is not missing, and the time from it to the last row."""
+    rows, levels = series.observed()
+    return int(levels[-1]), (series.steps[-1] - series.steps[rows[-1]]) * series.dt
 
 
 def forecast(model: Model, data: Any, horizon: Any) -> Forecast:
@@ -45,9 +49,8 @@ def forecast(model: Model, data: Any, horizon: Any) -> Forecast:
         (law, value, idle), dynamics = final_state(model, data), Dynamics(model)
         tables = [predict(dynamics, law, value, idle + ahead) for ahead in horizons]
     else:
-        rows, levels = data.observed()
-        idle = (data.steps[-1] - data.steps[rows[-1]]) * data.dt
-        tables = [_given_values(model, levels[-1:], idle + ahead)[0] for ahead in horizons]
+        value, idle = _last_value(data)
+        tables = [_given_values(model, np.array([value]), idle + ahead)[0] for ahead in horizons]
     return Forecast(horizons, tables, data.tick, not np.ndim(horizon))
 
 

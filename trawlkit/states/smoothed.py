@@ -57,7 +57,7 @@ class SmoothedPath(HiddenCounts):
         return self._smoothed[0]
 
     def _at_times(self, times: Floats) -> Moments:
-        return self._moments.take(np.searchsorted(self.data.times, times, side="right") - 1)
+        return self._moments.take(self.data.rows_at(times))
 
     def _marginal(self, size: int, time: float) -> Table:
         if abs(size) not in self._magnitudes:

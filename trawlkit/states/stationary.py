@@ -60,10 +60,7 @@ class StationaryEngine(Engine):
         if levels is None:
             return -math.inf, None
         totals = np.add.reduceat(levels.table[:, EXPOSURE:] * levels.chances[:, None], levels.firsts)
-        sizes, counts = (
-            (levels.magnitudes[:, None] * _SIGNS).ravel(),
-            totals[:, ARRIVALS - EXPOSURE :].ravel(),
-        )
+        sizes, counts = ((levels.magnitudes[:, None] * _SIGNS).ravel(), totals[:, ARRIVALS - EXPOSURE :].ravel())
         statistics = Statistics(sizes, counts, 0.0, float(totals[:, 0].sum()), self.pairs.n_jumps, self.pairs.duration)
         return levels.loglike, statistics
 
@@ -170,10 +167,8 @@ class StationaryEngine(Engine):
         chain = self._chain(dynamics.phi, magnitude, means, 0, level)
         row = chain.weigh(tally)
         self.hints[magnitude] = narrower(chain.width, row[TOUCHED])
-        loglike, live = (
-            row[RATIO] + dynamics.shared_loglike(self.pairs.n_jumps, self.pairs.duration),
-            np.array([[level, level]]),
-        )
+        loglike = row[RATIO] + dynamics.shared_loglike(self.pairs.n_jumps, self.pairs.duration)
+        live = np.array([[level, level]])
         return _Levels(loglike, self.pairs.magnitudes, means[None], live, -live[:, 0], _FIRST, row[None], _CERTAIN)
 
     def _weigh_within(
