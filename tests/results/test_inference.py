@@ -8,8 +8,10 @@ from tests.support import PAPER, real
 from trawlkit import (
     ConvergenceWarning,
     DataError,
+    DataWarning,
     EventPath,
     ExpTrawl,
+    FleetingPriceModel,
     GammaTrawl,
     Geometric,
     ModelError,
@@ -147,6 +149,15 @@ def test_compare_ranks_by_information_criteria(series):
     models = [TrawlModel(basis, ExpTrawl()) for basis in (Poisson(), NegativeBinomial())]
     table, best = compare(models, series), models[1].fit(series)
     assert table.iloc[0][["claic", "clbic"]].tolist() == [best.aic, best.bic]
+
+
+def test_compare_gives_the_cautions_that_fit_does():
+    prices = FleetingPriceModel(Skellam(1, 1), ExpTrawl(2), 0.5).simulate(400, rng=0)
+    with pytest.warns(DataWarning, match="FleetingPriceModel"):
+        compare([SKELLAM], prices)
+    series = TrawlModel(Poisson(3), GammaTrawl(0.4, 1)).simulate(3000, rng=0).sample(1)
+    table = compare({"exp": POISSON, "gamma": TrawlModel(Poisson(), GammaTrawl())}, series)
+    assert table["long_memory"].to_dict() == {"exp": False, "gamma": True}
 
 
 def test_compare_refuses_different_data_or_kinds(day, day_fit, series):

@@ -7,6 +7,17 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.errors import DataWarning, warn
 
 
+def warn_of_misfit(data: Dataset, is_stationary: bool) -> None:
+    """Issue the warnings that come before a fit, of a stationary model or of a price."""
+    warn_of_closures(data)
+    if is_stationary and wanders(data):
+        warn(
+            "The series wanders like a price, with little sign of returning to a mean, but TrawlModel is "
+            "stationary. For a price, use FleetingPriceModel; for counts, the window may be too short.",
+            DataWarning,
+        )
+
+
 def warn_of_closures(data: Dataset) -> None:
     """Warn of a gap in an event path that looks like a closed market, not a quiet spell."""
     for number, path in enumerate(data if data.is_events else ()):

@@ -13,8 +13,8 @@ import numpy as np
 from trawlkit.arrays import Bools, Floats, Ints, check_count
 from trawlkit.data.coerce import Kind, as_dataset
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.screening import describe_reversals, wanders, warn_of_closures
-from trawlkit.errors import DataError, DataWarning, ModelError, warn
+from trawlkit.data.screening import describe_reversals, warn_of_misfit
+from trawlkit.errors import DataError, ModelError
 from trawlkit.estimation.criteria import Criterion, is_conditional
 from trawlkit.estimation.sandwich import long_run_variance
 from trawlkit.estimation.starts import start_from_jumps
@@ -158,13 +158,7 @@ class Estimator(ABC):
         if cov_type not in (None, "robust"):
             raise ModelError(f'cov_type must be "robust", or None for the method\'s own, not {cov_type!r}.')
         dataset = as_dataset(data, kind, time_unit)
-        warn_of_closures(dataset)
-        if self.model.is_stationary and wanders(dataset):
-            warn(
-                "The series wanders like a price, with little sign of returning to a mean, but TrawlModel is "
-                "stationary. For a price, use FleetingPriceModel; for counts, the window may be too short.",
-                DataWarning,
-            )
+        warn_of_misfit(dataset, self.model.is_stationary)
         results = self.estimate(dataset, self.settings(fixed, initial, lags), n_jobs, progress)
         results.warn()
         return results.robust() if cov_type else results

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.data.coerce import as_dataset
+from trawlkit.data.screening import warn_of_misfit
 from trawlkit.errors import DataWarning, ModelError, warn
 from trawlkit.parallel import run_all
 from trawlkit.results.estimate import Estimate
@@ -46,7 +47,7 @@ def compare(
     -------
     DataFrame
         The columns ``llf``, ``df``, the two criteria, ``delta`` (the distance from the best), ``converged``
-        and ``boundary``.
+        and ``boundary``. Pairwise fits add ``long_memory``, under which their criteria are not valid.
 
     Raises
     ------
@@ -68,6 +69,8 @@ def compare(
     aic, bic = ("claic", "clbic") if fits[0].is_composite else ("aic", "bic")
     rows = [(fit.llf, fit.df_model, fit.aic, fit.bic, fit.converged, ", ".join(fit.boundary)) for fit in fits]
     table = pd.DataFrame(rows, pd.Index(names, name="model"), ["llf", "df", aic, bic, "converged", "boundary"])
+    if fits[0].is_composite:
+        table["long_memory"] = [fit.model.trawl.has_long_memory() for fit in fits]
     criterion = table[aic if by.lower().endswith("aic") else bic]
     table.insert(4, "delta", criterion - criterion.min())
     return table.sort_values("delta", kind="stable")
@@ -82,6 +85,7 @@ def _fit_all(
     if not models or data is None or not all(hasattr(model, "estimator") for model in models):
         raise ModelError("compare takes the results of fits, or models together with data=.")
     dataset = as_dataset(data)
+    warn_of_misfit(dataset, any(model.is_stationary for model in models))
     if method is None:
         defaults = {model.default_method(dataset, lags) for model in models}
         method = defaults.pop() if len(defaults) == 1 else "pairwise"
