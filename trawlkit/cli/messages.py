@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from trawlkit.messages import Message, message_of
 import re
 import warnings
 from typing import Any
@@ -30,6 +31,8 @@ _PHRASES = {
 
 def in_flags(message: str) -> str:
     """Rewrite a library message's arguments as the flags that set them."""
+    if isinstance(message, Message) and message.in_flags != message:
+        return message.in_flags
     for phrase, flag in _PHRASES.items():
         message = message.replace(phrase, flag)
 
@@ -48,7 +51,7 @@ class Commands(click.Group):
         shown = set()
 
         def show(message: Warning | str, *_: Any) -> None:
-            if (text := in_flags(str(message))) not in shown:
+            if (text := in_flags(message_of(message))) not in shown:
                 shown.add(text)
                 click.echo(f"Warning: {text}", err=True)
 
@@ -58,7 +61,7 @@ class Commands(click.Group):
             try:
                 return super().invoke(ctx)
             except (DataError, ModelError) as error:
-                raise click.ClickException(in_flags(str(error))) from None
+                raise click.ClickException(in_flags(message_of(error))) from None
             except BrokenPipeError:
                 raise
             except OSError as error:

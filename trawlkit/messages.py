@@ -1,0 +1,86 @@
+"""Messages that carry their remedy as data, so that it can be worded for Python or for the command line.
+
+Only the template given to `remedy` is ever reworded. Text that is added to it, such as a file's name or the content of
+a cell, stays as it is.
+"""
+
+from __future__ import annotations
+
+import json
+import shlex
+import string
+from typing import Any
+
+# Steps that are calls in Python, not arguments.
+_CALLS = {"sample": ("path.sample({})", "dt", "STEP"), "robust": ("results.robust({})", "", "")}
+_RENAMED = {"fixed": "fix", "n_jobs": "jobs"}
+_NEGATED = {"dayfirst": "--monthfirst", "newest_first": "--oldest-first"}
+
+
+class Message(str):
+    """Text for a user of the library. Adding other text to it keeps its attributes.
+
+    Attributes
+    ----------
+    in_flags : str
+        The same for a user of the command.
+    options : tuple of pairs
+        Each option that it names, with the value that it suggests or None.
+    """
+
+    in_flags: str
+    options: tuple[tuple[str, Any], ...]
+
+    def __new__(cls, text: str, in_flags: str | None = None, options: tuple[tuple[str, Any], ...] = ()) -> Message:
+        if isinstance(text, Message):
+            return text
+        self = super().__new__(cls, text)
+        self.in_flags, self.options = text if in_flags is None else in_flags, options
+        return self
+
+    def __add__(self, other: str) -> Message:
+        other = Message(other)
+        return Message("".join([self, other]), self.in_flags + other.in_flags, self.options + other.options)
+
+    def __radd__(self, other: str) -> Message:
+        return Message(other) + self
+
+
+def option(name: str, value: Any = None) -> Message:
+    """Name an option, with the value to give it if that is known: ``kind="sampled"``, or ``--kind sampled``."""
+    flag, options = "--" + _RENAMED.get(name, name).replace("_", "-"), ((name, value),)
+    literal = json.dumps(value, ensure_ascii=False) if isinstance(value, str | list) else repr(value)
+    if name in _CALLS:
+        call, argument, placeholder = _CALLS[name]
+        if value is None:
+            return Message(call.format(argument), f"{flag} {placeholder}".rstrip(), options)
+        return Message(call.format(literal), f"{flag} {shlex.quote(str(value))}", options)
+    if value is None:
+        return Message(f"{name}=", flag, options)
+    if isinstance(value, bool):
+        flags = flag if value else _NEGATED[name]
+    elif isinstance(value, list):
+        flags = " ".join(f"{flag} {shlex.quote(str(one))}" for one in value)
+    else:
+        flags = f"{flag} {shlex.join(map(str, value if isinstance(value, tuple) else [value]))}"
+    return Message(f"{name}={literal}", flags, options)
+
+
+def remedy(template: str, **values: Any) -> Message:
+    """Fill in a template whose fields are options, as in ``remedy("Say {kind}, or give {time}.", kind="events")``.
+
+    A value that is a `Message` is put in as it stands.
+    """
+    message = Message("")
+    for text, name, _, _ in string.Formatter().parse(template):
+        message += text
+        if name:
+            value = values.get(name)
+            message += value if isinstance(value, Message) else option(name, value)
+    return message
+
+
+def message_of(problem: BaseException | str) -> Message:
+    """Return the message of an error or a warning, with its remedy."""
+    text = problem.args[0] if isinstance(problem, BaseException) and len(problem.args) == 1 else problem
+    return Message(text if isinstance(text, str) else str(problem))
