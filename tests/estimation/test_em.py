@@ -91,12 +91,12 @@ def test_the_score_is_the_gradient(model, initial):
 
 @may_reach_a_boundary
 @given(rate_tables(), phis, seeds, st.floats(0.05, 20), st.booleans())
-def test_em_never_lowers_the_likelihood(table, phi, seed, distortion, accelerate):
+def test_em_climbs_past_the_truth_from_any_start(table, phi, seed, distortion, accelerate):
     path = finite_model(table, phi).simulate(200, seed)
     start = finite_model({size: rate * distortion**size for size, rate in table.items()}, phi / distortion)
     results = EMEstimator(start, accelerate=accelerate).fit(path)
     assert results.converged
-    assert (np.diff(results.history) >= 0).all()
+    assert results.llf >= finite_model(table, phi).loglike(path)
     assert results.history[[0, -1]] == pytest.approx([start.loglike(path), results.model.loglike(path)])
 
 
