@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -72,6 +73,14 @@ class Dataset:
         if self.is_events:
             return sum(part.n_jumps for part in self.parts)
         return sum(len(part.observed()[0]) for part in self.parts)
+
+    @cached_property
+    def seed(self) -> int:
+        """A seed that depends on the values, so that a randomised answer repeats, yet differs between data sets."""
+        digest = hashlib.blake2b(digest_size=16)
+        for part in self.parts:
+            digest.update(np.nan_to_num(part.values, nan=0.5).astype("<f8").tobytes())
+        return int.from_bytes(digest.digest())
 
     def unwrap(self, answers: list[Any]) -> Any:
         """Return an answer for each series in the shape the data came in: a list, or the only one."""

@@ -25,7 +25,7 @@ def residuals(fit: Estimate) -> list[pd.Series]:
     """Return each series' time-rescaled residuals, or its randomised probability integral transforms."""
     if fit.dataset.is_events:
         return [fit.model.filter(path).resid for path in fit.dataset]
-    rng, found = np.random.default_rng(0), []  # one fixed stream, so that a summary is reproducible
+    rng, found = np.random.default_rng(fit.dataset.seed), []
     for series in fit.dataset:
         origins, targets = series.pairs(1)
         table = score_forecasts(fit.model, series, 1, origins, targets, exact_tails=False)
