@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import strategies as st
+from scipy import signal
 
-from trawlkit import EventPath, ExpTrawl, FiniteBasis, LevyBasis, Skellam, Trawl, TrawlModel, parameter
+from trawlkit import EventPath, ExpTrawl, FiniteBasis, LevyBasis, Poisson, Skellam, Trawl, TrawlModel, parameter
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -45,6 +46,22 @@ def head(path, jumps):
 
 def finite_model(rates, phi):
     return TrawlModel(FiniteBasis(rates), ExpTrawl(phi))
+
+
+def drifting(seed, duration=2000, memory=100, spread=0.3):
+    """Simulate a queue whose log arrival rate is an Ornstein-Uhlenbeck process."""
+    rng, step = np.random.default_rng(seed), (duration + 20) / 2000
+    keep = math.exp(-step / memory)
+    shocks = rng.normal(size=2000) * np.append(1, np.full(1999, math.sqrt(1 - keep**2)))
+    counts = rng.poisson(step * np.exp(spread * signal.lfilter([1], [1, -keep], shocks)))
+    starts = (np.repeat(np.arange(2000), counts) + rng.random(counts.sum())) * step - 20
+    return EventPath.from_intervals(starts, starts + rng.exponential(1, len(starts)), window=(0, duration))
+
+
+def unequal_days(seed, days=20):
+    """Simulate days whose arrival rates vary by 30% about 1."""
+    rng = np.random.default_rng(seed)
+    return [TrawlModel(Poisson(rate), ExpTrawl(1)).simulate(100, rng) for rate in rng.gamma(1 / 0.09, 0.09, days)]
 
 
 seeds = st.integers(0, 2**32 - 1)

@@ -31,9 +31,9 @@ if TYPE_CHECKING:
     from trawlkit.parameters import parameter as parameter
     from trawlkit.price_model import FleetingPriceModel as FleetingPriceModel
     from trawlkit.results.backtest import Backtest as Backtest
+    from trawlkit.results.bootstrap import Bootstrap as Bootstrap
     from trawlkit.results.comparison import compare as compare
     from trawlkit.results.diagnostics import estimate_trawl as estimate_trawl
-    from trawlkit.results.inference import Bootstrap as Bootstrap
     from trawlkit.results.inference import HypothesisTest as HypothesisTest
     from trawlkit.results.inference import Profile as Profile
     from trawlkit.results.results import TrawlResults as TrawlResults
@@ -78,7 +78,8 @@ _MODULES = {
     "results.backtest": ("Backtest",),
     "results.comparison": ("compare",),
     "results.diagnostics": ("estimate_trawl",),
-    "results.inference": ("Bootstrap", "HypothesisTest", "Profile"),
+    "results.bootstrap": ("Bootstrap",),
+    "results.inference": ("HypothesisTest", "Profile"),
     "results.results": ("TrawlResults",),
     "results.summary": ("Summary",),
     "states.bounds": ("InitialBounds", "initial_bounds"),

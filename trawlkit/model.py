@@ -148,7 +148,7 @@ class Model(Parametric, ABC):
         lags : int, optional
             For "pairwise" and "moments", the longest lag in steps. The default is 10.
         cov_type : {"robust"}, optional
-            Use sandwich standard errors, not the observed information. "pairwise" always does.
+            Use the standard errors of `TrawlResults.robust`, which allow for a wrong model.
         tol : float
             Stop when less log-likelihood than this is left to gain.
         max_iter : int

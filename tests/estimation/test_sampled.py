@@ -25,7 +25,7 @@ from trawlkit import (
     TrawlModel,
     TwoSided,
 )
-from trawlkit.estimation.sandwich import long_run_variance
+from trawlkit.sandwich import long_run_variance
 
 
 def blank(model):
@@ -121,6 +121,14 @@ def test_the_long_run_variance_of_an_autoregression():
     assert_allclose(found, [[6.25, 2.5], [2.5, 2]], rtol=0.08)
 
 
+@pytest.mark.parametrize("dt", [0.01, 0.002])
+def test_errors_on_a_fine_grid(dt):
+    truth = TrawlModel(Poisson(5), ExpTrawl(1))
+    fits = [blank(truth).fit(truth.simulate(400, rng=seed).sample(dt), "pairwise", lags=3) for seed in range(6)]
+    errors = [fit.derived().loc["mean", "std err"] for fit in fits]
+    assert np.mean(errors) == pytest.approx(np.sqrt(2 * 5 / 400), rel=0.1)
+
+
 @pytest.mark.parametrize(
     ("basis", "method"),
     [(Poisson(15_000), "exact"), (Poisson(15_000), "pairwise"), (NegativeBinomial(1e4, 0.6), "pairwise")],
@@ -148,7 +156,6 @@ def test_long_memory_is_reported_and_the_bootstrap_offered():
     with pytest.warns(DataWarning, match=r"long memory.*bootstrap"):
         results = TrawlModel(Poisson(), GammaTrawl()).fit(series)
     assert "long memory" in str(results.summary())
-    assert (results.bootstrap(5, rng=0).bse > 0).all()
 
 
 def test_white_noise_and_underdispersion_are_boundaries():

@@ -37,10 +37,27 @@ def test_the_tests_hold_their_size():
     assert ((pvalues < 0.05).sum(axis=0) <= stats.binom.isf(0.01, 200, 0.05)).all()
 
 
+def test_sparse_series_are_randomised_by_their_own_streams():
+    truth = TrawlModel(Poisson(0.05), ExpTrawl(0.1))
+    fits = [truth.fit(truth.simulate(499, rng=seed).sample(1), fixed=truth.params) for seed in range(100)]
+    assert stats.kstest([fit.diagnostics()["pvalue"].iloc[0] for fit in fits], "uniform").pvalue > 0.01
+    assert fits[0].resid.equals(fits[0].apply(fits[0].data).resid)
+
+
 def test_the_real_order_book_is_shown_to_fit_poorly():
     results = SKELLAM.fit(real("amzn_order_imbalance.csv"))
     assert (results.diagnostics()["pvalue"] < 1e-10).all()
     assert all(words in str(results.summary()) for words in ("Kolmogorov-Smirnov", "Ljung-Box", "poor fit"))
+
+
+def test_a_tiny_pvalue_is_printed_as_a_bound():
+    summary = (
+        TrawlModel(Poisson(), ExpTrawl()).fit(TrawlModel(Poisson(1), GammaTrawl(1, 0.1)).simulate(5000, 0)).summary()
+    )
+    assert summary.tables[-1]["p-value"].iloc[0] < 1e-16
+    assert ("<1e-16" in summary.as_text(), "<1e-16" in summary.as_csv(), "&lt;1e-16" in summary.as_html()) == (
+        True,
+    ) * 3
 
 
 @pytest.mark.parametrize(

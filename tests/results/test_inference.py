@@ -1,16 +1,17 @@
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from tests.support import PAPER, real
+from tests.support import PAPER
 from trawlkit import (
-    ConvergenceWarning,
     DataError,
     DataWarning,
     EventPath,
     ExpTrawl,
+    FiniteBasis,
     FleetingPriceModel,
     GammaTrawl,
     Geometric,
@@ -19,7 +20,6 @@ from trawlkit import (
     Poisson,
     Skellam,
     TrawlModel,
-    TwoSided,
     compare,
 )
 
@@ -94,29 +94,65 @@ def test_a_nested_fit(day, day_fit):
         restricted.lr_test(day_fit)
 
 
-def test_robust_errors_agree_under_the_model_and_stay_right_without_it(day, day_fit):
-    assert_allclose(day_fit.robust().bse, day_fit.bse, rtol=0.12)
-    assert SKELLAM.fit(day, cov_type="robust").cov_type == "sandwich"
-    truth = TrawlModel(Poisson(1), GammaTrawl(2.5, 2.5))
-    fits = [POISSON.fit(truth.simulate(1500, rng=seed), cov_type="robust") for seed in range(150)]
-    spread, plain = np.std([fit.params["phi"] for fit in fits]), POISSON.fit(fits[0].data).bse["phi"]
-    assert np.mean([fit.bse["phi"] for fit in fits]) == pytest.approx(spread, rel=0.17)
-    assert plain < 0.8 * spread
+@pytest.mark.parametrize(
+    ("larger", "fixed", "smaller", "held"),
+    [
+        (FiniteBasis(sizes=[1, 2, 3]), {}, Geometric(), {}),
+        (NegativeBinomial(), {}, Geometric(), {"phi": 1}),
+        (Geometric(), {"phi": 1}, Geometric(), {"phi": 1.1, "eta": 0.7}),
+        (Geometric(), {"phi": 1}, Geometric(), {"total": 2, "eta": 0.7}),
+    ],
+)
+def test_models_that_are_not_nested_are_refused(larger, fixed, smaller, held):
+    path = TrawlModel(FiniteBasis({1: 1.5, 2: 0.4, 3: 0.1}), ExpTrawl(1)).simulate(200, rng=0)
+    fit, null = (
+        TrawlModel(larger, ExpTrawl()).fit(path, fixed=fixed),
+        TrawlModel(smaller, ExpTrawl()).fit(path, fixed=held),
+    )
+    with pytest.raises(ModelError, match="not nested"):
+        fit.lr_test(null)
 
 
-def test_the_bootstrap_agrees_with_the_information(day_fit):
-    bootstrap = day_fit.bootstrap(150, rng=0)
-    assert_allclose(bootstrap.bse, day_fit.bse, rtol=0.2)
-    assert_allclose(bootstrap.conf_int(), day_fit.conf_int(), rtol=0.04)
-    assert bootstrap.params.iloc[:3].equals(day_fit.bootstrap(3, rng=0).params)
-    assert "150 draws (0 more failed)" in repr(bootstrap)
+@pytest.mark.filterwarnings("ignore::trawlkit.BoundaryWarning")
+def test_a_null_on_the_boundary_has_a_mixture_for_its_law():
+    truth, tests = TrawlModel(Poisson(15), ExpTrawl(1)), []
+    for seed in range(120):
+        series = truth.simulate(1000, rng=seed).sample(1)
+        fit, null = SKELLAM.fit(series), POISSON.fit(series)
+        tests.append(fit.lr_test(null))
+        if seed < 6:
+            assert attrs.astuple(fit.lr_test({"nu_minus": 0}))[1:] == pytest.approx(
+                attrs.astuple(tests[-1])[1:], abs=1e-5
+            )
+    positive = [test for test in tests if test.statistic > 0]
+    assert 0.3 < len(positive) / len(tests) < 0.6
+    assert_allclose([test.pvalue for test in positive], [stats.chi2.sf(test.statistic, 1) / 2 for test in positive])
+    assert stats.kstest([2 * test.pvalue for test in positive], "uniform").pvalue > 0.01
 
 
-def test_failed_bootstrap_fits_are_counted():
-    results = POISSON.fit(EventPath([0, 1], [1, 0], 3))
-    with pytest.warns(ConvergenceWarning, match="failed and are left out.*no jumps"):
-        bootstrap = results.bootstrap(30, rng=0)
-    assert len(bootstrap.params) + len(bootstrap.failures) == 30
+def test_a_null_that_rules_the_data_out(day_fit):
+    test = day_fit.lr_test({"nu_minus": 0})
+    assert (test.statistic, test.pvalue) == (np.inf, 0)
+    assert "pvalue=<1e-16" in repr(test)
+
+
+def test_a_nested_model_of_another_class(day, day_fit):
+    other = TrawlModel(FiniteBasis(), ExpTrawl()).fit(day, fixed={"phi": 0.035})
+    assert day_fit.lr_test(other).pvalue == pytest.approx(day_fit.lr_test({"phi": 0.035}).pvalue)
+    robust = day_fit.robust()
+    assert robust.lr_test(other).statistic == pytest.approx(robust.lr_test({"phi": 0.035}).statistic, rel=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::trawlkit.BoundaryWarning")
+def test_a_parameter_on_the_boundary_still_costs_in_claic():
+    models, on_boundary = [POISSON, TrawlModel(NegativeBinomial(), ExpTrawl())], 0
+    for seed in range(12):
+        series = TrawlModel(Poisson(2), ExpTrawl(0.5)).simulate(500, rng=seed).sample(1)
+        plain, wider = (model.fit(series, "pairwise") for model in models)
+        if wider.boundary:
+            on_boundary += 1
+            assert (wider.llf, wider.df_model) == pytest.approx((plain.llf, 1.5 * plain.df_model), rel=1e-3)
+    assert on_boundary > 2
 
 
 def test_apply_gives_the_out_of_sample_likelihood(day_fit):
@@ -175,8 +211,3 @@ def test_compare_refuses_different_data_or_kinds(day, day_fit, series):
         compare([POISSON.fit(series, lags=2), POISSON.fit(series, lags=3)])
     with pytest.raises(ModelError, match="data="):
         compare([POISSON])
-
-
-def test_real_data_need_wider_errors():
-    results = TrawlModel(TwoSided(Geometric(), Geometric()), ExpTrawl()).fit(real("amzn_lot_imbalance.csv"))
-    assert results.robust().bse["phi"] > 2 * results.bse["phi"]

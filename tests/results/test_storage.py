@@ -127,8 +127,8 @@ def test_nothing_that_a_file_names_is_imported_or_unpickled(tmp_path):
 
 def test_newer_and_damaged_files(tmp_path):
     source, file = FIXTURES / "v1-events.trawl", tmp_path / "fit"
-    with pytest.raises(DataError, match=r"version 2.*Upgrade"):
-        load_results(rewritten(source, file, lambda document: document.update(version=2)))
+    with pytest.raises(DataError, match=r"version 99.*Upgrade"):
+        load_results(rewritten(source, file, lambda document: document.update(version=99)))
     with pytest.raises(DataError, match="damaged"):
         load_results(rewritten(source, file, lambda document: document["data"][0].update(values="0.npy")))
     whole, expected = source.read_bytes(), load_results(source).summary().as_csv()

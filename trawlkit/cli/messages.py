@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from trawlkit.messages import Message, message_of
 import re
 import warnings
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import click
 
 from trawlkit.errors import DataError, ModelError
+from trawlkit.messages import Message, message_of
 
 _OPTIONS = (
     "time|value|tick|ties|time_unit|kind|split|start|end|size|window|time_format|timezone|sep|decimal|encoding|header"

@@ -16,7 +16,6 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.data.screening import describe_reversals, warn_of_misfit
 from trawlkit.errors import DataError, ModelError
 from trawlkit.estimation.criteria import Criterion, is_conditional
-from trawlkit.estimation.sandwich import long_run_variance
 from trawlkit.estimation.starts import start_from_jumps
 from trawlkit.newton import Information, Surface, climb
 from trawlkit.parameters import Space, as_float
@@ -198,14 +197,6 @@ class Estimator(ABC):
     def _score_variance(self, problem: Problem, outcome: Outcome) -> Floats | None:
         """Return the middle of the sandwich, if the plain information would mislead."""
         return None
-
-    @staticmethod
-    def sandwich(criterion: Criterion, model: Model, settings: Settings) -> Floats:
-        """Estimate the variance of the score at `model`, without assuming that the model is true."""
-        space = Space(model, settings.fixed)
-        if not space.ranges:
-            return np.zeros((0, 0))
-        return long_run_variance(criterion.piece_scores(space, space.origin), 2.0 * (settings.lags or 0.5))
 
     def settings(self, fixed: Mapping[str, float] | None, initial: str, lags: int | None) -> Settings:
         """Gather the options of a fit, and refuse those that do not apply."""

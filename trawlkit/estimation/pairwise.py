@@ -5,11 +5,14 @@ from __future__ import annotations
 from typing import ClassVar
 
 import attrs
+import numpy as np
 
 from trawlkit.arrays import Floats
 from trawlkit.estimation.estimator import Outcome, Problem
 from trawlkit.estimation.lbfgs import run_lbfgs
 from trawlkit.estimation.moments import LaggedEstimator, basis_from_changes
+from trawlkit.parameters import Space
+from trawlkit.sandwich import long_run_variance
 
 
 @attrs.frozen
@@ -38,4 +41,8 @@ class PairwiseEstimator(LaggedEstimator):
         return problem.finish(run_lbfgs(problem) if many else problem.space.position(problem.start))
 
     def _score_variance(self, problem: Problem, outcome: Outcome) -> Floats | None:
-        return self.sandwich(problem.criterion, outcome.model, problem.settings)
+        space = Space(outcome.model, problem.settings.fixed)
+        if not space.ranges:
+            return np.zeros((0, 0))
+        scores, lags = problem.criterion.piece_scores(space, space.origin), problem.settings.lags or 0
+        return long_run_variance(scores, 2.0 * lags, outcome.model.trawl.acf(problem.data.dt))

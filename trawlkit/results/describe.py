@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from trawlkit.errors import DataError, LimitError
+from trawlkit.messages import remedy
 from trawlkit.results.estimate import Estimate
 from trawlkit.results.summary import Summary
 
@@ -32,8 +33,15 @@ def _facts(fit: Estimate) -> dict[str, str]:
         "Converged": ("yes" if fit.converged else "NO") + (f", in {fit.n_iter} iterations" if fit.n_iter else ""),
         "Likelihood": fit.likelihood,
         **{name: f"{value:.4f}" for name, value in numbers.items() if not math.isnan(value)},
-        "Standard errors": fit.cov_type,
+        "Standard errors": _errors(fit),
     }
+
+
+def _errors(fit: Estimate) -> str:
+    robust = fit.robust_covariance
+    if robust is None or robust.df == math.inf:
+        return fit.cov_type
+    return f"sandwich{', by series' * bool(robust.clusters)}, t with {robust.df:g} df"
 
 
 def summarise(fit: TrawlResults, alpha: float, title: str | None) -> Summary:
@@ -60,11 +68,11 @@ def summarise(fit: TrawlResults, alpha: float, title: str | None) -> Summary:
             tables.append(tests.rename(columns={"pvalue": "p-value"}).rename_axis("Residual test"))
         if (tests["pvalue"] < 0.01).any():
             advice = (
-                " Prefer the standard errors of results.robust()."
-                if fit.score_variance is None and fit.is_maximum
+                remedy(" Prefer the standard errors of {robust}.")
+                if not fit.robust_covariance and fit.is_maximum
                 else ""
             )
             notes.append(
-                f"The residual tests reject the model at the 1% level: it is a poor fit to these data.{advice}"
+                "The residual tests reject the model at the 1% level: it is a poor fit to these data." + advice
             )
     return Summary(fit.model.name if title is None else title, _facts(fit), tables, notes)

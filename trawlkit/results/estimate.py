@@ -9,17 +9,25 @@ from typing import TYPE_CHECKING, Any
 import attrs
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtri, stdtrit
 
 from trawlkit.arrays import Floats, read_only
 from trawlkit.data.dataset import Dataset
 from trawlkit.errors import BoundaryWarning, ConvergenceWarning, DataWarning, warn
 from trawlkit.newton import Information
 from trawlkit.parameters import Range, Space
+from trawlkit.sandwich import RobustCovariance
 from trawlkit.states.counts import check_alpha
 
 if TYPE_CHECKING:
     from trawlkit.model import Model
+
+
+PERSISTENCE = (
+    "The model's errors stay correlated over much of the data, as under a trend, drifting rates or long memory. The "
+    "robust standard errors allow for what the data show of that, but may still be too small, and no estimator can do "
+    "better from so few independent stretches. Fit four or more separate series, or a trawl with longer memory."
+)
 
 
 @attrs.frozen
@@ -42,12 +50,10 @@ def _history(values: Any) -> Floats:
     return read_only(np.array(values, dtype=float))
 
 
-def _interval(value: float, error: float, allowed: Range, alpha: float) -> tuple[float, float]:
+def _interval(value: float, reach: float, allowed: Range) -> tuple[float, float]:
     """Return a Wald interval, built in logs or logits so that it stays inside the range."""
-    check_alpha(alpha)
-    if math.isnan(error) or value not in allowed:
+    if math.isnan(reach) or value not in allowed:
         return math.nan, math.nan
-    reach = ndtri(1 - alpha / 2) * error
     if allowed == Range():
         return value - reach, value + reach
     centre, reach = allowed.to_line(value), reach / allowed.slope(value)
@@ -71,6 +77,8 @@ class Estimate:
     information: Information | None
     score_variance: Floats | None
     notes: tuple[str, ...] = attrs.field(converter=_names)
+    #: What `TrawlResults.robust` found. It takes the place of any other covariance.
+    robust_covariance: RobustCovariance | None = None
 
     @property
     def data(self) -> Any:
@@ -112,7 +120,17 @@ class Estimate:
         """Where the standard errors come from: "observed information", "sandwich" or "none"."""
         if self.information is None:
             return "none"
-        return "observed information" if self.score_variance is None else "sandwich"
+        return "observed information" if self.score_variance is None and not self.robust_covariance else "sandwich"
+
+    @property
+    def error_df(self) -> float:
+        """The degrees of freedom of Student's t in intervals and tests: infinite unless the errors are robust."""
+        return self.robust_covariance.df if self.robust_covariance else math.inf
+
+    def critical_value(self, alpha: float) -> float:
+        """Return how many standard errors an interval at the level 1 - `alpha` reaches to each side."""
+        check_alpha(alpha)
+        return float(stdtrit(self.error_df, 1 - alpha / 2) if self.robust_covariance else ndtri(1 - alpha / 2))
 
     @property
     def df_model(self) -> float:
@@ -121,7 +139,10 @@ class Estimate:
             return len(self.space.ranges)
         if self.information is None or self.score_variance is None:
             return math.nan
-        return float(np.trace(self.score_variance @ self.information.inverse))
+        # A direction that runs to a boundary has no curvature to measure, so it costs as much as the average other one.
+        firm = len(self.space.ranges) - self.information.flat_directions.shape[1]
+        each = float(np.trace(self.score_variance @ self.information.inverse)) / firm if firm else 1.0
+        return each * len(self.space.ranges)
 
     @property
     def aic(self) -> float:
@@ -134,8 +155,10 @@ class Estimate:
         return math.log(max(self.nobs, 1)) * self.df_model - 2 * self.llf
 
     @property
-    def _covariance(self) -> Floats:
-        """The covariance of the free parameters' positions."""
+    def position_covariance(self) -> Floats:
+        """The covariance of the free parameters' positions, in logs or logits."""
+        if self.robust_covariance:
+            return self.robust_covariance.matrix
         if self.information is None:
             return np.full((len(self.space.ranges),) * 2, np.nan)
         bread = self.information.inverse
@@ -148,7 +171,7 @@ class Estimate:
             slopes[self.information.undetermined] = np.nan
         free = [names.index(name) for name in self.space.ranges]
         matrix = np.full((len(names),) * 2, np.nan)
-        matrix[np.ix_(free, free)] = self._covariance * np.outer(slopes, slopes)
+        matrix[np.ix_(free, free)] = self.position_covariance * np.outer(slopes, slopes)
         return pd.DataFrame(matrix, index=names, columns=names)
 
     @property
@@ -170,8 +193,8 @@ class Estimate:
         DataFrame
             The columns ``lower`` and ``upper``, by parameter.
         """
-        params, ranges = self.model.params, self.model.ranges
-        rows = [_interval(params[name], error, ranges[name], alpha) for name, error in self.bse.items()]
+        params, ranges, critical = self.model.params, self.model.ranges, self.critical_value(alpha)
+        rows = [_interval(params[name], critical * error, ranges[name]) for name, error in self.bse.items()]
         return pd.DataFrame(rows, index=list(params), columns=["lower", "upper"])
 
     def derived(
@@ -207,10 +230,10 @@ class Estimate:
             slope = np.array([(above[name][0] - below[name][0]) / 2e-5 for above, below in around])
             error = math.nan
             if np.isfinite(slope).all():
-                error = math.sqrt(max(slope @ self._covariance @ slope, 0.0))
+                error = math.sqrt(max(slope @ self.position_covariance @ slope, 0.0))
                 if np.linalg.norm(slope @ flat) > 0.1 * error:  # it depends on what the data leave open
                     error = math.nan
-            rows[name] = [value, error, *_interval(value, error, allowed, alpha)]
+            rows[name] = [value, error, *_interval(value, self.critical_value(alpha) * error, allowed)]
         return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "std err", "lower", "upper"])
 
     def cautions(self) -> list[tuple[str, type[Warning]]]:
@@ -231,9 +254,11 @@ class Estimate:
         if self.cov_type == "sandwich" and self.model.trawl.has_long_memory():
             message = (
                 "The fitted trawl has long memory, under which the usual standard errors and information criteria "
-                "are not valid. Use results.bootstrap() instead."
+                "are not valid. The intervals of results.bootstrap() come closer, though they too can be too short."
             )
             found.append((message, DataWarning))
+        elif self.robust_covariance and self.robust_covariance.is_persistent:
+            found.append((PERSISTENCE, DataWarning))
         return found + [(note, DataWarning) for note in self.notes]
 
     def warn(self) -> None:

@@ -1,25 +1,25 @@
-"""Inference by refitting: profiles, likelihood-ratio tests and the parametric bootstrap."""
+"""Inference by refitting: profiles and likelihood-ratio tests."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, chdtri
+from scipy.special import chdtrc, fdtrc
 
-from trawlkit.arrays import Seed, check_count
-from trawlkit.data.dataset import Dataset
-from trawlkit.errors import ConvergenceWarning, DataError, ModelError, warn
+from trawlkit.arrays import Floats
+from trawlkit.errors import BoundaryWarning, ConvergenceWarning, DataError, ModelError, warn
+from trawlkit.newton import MAX_STEP
 from trawlkit.parallel import run_all
-from trawlkit.results.estimate import Estimate, Settings
+from trawlkit.parameters import Range
+from trawlkit.results import nesting
+from trawlkit.results.estimate import Estimate
+from trawlkit.results.summary import show_pvalue
 from trawlkit.states.counts import check_alpha
-
-if TYPE_CHECKING:
-    from trawlkit.model import Model
 
 
 @attrs.frozen
@@ -38,7 +38,7 @@ class HypothesisTest:
     name: str
     statistic: float
     df: int | None
-    pvalue: float
+    pvalue: float = attrs.field(repr=show_pvalue)
 
 
 @attrs.frozen(eq=False)
@@ -60,40 +60,6 @@ class Profile:
     loglike: pd.Series = attrs.field(repr=False)
     cutoff: float
     interval: tuple[float, float]
-
-
-@attrs.frozen(eq=False, repr=False)
-class Bootstrap:
-    """Estimates from data simulated under a fitted model.
-
-    Attributes
-    ----------
-    params : DataFrame
-        A row of estimates for each draw whose fit converged, on a boundary or not.
-    failures : tuple of str
-        Why each of the other draws failed.
-    """
-
-    params: pd.DataFrame
-    failures: tuple[str, ...]
-
-    def __repr__(self) -> str:
-        table = pd.concat([self.bse, self.conf_int()], axis=1)
-        return f"Bootstrap of {len(self.params)} draws ({len(self.failures)} more failed)\n{table}"
-
-    @property
-    def bse(self) -> pd.Series:
-        """The standard deviations of the estimates."""
-        return self.params.std().rename("std err")
-
-    def cov_params(self) -> pd.DataFrame:
-        """Return the covariance of the estimates."""
-        return self.params.cov()
-
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return percentile intervals at the level 1 - `alpha`, in the columns ``lower`` and ``upper``."""
-        check_alpha(alpha)
-        return self.params.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(["lower", "upper"], axis=1)
 
 
 def require_maximum(fit: Estimate, purpose: str) -> None:
@@ -128,44 +94,138 @@ def require_comparable(first: Estimate, second: Estimate) -> None:
         )
 
 
-def _refit(model: Model, data: Dataset, settings: Settings) -> Estimate:
-    return model.estimator(settings.method).estimate(data, settings)
+def _held(fit: Estimate, values: Mapping[str, float]) -> Estimate:
+    """Refit with more parameters held."""
+    for name in values:
+        if name not in fit.space.ranges:
+            raise ModelError(f"{name!r} is not a free parameter. Choose among: {', '.join(fit.space.ranges)}.")
+    settings = attrs.evolve(fit.settings, fixed={**fit.settings.fixed, **values})
+    refit = fit.model.estimator(settings.method).estimate(fit.dataset, settings)
+    if not refit.converged:
+        warn(f"The fit with {dict(values)} held did not converge, so its likelihood is too low.", ConvergenceWarning)
+    return refit
 
 
 def _restricted(fit: Estimate, values: Mapping[str, float]) -> float:
     """Return the maximum of the likelihood with more parameters held."""
-    for name in values:
-        if name not in fit.space.ranges:
-            raise ModelError(f"{name!r} is not a free parameter. Choose among: {', '.join(fit.space.ranges)}.")
-    refit = _refit(fit.model, fit.dataset, attrs.evolve(fit.settings, fixed={**fit.settings.fixed, **values}))
-    if not refit.converged:
-        warn(
-            f"The fit with {dict(values)} held did not converge, so its likelihood is too low.",
-            ConvergenceWarning,
+    return _held(fit, values).llf
+
+
+def _inflation(fit: Estimate, slope: Floats) -> float:
+    """Return how many times too fast the likelihood falls under a restriction, by the sandwich.
+
+    `slope` is the gradient of the log-likelihood at the restricted maximum, at any scale.
+    """
+    assert fit.information is not None
+    plain = float(slope @ fit.information.inverse @ slope)
+    return float(slope @ fit.position_covariance @ slope) / plain if plain > 0 else 1.0
+
+
+def _slope_under(fit: Estimate, values: Mapping[str, float]) -> Floats:
+    """Return that gradient when parameters are held at `values`, for a quadratic log-likelihood."""
+    assert fit.information is not None
+    held = [list(fit.space.ranges).index(name) for name in values]
+    moves = np.array([value - fit.model.params[name] for name, value in values.items()])
+    slope = np.zeros(len(fit.space.ranges))
+    slope[held] = np.linalg.pinv(fit.information.inverse[np.ix_(held, held)]) @ (
+        moves / fit.space.slopes(fit.model)[held]
+    )
+    return slope * ~fit.information.undetermined
+
+
+class _Null(NamedTuple):
+    """A null hypothesis: its fit (None if it rules the data out), and how it lies in the larger model."""
+
+    fit: Estimate | None
+    df: int
+    slope: Floats
+    is_on_boundary: bool
+
+
+def _null_of_values(fit: Estimate, values: dict[str, float]) -> _Null:
+    inside = {name: _just_inside(fit, name, value) for name, value in values.items()}
+    try:
+        restricted = _held(fit, inside)
+    except DataError:
+        restricted = None
+    return _Null(restricted, len(values), _slope_under(fit, inside), inside != values)
+
+
+def _just_inside(fit: Estimate, name: str, value: float) -> float:
+    """Replace an end of a parameter's range by a value that no data can tell from it."""
+    allowed = fit.model.ranges.get(name, Range())
+    if value not in (allowed.lower, allowed.upper) or math.isinf(value) or name in fit.model.trawl_names.values():
+        return value
+    if value == 0 and allowed.upper == math.inf:
+        return 1e-300
+    return allowed.from_line(-30.0 if value == allowed.lower else 30.0)
+
+
+def _null_of_fit(fit: Estimate, null: Estimate) -> _Null:
+    require_maximum(null, "A likelihood-ratio test")
+    require_comparable(fit, null)
+    df = int(fit.df_model - null.df_model)
+    if df < 1 or (summit := nesting.match(fit, nesting.typical_member(null))) is None:
+        held = [f" with {own.settings.fixed} fixed" if own.settings.fixed else "" for own in (null, fit)]
+        raise ModelError(
+            f"The null is not nested in this fit: {null.model.name}{held[0]} is not a special case, with fewer free "
+            f"parameters, of {fit.model.name}{held[1]}. Call lr_test on the larger model, or rank the two with compare."
         )
-    return refit.llf
+    assert fit.information is not None
+    if (null.model.name, null.model.ranges) == (fit.model.name, fit.model.ranges):
+        slope = _slope_under(
+            fit, {name: null.model.params[name] for name in fit.space.ranges if name in null.settings.fixed}
+        )
+    else:
+        there = fit.space.at((nesting.match(fit, null.model) or summit).position)
+        moves = np.array([there.params[name] - fit.model.params[name] for name in fit.space.ranges])
+        slope = fit.information.matrix @ np.clip(moves / fit.space.slopes(fit.model), -MAX_STEP, MAX_STEP)
+    return _Null(null, df, slope, bool(summit.information.undetermined.any()))
 
 
-def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTest:
+def _tail(statistic: float, df: int, df_resid: float) -> float:
+    """Return the chance of exceeding a statistic: chi-squared, or Hotelling's T² if the variance is estimated."""
+    if df == 0:
+        return float(statistic <= 0)
+    if df_resid == math.inf:
+        return float(chdtrc(df, statistic))
+    return float(fdtrc(df, df_resid - df + 1, statistic * (df_resid - df + 1) / (df * df_resid)))
+
+
+def lr_test(fit: Estimate, restriction: Mapping[str, float] | Estimate) -> HypothesisTest:
     """Test fixed values or a nested fit."""
     require_maximum(fit, "A likelihood-ratio test")
     if fit.is_composite:
         raise ModelError(
             "A ratio of pairwise likelihoods is not chi-squared. Use conf_int, bootstrap, or CLAIC in compare."
         )
-    if isinstance(null, Estimate):
-        require_maximum(null, "A likelihood-ratio test")
-        require_comparable(fit, null)
-        restricted, df = null.llf, int(fit.df_model - null.df_model)
+    if isinstance(restriction, Estimate):
+        null = _null_of_fit(fit, restriction)
+    elif hasattr(restriction, "items") and len(restriction):
+        null = _null_of_values(fit, dict(restriction.items()))
     else:
-        restricted, df = _restricted(fit, dict(null.items())), len(null)
-    statistic = 2 * (fit.llf - restricted)
-    if df < 1 or statistic < -1e-3:
+        raise ModelError(f'The null must be values by name, such as {{"phi": 0.03}}, or a fit, not {restriction!r}.')
+    if null.df >= fit.error_df + 1:
         raise ModelError(
-            "The null is not nested in this fit: it must have fewer free parameters and no higher a likelihood. "
-            "Call lr_test on the larger model, or rank the two with compare."
+            f"The sandwich has only {fit.error_df:g} degrees of freedom, too few to test {null.df} restrictions at "
+            "once. Test fewer at a time."
         )
-    return HypothesisTest("Likelihood ratio", max(statistic, 0.0), df, float(chdtrc(df, max(statistic, 0.0))))
+    gain = math.inf if null.fit is None else fit.llf - null.fit.llf
+    if gain < -5e-4:
+        raise ModelError(
+            f"The null's log-likelihood is {-gain:.3g} higher, so this fit is only a local maximum. "
+            "Refit it from other starting values."
+        )
+    if null.fit is not None and (lost := [name for name in null.fit.boundary if name not in fit.boundary]):
+        warn(
+            f"Under the null the data do not determine {', '.join(lost)}, so the p-value is only approximate.",
+            BoundaryWarning,
+        )
+    statistic = 2 * gain / _inflation(fit, null.slope) if gain > 1e-6 else 0.0
+    # On a boundary half of all estimates satisfy one restriction by themselves (Self and Liang, 1987).
+    pvalues = [_tail(statistic, df, fit.error_df) for df in range(null.df - null.is_on_boundary, null.df + 1)]
+    remarks = ["scaled by the sandwich"] * (fit.cov_type == "sandwich") + ["null on a boundary"] * null.is_on_boundary
+    return HypothesisTest(", ".join(["Likelihood ratio", *remarks]), statistic, null.df, float(np.mean(pvalues)))
 
 
 def profile(fit: Estimate, name: str, values: Any, alpha: float, n_jobs: int, progress: bool | None) -> Profile:
@@ -177,11 +237,8 @@ def profile(fit: Estimate, name: str, values: Any, alpha: float, n_jobs: int, pr
     _restricted(fit, {name: fit.model.params.get(name, 0.0)})
     allowed, estimate, error = fit.model.ranges[name], fit.model.params[name], fit.bse[name]
     centre, unit = allowed.to_line(estimate), min(error / allowed.slope(estimate), 2.0) if error > 0 else 2.0
-    # A pairwise likelihood falls too fast, by the ratio of the sandwich variance to the plain one.
-    inflation = 1.0
-    if fit.is_composite and error > 0:
-        inflation = (error / attrs.evolve(fit, score_variance=None).bse[name]) ** 2
-    cutoff = float(fit.llf - inflation * chdtri(1, alpha) / 2)
+    inflation = _inflation(fit, np.array([float(own == name) for own in fit.space.ranges])) if error > 0 else 1.0
+    cutoff = float(fit.llf - inflation * fit.critical_value(alpha) ** 2 / 2)
 
     def excess(position: float) -> float:
         return _restricted(fit, {name: allowed.from_line(position)}) - cutoff
@@ -204,37 +261,3 @@ def profile(fit: Estimate, name: str, values: Any, alpha: float, n_jobs: int, pr
     grid = np.ravel(values).astype(float)
     loglikes = run_all(_restricted, [(fit, {name: value}) for value in grid.tolist()], n_jobs, progress, "profile")
     return Profile(name, pd.Series(loglikes, pd.Index(grid, name=name), name="loglike"), cutoff, (ends[0], ends[1]))
-
-
-def _one_draw(model: Model, designs: list[Any], settings: Settings, rng: np.random.Generator) -> Any:
-    """Simulate data with the given windows and gaps, and return its estimates or why there are none."""
-    parts = []
-    for design in designs:
-        if isinstance(design, float):
-            parts.append(model.simulate(design, rng))  # type: ignore[attr-defined]
-        else:
-            grid = design.steps * design.dt
-            path = model.simulate(float(grid[-1] - grid[0] + design.dt), rng)  # type: ignore[attr-defined]
-            values = path.values[path.rows_at(grid - grid[0])]
-            parts.append(design.replace(values=np.where(np.isnan(design.values), np.nan, values)))
-    try:
-        refit = _refit(model, Dataset(tuple(parts), True), settings)
-    except (DataError, ModelError) as error:
-        return str(error)
-    return refit.model.params if refit.converged else "The fit did not converge."
-
-
-def bootstrap(fit: Estimate, draws: int, rng: Seed, n_jobs: int, progress: bool | None) -> Bootstrap:
-    """Refit data simulated from the fitted model."""
-    check_count("draws", draws, 2)
-    data = fit.dataset
-    designs = [part.duration for part in data if part.duration] if data.is_events else list(data)
-    tasks = [(fit.model, designs, fit.settings, own) for own in np.random.default_rng(rng).spawn(draws)]
-    answers = run_all(_one_draw, tasks, n_jobs, progress, "bootstrap")
-    failures = tuple(answer for answer in answers if isinstance(answer, str))
-    if len(failures) > draws - 2:
-        raise ModelError(f"{len(failures)} of {draws} bootstrap fits failed. The first: {failures[0]}")
-    if failures:
-        message = f"{len(failures)} of {draws} bootstrap fits failed and are left out. The first: {failures[0]}"
-        warn(message, ConvergenceWarning)
-    return Bootstrap(pd.DataFrame([answer for answer in answers if isinstance(answer, dict)]), failures)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, Self
@@ -13,14 +14,16 @@ import pandas as pd
 from trawlkit.arrays import Seed, check_count
 from trawlkit.data.coerce import Kind, as_dataset
 from trawlkit.data.events import EventPath
-from trawlkit.errors import DataError, ModelError
+from trawlkit.errors import DataError, DataWarning, ModelError, warn
 from trawlkit.results import diagnostics, inference, storage
 from trawlkit.results.atomic import FilePath
+from trawlkit.results.bootstrap import Bootstrap, bootstrap
 from trawlkit.results.describe import summarise
-from trawlkit.results.estimate import Estimate
+from trawlkit.results.estimate import PERSISTENCE, Estimate
 from trawlkit.results.plots import Plots
 from trawlkit.results.report import write_report
 from trawlkit.results.summary import Summary
+from trawlkit.sandwich import RobustCovariance, robust_covariance
 from trawlkit.simulation import simulate_path
 from trawlkit.states.forecast import Forecast
 from trawlkit.states.prediction import final_state
@@ -76,13 +79,28 @@ class TrawlResults(Estimate, Plots):
     # Inference
 
     def robust(self) -> Self:
-        """Return these results with sandwich standard errors, which hold even if the model is wrong."""
-        if self.score_variance is not None:
+        """Return these results with sandwich standard errors that allow for a wrong model.
+
+        With four or more series, each is one cluster. Otherwise the errors come from the slowest swings of the
+        scores. Either way they rest on few independent numbers, so intervals, profiles and tests use Student's t.
+
+        Warns
+        -----
+        DataWarning
+            If the dependence spans so much of the data that even these errors may be too small.
+        """
+        if self.robust_covariance:
             return self
         inference.require_maximum(self, "A sandwich covariance")
-        estimator = self.model.estimator(self.method)
-        criterion = estimator.criterion(self.dataset, self.settings)
-        return attrs.evolve(self, score_variance=estimator.sandwich(criterion, self.model, self.settings))
+        assert self.information is not None
+        covariance = RobustCovariance(np.zeros((0, 0)), math.inf)
+        if self.space.ranges:
+            criterion = self.model.estimator(self.method).criterion(self.dataset, self.settings)
+            scores = criterion.piece_scores(self.space, self.space.origin)
+            covariance = robust_covariance(scores, self.information.inverse)
+        if covariance.is_persistent:
+            warn(PERSISTENCE, DataWarning)
+        return attrs.evolve(self, robust_covariance=covariance)
 
     def profile(
         self,
@@ -118,8 +136,8 @@ class TrawlResults(Estimate, Plots):
         Parameters
         ----------
         null : mapping or TrawlResults
-            Values of some parameters, or a fit to the same data of a model nested in this one. If the
-            null lies on a boundary of this model, as Poisson does in Skellam, the p-value is too large.
+            Values of some parameters, or a fit to the same data of a model nested in this one. The null may lie on
+            a boundary, as ``{"nu_minus": 0}`` does. After `robust`, the ratio is scaled by the sandwich.
 
         Returns
         -------
@@ -129,7 +147,7 @@ class TrawlResults(Estimate, Plots):
 
     def bootstrap(
         self, draws: int = 200, *, rng: Seed = None, n_jobs: int = 1, progress: bool | None = None
-    ) -> inference.Bootstrap:
+    ) -> Bootstrap:
         """Simulate data like these from the fitted model, many times, and refit each.
 
         Parameters
@@ -145,7 +163,7 @@ class TrawlResults(Estimate, Plots):
         -------
         Bootstrap
         """
-        return inference.bootstrap(self, draws, rng, n_jobs, progress)
+        return bootstrap(self, draws, rng, n_jobs, progress)
 
     # The hidden state and the future
 

@@ -21,9 +21,10 @@ from trawlkit.parameters import Space
 from trawlkit.results import codec
 from trawlkit.results.atomic import FilePath, replacing
 from trawlkit.results.estimate import Estimate, Settings
+from trawlkit.sandwich import RobustCovariance
 from trawlkit.version import __version__
 
-FORMAT, VERSION = "trawlkit-results", 1
+FORMAT, VERSION = "trawlkit-results", 2
 DOCUMENT = "results.json"
 _PLAIN_FIELDS = ("likelihood", "is_maximum", "llf", "converged", "boundary", "notes")
 
@@ -41,6 +42,7 @@ def save(fit: Estimate, file: FilePath) -> None:
         arrays[key] = array
         return key
 
+    robust = fit.robust_covariance
     document = {
         "format": FORMAT,
         "version": VERSION,
@@ -52,6 +54,7 @@ def save(fit: Estimate, file: FilePath) -> None:
         "information": fit.information
         and {"matrix": put(fit.information.matrix), "flatness": fit.information.flatness},
         "score_variance": None if fit.score_variance is None else put(fit.score_variance),
+        "robust_covariance": robust and attrs.asdict(robust, recurse=False) | {"matrix": put(robust.matrix)},
         "data": [codec.encode_series(part, put) for part in fit.dataset],
         "data_is_list": fit.dataset.is_list,
     }
@@ -89,6 +92,13 @@ def load_fields(file: FilePath, classes: Mapping[str, type]) -> dict[str, Any]:
             ) from None
 
 
+def _migrated(document: dict[str, Any]) -> dict[str, Any]:
+    """Bring a document of an older version up to date."""
+    if document["version"] == 1:
+        document["robust_covariance"] = None
+    return document
+
+
 def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath) -> dict[str, Any]:
     def get(key: str) -> Array:
         return np.lib.format.read_array(io.BytesIO(archive.read(key)), allow_pickle=False)
@@ -101,17 +111,21 @@ def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath)
             f"{file} has format version {document['version']}, newer than the version {VERSION} that trawlkit "
             f"{__version__} reads. Upgrade trawlkit."
         )
+    document = _migrated(document)
     model, settings = codec.decode_value(document["model"], get, classes), Settings(**document["settings"])
     model._require_values()
     encoded, free = document["information"], len(Space(model.with_params(settings.fixed), settings.fixed).ranges)
     information = encoded and Information(get(encoded["matrix"]).reshape(free, free), encoded["flatness"])
     score_variance = document["score_variance"] and get(document["score_variance"]).reshape(free, free)
+    robust = document["robust_covariance"]
     return {name: document[name] for name in _PLAIN_FIELDS} | {
         "model": model,
         "settings": settings,
         "history": get(document["history"]),
         "information": information,
         "score_variance": score_variance,
+        "robust_covariance": robust
+        and RobustCovariance(**robust | {"matrix": get(robust["matrix"]).reshape(free, free)}),
         "dataset": Dataset(
             tuple(codec.decode_series(part, get) for part in document["data"]), document["data_is_list"]
         ),

@@ -14,6 +14,7 @@ import attrs
 import pandas as pd
 
 _WIDTH = 88
+_SMALLEST_PVALUE = 1e-16
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -28,6 +29,18 @@ _LATEX = {
     "*": "{*}",
     "±": r"$\pm$",
 }
+
+
+def show_pvalue(pvalue: float) -> str:
+    """Write a p-value, as a bound where it is smaller than any approximation to a null law can support."""
+    return f"<{_SMALLEST_PVALUE:g}" if pvalue < _SMALLEST_PVALUE else f"{pvalue:.6g}"
+
+
+def _with_bounds(table: pd.DataFrame) -> pd.DataFrame:
+    """Replace a table's tiny p-values by their bound."""
+    if "p-value" not in table:
+        return table
+    return table.assign(**{"p-value": [show_pvalue(p) if p < _SMALLEST_PVALUE else p for p in table["p-value"]]})
 
 
 def _plain(text: object) -> str:
@@ -64,6 +77,7 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
             return _plain(value)
         return "" if math.isnan(value) else f"{value:.6g}"
 
+    table = _with_bounds(table)
     body = [[_plain(name), *map(show, row)] for name, row in zip(table.index, table.to_numpy(object), strict=True)]
     return [[_plain(table.index.name or ""), *map(_plain, table.columns)], *body]
 
@@ -145,7 +159,7 @@ class Summary:
     def as_csv(self) -> str:
         """Return the summary as CSV, with the tables at full precision and blank lines between them."""
         rows: list[list[Any]] = [[self.title], *([name, value] for name, value in self.facts.items())]
-        for table in self.tables:
+        for table in map(_with_bounds, self.tables):
             rows += [[], [table.index.name, *table.columns]]
             rows += [[name, *row] for name, row in zip(table.index, table.to_numpy(object).tolist(), strict=True)]
         rows += [[], *([note] for note in self.notes)]

@@ -1,0 +1,143 @@
+"""The parametric bootstrap."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Seed, check_count
+from trawlkit.data.dataset import Dataset
+from trawlkit.errors import BoundaryWarning, ConvergenceWarning, DataError, ModelError, warn
+from trawlkit.parallel import run_all
+from trawlkit.parameters import Parametric, Range
+from trawlkit.results.estimate import Estimate, Settings
+from trawlkit.states.counts import check_alpha
+
+if TYPE_CHECKING:
+    from trawlkit.model import Model
+
+# A parameter counts as near a boundary if more than this share of the draws end there.
+_NEAR = 0.02
+
+
+@attrs.frozen(eq=False, repr=False)
+class Bootstrap:
+    """Estimates from data simulated under a fitted model.
+
+    Attributes
+    ----------
+    params : DataFrame
+        A row of estimates for each draw whose fit converged, on a boundary or not.
+    failures : tuple of str
+        Why each of the other draws failed.
+    model : TrawlModel or FleetingPriceModel
+        The fitted model that the data were simulated from.
+    boundary : tuple of str
+        The parameters that the fit has on a boundary. The bootstrap is not valid for them, so they get NaN.
+    near_boundary : tuple of str
+        The others that more than 2% of the draws have on a boundary.
+    """
+
+    params: pd.DataFrame
+    failures: tuple[str, ...]
+    model: Parametric | None = None
+    boundary: tuple[str, ...] = ()
+    near_boundary: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        table = pd.concat([self.bse, self.conf_int()], axis=1)
+        return f"Bootstrap of {len(self.params)} draws ({len(self.failures)} more failed)\n{table}"
+
+    @property
+    def _valid(self) -> pd.DataFrame:
+        return self.params.assign(**dict.fromkeys(self.boundary, math.nan))
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard deviations of the estimates."""
+        return self._valid.std().rename("std err")
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the estimates."""
+        return self._valid.cov()
+
+    def conf_int(self, alpha: float = 0.05, method: str = "basic") -> pd.DataFrame:
+        """Return confidence intervals, in the columns ``lower`` and ``upper``.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        method : {"basic", "percentile"}
+            "percentile" gives the quantiles of the draws, which doubles any bias of the estimator. "basic" reflects
+            them about the estimate, in logs or logits, which removes it. A boundary has no finite reflection,
+            so the parameters in `near_boundary` always get percentile intervals.
+        """
+        check_alpha(alpha)
+        if method not in ("basic", "percentile"):
+            raise ModelError(f'The method must be "basic" or "percentile", not {method!r}.')
+        table = self._valid.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(["lower", "upper"], axis=1)
+        if method == "basic" and self.model is not None:
+            for name in table.index.difference([*self.boundary, *self.near_boundary]):
+                estimate, allowed = self.model.params[name], self.model.ranges[name]
+                table.loc[name] = [_reflected(end, estimate, allowed) for end in table.loc[name].iloc[::-1]]
+        return table
+
+
+def _reflected(value: float, centre: float, allowed: Range) -> float:
+    if allowed == Range() or value == centre:
+        return 2 * centre - value
+    return allowed.from_line(2 * allowed.to_line(centre) - allowed.to_line(value))
+
+
+def _one_draw(model: Model, designs: list[Any], settings: Settings, rng: np.random.Generator) -> Any:
+    """Simulate data with the given windows and gaps. Return its estimates and their boundary, or why there are none."""
+    parts = []
+    for design in designs:
+        if isinstance(design, float):
+            parts.append(model.simulate(design, rng))  # type: ignore[attr-defined]
+        else:
+            grid = design.steps * design.dt
+            path = model.simulate(float(grid[-1] - grid[0] + design.dt), rng)  # type: ignore[attr-defined]
+            values = path.values[path.rows_at(grid - grid[0])]
+            parts.append(design.replace(values=np.where(np.isnan(design.values), np.nan, values)))
+    try:
+        refit = model.estimator(settings.method).estimate(Dataset(tuple(parts), True), settings)
+    except (DataError, ModelError) as error:
+        return str(error)
+    return (refit.model.params, refit.boundary) if refit.converged else "The fit did not converge."
+
+
+def bootstrap(fit: Estimate, draws: int, rng: Seed, n_jobs: int, progress: bool | None) -> Bootstrap:
+    """Refit data simulated from the fitted model."""
+    check_count("draws", draws, 2)
+    data = fit.dataset
+    designs = [part.duration for part in data if part.duration] if data.is_events else list(data)
+    tasks = [(fit.model, designs, fit.settings, own) for own in np.random.default_rng(rng).spawn(draws)]
+    answers = run_all(_one_draw, tasks, n_jobs, progress, "bootstrap")
+    failures = tuple(answer for answer in answers if isinstance(answer, str))
+    if len(failures) > draws - 2:
+        raise ModelError(f"{len(failures)} of {draws} bootstrap fits failed. The first: {failures[0]}")
+    if failures:
+        message = f"{len(failures)} of {draws} bootstrap fits failed and are left out. The first: {failures[0]}"
+        warn(message, ConvergenceWarning)
+    params, boundaries = zip(*(answer for answer in answers if not isinstance(answer, str)), strict=True)
+    shares = {name: np.mean([name in own for own in boundaries]) for name in fit.space.ranges}
+    near = tuple(name for name, share in shares.items() if share > _NEAR and name not in fit.boundary)
+    if fit.boundary:
+        warn(
+            f"The bootstrap is not valid for an estimate on a boundary, so it gives no error for "
+            f"{', '.join(fit.boundary)}. results.profile({fit.boundary[0]!r}) gives a one-sided interval.",
+            BoundaryWarning,
+        )
+    if near:
+        warn(
+            f"Some draws ran to a boundary: {', '.join(f'{name} in {shares[name]:.0%}' for name in near)}. Their "
+            "standard deviations mean little, and their intervals are percentile intervals.",
+            BoundaryWarning,
+        )
+    return Bootstrap(pd.DataFrame(params), failures, fit.model, fit.boundary, near)
