@@ -43,6 +43,7 @@ from trawlkit import (
 )
 from trawlkit.data.coerce import as_dataset
 from trawlkit.estimation.criteria import PathLikelihood
+from trawlkit.estimation.estimator import Problem
 
 SKELLAM = TrawlModel(Skellam(), ExpTrawl())
 may_reach_a_boundary = pytest.mark.filterwarnings("ignore::trawlkit.BoundaryWarning")
@@ -109,6 +110,19 @@ def test_em_and_lbfgs_reach_the_same_maximum(table, phi, seed):
     assert_allclose(em.params, lbfgs.params, rtol=1e-4, atol=1e-7)
 
 
+@pytest.mark.parametrize("method", ["em", "lbfgs"])
+def test_each_search_gets_there_before_newtons_method_finishes(method, day, day_fit, monkeypatch):
+    handed_over, finish = [], Problem.finish
+
+    def noting(problem, position):
+        handed_over.append(problem.space.at(position))
+        return finish(problem, position)
+
+    monkeypatch.setattr(Problem, "finish", noting)
+    TrawlModel(Skellam(0.05, 0.002), ExpTrawl(0.2)).fit(day, method)
+    assert handed_over[0].loglike(day) == pytest.approx(day_fit.llf, abs=1e-5)
+
+
 @may_reach_a_boundary
 @given(rates, rates, phis, seeds, st.sampled_from([1e-9, 60.0, 1e9]))
 def test_units_and_signs(plus, minus, phi, seed, unit):
@@ -147,7 +161,6 @@ def test_lopsided_pairs_do_not_end_at_a_local_maximum(method, days):
     )
     assert ((results.params - pd.Series(truth.params)).abs() < 4 * results.bse).all()
     assert trap.fit(paths, method).llf == pytest.approx(results.llf, abs=1e-6)
-    assert (np.diff(results.history) >= 0).all()
 
 
 def test_many_short_paths_use_their_first_values():

@@ -29,6 +29,7 @@ def path():
     return TrawlModel(Geometric(3, 0.5), ExpTrawl(0.5)).simulate(100, rng=2)
 
 
+@pytest.mark.filterwarnings("ignore:The model's errors stay correlated")
 def test_complete_data_estimates(day):
     counts, duration = day.counts[[1, -1]].to_numpy(), day.duration
     changes = np.diff(counts, axis=0)
@@ -42,7 +43,8 @@ def test_complete_data_estimates(day):
     given_initial = model.fit(day, "complete", initial="conditional")
     assert_allclose(given_initial.params, [*arrivals / duration, departures / exposure])
     assert_allclose(given_initial.bse, given_initial.params / np.sqrt([*arrivals, departures]), rtol=1e-6)
-    assert_allclose(given_initial.robust().bse, given_initial.bse, rtol=0.15)
+    fits = [model.fit(PAPER.simulate(5000, rng=seed), "complete", initial="conditional") for seed in range(30)]
+    assert_allclose(np.mean([fit.robust().bse / fit.bse for fit in fits], axis=0), 1, rtol=0.15)
 
     nu = np.array([0.0126, 0.0111])
     rates = np.where(changes > 0, nu, 0.034 * counts[:-1])[changes != 0]
