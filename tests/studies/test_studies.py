@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize
 
 from tests.support import PAPER
-from trawlkit import ExpTrawl, FleetingPriceModel, GammaTrawl, Geometric, NegativeBinomial, Skellam, TrawlModel
+from trawlkit import ExpTrawl, FleetingPriceModel, GammaTrawl, Geometric, NegativeBinomial, Poisson, Skellam, TrawlModel
 
 pytestmark = pytest.mark.study
 
@@ -42,8 +42,9 @@ def test_intervals_cover_the_truth(truth, duration, dt):
         (PAPER, 75_600, None),
         (TrawlModel(Geometric(3, 0.5), ExpTrawl(0.5)), 500, None),
         (TrawlModel(NegativeBinomial(2, 0.5), GammaTrawl(3, 6)), 4000, 1),
+        (TrawlModel(Poisson(0.05), ExpTrawl(0.1)), 499, 1),
     ],
-    ids=["Skellam", "geometric", "pairwise"],
+    ids=["Skellam", "geometric", "pairwise", "sparse"],
 )
 def test_residual_tests_hold_their_size(truth, duration, dt):
     size = pd.DataFrame([fit.diagnostics()["pvalue"] < 0.05 for fit in fits(truth, duration, 1000, dt)]).mean()
@@ -79,3 +80,4 @@ def test_fleeting_prices():
     print(f"RMSE of the smoothed efficient price over the raw price's: {ratio:.3f}; in band: {np.mean(covered):.3f}")
     assert (rmse[0] < rmse[1]).all()
     assert ratio < 1
+    assert np.mean(covered) >= 0.95
