@@ -14,6 +14,8 @@ from trawlkit.bases.base import LevyBasis
 from trawlkit.data.coerce import Kind, as_dataset, as_series
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
+from trawlkit.data.horizons import read_horizons
+from trawlkit.data.scale import TimeScale
 from trawlkit.errors import ModelError
 from trawlkit.estimation.criteria import CompleteLikelihood, PairwiseLikelihood, exact_likelihood
 from trawlkit.estimation.estimator import MAX_ITER, TOLERANCE, Estimator
@@ -39,6 +41,8 @@ class Model(Parametric, ABC):
 
     basis: LevyBasis
     trawl: Trawl
+    #: How the data of a fitted model count time. Other data are read in the same unit, and at the same step.
+    time_scale: TimeScale = attrs.field(default=TimeScale(), kw_only=True, eq=False, repr=False)
 
     #: Whether every event departs in the end.
     is_stationary: ClassVar[bool]
@@ -78,11 +82,22 @@ class Model(Parametric, ABC):
         return self.basis.params | of_trawl | {name: getattr(self, name) for name in self._own_ranges}
 
     def _replace(self, params: Mapping[str, float | None]) -> Self:
-        own = {name: params[name] for name in self._own_ranges if name in params}
+        own: dict[str, Any] = {name: params[name] for name in self._own_ranges if name in params}
         trawl = self.trawl._replace(
             {name: params[alias] for name, alias in self.trawl_names.items() if alias in params}
         )
         return attrs.evolve(self, basis=self.basis._replace(params), trawl=trawl, **own)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the keyword arguments that rebuild this model, apart from what it learnt from its data."""
+        return {name: value for name, value in super().arguments().items() if name != "time_scale"}
+
+    def read(self, data: Any, kind: Kind | None = None, time_unit: str | None = None) -> Dataset:
+        """Coerce data in the unit of time that the parameters are in, and refuse any that count in another."""
+        dataset = as_dataset(data, kind, time_unit, self.time_scale)
+        for series in dataset:
+            self.time_scale.require(series)
+        return dataset
 
     @property
     def name(self) -> str:
@@ -156,7 +171,8 @@ class Model(Parametric, ABC):
         kind : {"events", "sampled"}, optional
             What the rows are. By default, a series whose steps are mostly one length is sampled.
         time_unit : str, optional
-            The unit in which datetimes count, such as "minutes". The default is seconds.
+            The unit in which datetimes count, such as "minutes". The default is seconds or, for the
+            model of an earlier fit, the unit of that fit.
         n_jobs : int
             The number of joblib workers that share a list of series; -1 for all cores.
         progress : bool, optional
@@ -178,7 +194,7 @@ class Model(Parametric, ABC):
         ConvergenceWarning
             If the iterations run out, or an estimate is on a boundary.
         """
-        dataset = as_dataset(data, kind, time_unit)
+        dataset = as_dataset(data, kind, time_unit, self.time_scale)
         estimator = self.estimator(method or self.default_method(dataset, lags, initial), tol, max_iter)
         return estimator.fit(
             dataset,
@@ -205,7 +221,7 @@ class Model(Parametric, ABC):
         data, initial, kind, time_unit
             As for `fit`.
         """
-        return exact_likelihood(self, as_dataset(data, kind, time_unit), initial).loglike(self)
+        return exact_likelihood(self, self.read(data, kind, time_unit), initial).loglike(self)
 
     def complete_loglike(self, data: EventPath | Sequence[EventPath], *, initial: str = "stationary") -> float:
         """Return the log-likelihood of paths together with the hidden counts that they carry.
@@ -218,7 +234,7 @@ class Model(Parametric, ABC):
         """
         require_memoryless(self)
         self._require_values()
-        return CompleteLikelihood(as_dataset(data, "events"), initial).loglike(self)
+        return CompleteLikelihood(self.read(data, "events"), initial).loglike(self)
 
     def filter(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Any:
         """Return the hidden counts at each time, given the data up to then. See `Filter.run`."""
@@ -228,22 +244,32 @@ class Model(Parametric, ABC):
         """Return the hidden counts at each time, given all the data. See `Smoother.run`."""
         return Smoother(self).run(data, kind=kind, time_unit=time_unit)
 
-    def forecast(self, data: Any, horizon: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Forecast:
+    def forecast(
+        self,
+        data: Any,
+        horizon: Any = None,
+        *,
+        steps: Any = None,
+        kind: Kind | None = None,
+        time_unit: str | None = None,
+    ) -> Forecast:
         """Return the predictive law after the end of one series.
 
         Parameters
         ----------
         data, kind, time_unit
             As for `fit`, but not a list.
-        horizon : float, timedelta or str, or several
-            How far ahead, in units of time, not in steps.
+        horizon, steps
+            As for `TrawlResults.forecast`.
 
         Returns
         -------
         Forecast
         """
         self._require_values()
-        return forecast(self, as_series(data, kind, time_unit), horizon)
+        series = as_series(data, kind, time_unit, self.time_scale)
+        self.time_scale.require(series)
+        return forecast(self, series, read_horizons(series, horizon, steps))
 
 
 @attrs.frozen
@@ -330,7 +356,7 @@ class TrawlModel(Model):
             As for `fit`.
         """
         self._require_values()
-        return PairwiseLikelihood(self, as_dataset(data, kind, time_unit), lags).loglike(self)
+        return PairwiseLikelihood(self, self.read(data, kind, time_unit), lags).loglike(self)
 
     def backtest(
         self,
@@ -365,7 +391,7 @@ class TrawlModel(Model):
         -------
         Backtest
         """
-        series = as_series(data, "sampled", time_unit)
+        series = as_series(data, "sampled", time_unit, self.time_scale)
         estimator = self.estimator(method or self.default_method(as_dataset(series), lags))
         settings = estimator.settings(fixed, "stationary", lags)
         return run_backtest(estimator, settings, series, horizons, train, refit_every, n_jobs, progress)

@@ -66,6 +66,7 @@ class FleetingPriceModel(Model):
             "efficient_variance_rate": (share * volatility, Range(0)),
             "noise_variance": ((1 - share) * volatility * self.trawl.area(), Range(0)),
             "mean_hidden_count": (self.mean_hidden_count(), Range(0)),
+            "drift": (share * self.basis.moment(1) * tick, Range()),
         }
 
     def simulate(self, duration: float, rng: Seed = None, *, start: float = 0, tick: float | None = None) -> EventPath:

@@ -99,6 +99,16 @@ def test_a_saved_fit_smooths_and_forecasts():
     )
 
 
+def test_forecast_by_steps_names_its_dates():
+    counts = TrawlModel(Poisson(5), ExpTrawl(0.5)).simulate(99, rng=0).sample(1).values
+    weekly = pd.Series(counts, pd.date_range("2023-01-02", periods=100, freq="7D", name="date"), name="count")
+    weekly.to_csv("weekly.csv")
+    assert "--steps 4" in run("forecast weekly.csv --horizon 4").stderr
+    row = pd.read_csv(io.StringIO(run("forecast weekly.csv --basis poisson --trawl exp --steps 4").stdout)).iloc[0]
+    expected = TrawlModel(Poisson(), ExpTrawl()).fit(weekly).forecast("28D").mean
+    assert (row["time"], row["mean"]) == ("2024-12-23", pytest.approx(expected))
+
+
 def test_compare():
     TrawlModel(NegativeBinomial(2, 0.6), ExpTrawl(0.5)).simulate(2000, rng=0).sample(1).to_series().to_csv("grid.csv")
     ranking = json.loads(run("compare grid.csv --basis poisson --basis negbin --trawl exp --json").stdout)

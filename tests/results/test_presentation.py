@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support import PAPER, PowerLaw
+from tests.support import PAPER, PowerLaw, real_trades
 from trawlkit import (
     DataError,
     EventPath,
     ExpTrawl,
+    FiniteBasis,
     FleetingPriceModel,
     GammaTrawl,
     Geometric,
@@ -76,6 +77,22 @@ def test_the_summary_says_how_the_data_were_read(price_fit, sampled_fit):
     assert {"event path", "seconds", "0.25"} <= set(price_fit.summary().facts.values())
     assert sampled_fit.summary().facts["Data"] == "2 sampled series, dt = 1"
     assert "CLAIC" in sampled_fit.summary().facts
+
+
+def test_a_price_shows_its_drift(price_fit):
+    (plus, minus, _, share), prices = price_fit.params, price_fit.data.to_series()
+    drift = 0.25 * share * (plus - minus)
+    assert price_fit.derived().loc["drift", "estimate"] == pytest.approx(drift)
+    seen, implied = prices.iloc[-1] - prices.iloc[0], drift * price_fit.data.duration
+    assert price_fit.summary().facts["Price change"] == f"{seen:+g} seen, {implied:+.3g} by the drift"
+    assert "do not trust the drift" not in " ".join(price_fit.summary().notes)
+    tilted = price_fit.model.fit(price_fit.data, fixed={"nu_plus": 0.6, "nu_minus": 0.2, "b": 0.3})
+    assert "do not trust the drift" in " ".join(tilted.summary().notes)
+
+
+def test_the_real_drift_is_flagged():
+    notes = FleetingPriceModel(FiniteBasis(), ExpTrawl()).fit(real_trades("last")).summary().notes
+    assert re.search(r"change of -3\d.* changed by \+4\.5", " ".join(notes))
 
 
 def test_users_names_stay_text(tmp_path):

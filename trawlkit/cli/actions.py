@@ -28,6 +28,8 @@ from trawlkit.results.comparison import compare as rank
 from trawlkit.results.results import TrawlResults
 from trawlkit.results.storage import DOCUMENT
 
+_AHEAD = (1, 2, 5, 10)
+
 
 def check_outputs(file: str | None, *outputs: str | None) -> None:
     """Refuse, before any long work, outputs that cannot be written or that would replace another file in use."""
@@ -147,15 +149,28 @@ def smooth(file: str, filtered: bool, output: str | None, **options: Any) -> Non
     _write_csv(pd.concat(dict(enumerate(tables)), names=["series"]) if len(tables) > 1 else tables[0], output, reasons)
 
 
-def forecast(file: str, horizon: tuple[str, ...], alpha: float, pmf: bool, output: str | None, **options: Any) -> None:
+def forecast(
+    file: str,
+    horizon: tuple[str, ...],
+    steps: tuple[float, ...],
+    alpha: float,
+    pmf: bool,
+    output: str | None,
+    **options: Any,
+) -> None:
     """Write a summary of the predictive laws, or the laws themselves."""
     check_outputs(file, output)
     results, reasons = obtain(file, **options)
-    data = results.dataset
-    unit = results.model.trawl.half_life() if data.is_events else data.dt
-    ahead = results.forecast([number_or_text(text) for text in horizon] or [unit * steps for steps in (1, 2, 5, 10)])
+    horizons: Any = list(horizon) or None
+    if not horizon and not steps and results.dataset.is_events:
+        horizons = [results.model.trawl.half_life() * count for count in _AHEAD]
+    ahead = results.forecast(horizons, steps=steps or (None if horizons else _AHEAD))
     moments = pd.DataFrame({"mean": ahead.mean, "var": ahead.var, "median": ahead.quantile(0.5)})
-    _write_csv(ahead.pmf if pmf else pd.concat([moments, ahead.interval(alpha)], axis=1), output, reasons)
+    _write_csv(
+        ahead.pmf if pmf else pd.concat([moments, ahead.interval(alpha)], axis=1).assign(time=ahead.times),
+        output,
+        reasons,
+    )
 
 
 def simulate(

@@ -82,13 +82,22 @@ def smooth(**arguments: Any) -> None:
 
 @main.command()
 @_FILE
-@click.option("--horizon", multiple=True, metavar="TIME", help="How far ahead, such as 60 or 5min. It can be repeated.")
+@click.option(
+    "--horizon", multiple=True, metavar="TIME", help="How far ahead, such as 60, 5min or 1month. It can be repeated."
+)
+@click.option(
+    "--steps",
+    multiple=True,
+    type=float,
+    metavar="N",
+    help="How many steps ahead, for a sampled series. It can be repeated.",
+)
 @click.option("--alpha", type=float, default=0.05, help="The chance left outside the interval.  [0.05]")
 @click.option("--pmf", is_flag=True, help="Write the whole predictive laws.")
 @options.output_option
 @options.fit_options
 def forecast(**arguments: Any) -> None:
-    """Write the predictive mean, variance, median and interval as CSV.
+    """Write the predictive mean, variance, median and interval, and the time that they are for, as CSV.
 
     FILE holds data, which are fitted first, or a fit saved with `fit --save`. The default horizons are
     1, 2, 5 and 10 steps of a sampled series, or half-lives of an event path.

@@ -42,6 +42,27 @@ def unit_name(unit: str) -> str:
     raise DataError(f"Unknown time_unit {unit!r}. Use one of: {', '.join(UNIT_SECONDS)}.")
 
 
+def say_duration(seconds: float) -> str:
+    """Write a duration as people say it, to three digits: "3.2 days", "1 month" or "45 milliseconds"."""
+    counts = {unit: seconds / length for unit, length in reversed(UNIT_SECONDS.items())}
+    # Whole numbers of a unit come first, as in a series' step. Otherwise the unit is the longest that fits twice.
+    whole = [unit for unit, count in counts.items() if 0.5 < count < 99.5 and abs(count - round(count)) < 1e-6]
+    fitting = [unit for unit, count in counts.items() if count >= 2 and unit != "weeks"]
+    unit = [*whole, *fitting, "nanoseconds" if seconds else "seconds"][0]
+    number = f"{float(f'{counts[unit]:.3g}'):,g}"
+    return f"{number} {unit[:-1] if number == '1' else unit}"
+
+
+def as_number(span: Any) -> Any:
+    """Read text that holds a bare number, which pandas would take for nanoseconds. Leave anything else."""
+    if isinstance(span, np.timedelta64) and np.datetime_data(span.dtype)[0] == "generic":
+        return float(span.astype(np.int64))
+    try:
+        return float(span) if isinstance(span, str) else span
+    except ValueError:
+        return span
+
+
 def as_index(times: Any, name: str = "times") -> pd.Index:
     """Make an index of numbers, datetimes or durations from any one-dimensional collection."""
     if type(times).__module__.startswith("polars"):
@@ -110,6 +131,18 @@ class Clock:
         """Whether the labels are datetimes or durations."""
         return isinstance(self.origin, pd.Timestamp | pd.Timedelta)
 
+    @property
+    def unit_seconds(self) -> float | None:
+        """The length of the unit of time, if it is known."""
+        return self.seconds if self.is_dated else UNIT_SECONDS.get(str(self.unit))
+
+    def say(self, length: float) -> str:
+        """Write a length of time: as people say it for dated series, and otherwise in the data's own unit."""
+        if self.is_dated:
+            return say_duration(length * self.seconds)
+        unit = self.unit[:-1] if self.unit and length == 1 else self.unit
+        return f"{length:,.6g} {unit or ''}".rstrip()
+
     def times(self, labels: Any) -> Floats:
         """Convert labels to times. With dated labels, plain numbers are taken to be times already."""
         labels = [labels] if np.ndim(labels) == 0 else labels
@@ -142,6 +175,8 @@ class Clock:
             seconds = times * self.seconds
             # Floats cannot hold nanoseconds over more than some weeks.
             unit, per_second = ("ns", 1e9) if np.abs(seconds).max(initial=0) < 1e6 else ("us", 1e6)
+            if np.abs(seconds).max(initial=0) > 9e12:
+                raise OverflowError("the times are beyond the years that a datetime can hold")
             ticks = np.rint(seconds * per_second).astype(np.int64).astype(f"timedelta64[{unit}]")
             return (self.origin + pd.TimedeltaIndex(ticks)).rename("time")
         if self.origin is not None:
@@ -150,10 +185,10 @@ class Clock:
 
     def length(self, span: Any, name: str) -> float:
         """Convert a non-negative number, a duration or a text such as "5min" to a length of time."""
+        span = as_number(span)
         if isinstance(span, str | datetime.timedelta | np.timedelta64):
-            if not self.is_dated and self.unit is None:
+            if (seconds := self.unit_seconds) is None:
                 raise DataError(f"The data's unit of time is unknown, so give {name} as a plain number.")
-            seconds = self.seconds if self.is_dated else UNIT_SECONDS[str(self.unit)]
             try:
                 span = pd.Timedelta(span) / pd.Timedelta(seconds=1) / seconds
             except ValueError:

@@ -13,48 +13,69 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath, Ties
 from trawlkit.data.grid import find_grid
 from trawlkit.data.levels import read_levels, require_same_length
-from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.sampled import SampledSeries, time_index
+from trawlkit.data.scale import TimeScale
 from trawlkit.data.series import Observed
 from trawlkit.errors import DataError
+from trawlkit.messages import message_of
 
 Kind = Literal["events", "sampled"]
 _EVIDENCE = 200_000  # rows that decide the kind
+_UNKNOWN = TimeScale()
 
 
-def as_dataset(data: Any, kind: Kind | None = None, time_unit: str | None = None) -> Dataset:
-    """Coerce one series, or a list of independent ones."""
+def as_dataset(
+    data: Any, kind: Kind | None = None, time_unit: str | None = None, scale: TimeScale = _UNKNOWN
+) -> Dataset:
+    """Coerce one series, or a list of independent ones. What they leave open about time is taken from `scale`."""
     if isinstance(data, Dataset):
         return data
     if not _is_collection(data):
-        return Dataset((as_series(data, kind, time_unit),), is_list=False)
+        return Dataset((as_series(data, kind, time_unit, scale),), is_list=False)
     parts = []
     for number, part in enumerate(data):
         try:
-            parts.append(as_series(part, kind, time_unit))
+            parts.append(as_series(part, kind, time_unit, scale))
         except DataError as error:
-            raise DataError(f"In item {number} of the list: {error}") from None
+            raise DataError(f"In item {number} of the list: " + message_of(error)) from None
     return Dataset(tuple(parts), is_list=True)
 
 
-def as_series(data: Any, kind: Kind | None = None, time_unit: str | None = None) -> Observed:
-    """Coerce one series."""
+def as_series(
+    data: Any, kind: Kind | None = None, time_unit: str | None = None, scale: TimeScale = _UNKNOWN
+) -> Observed:
+    """Coerce one series. What it leaves open about time is taken from `scale`."""
     _check_kind(kind)
     if isinstance(data, Observed):
         return _confirm(data, kind, time_unit)
+    times, values = _times_and_values(data)
+    unit = time_unit or scale.unit
+    step = scale.step if scale.step and (time_unit is None or unit_name(time_unit) == scale.unit) else 1.0
+    if times is None and kind == "events":
+        raise DataError("An event path needs its times. Pass a (times, values) pair.")
+    if times is None or (hasattr(data, "indexes") and (kind or infer_kind(times, values)) == "sampled"):
+        series: Observed = SampledSeries(values, step if times is None else None, time_unit=unit)
+    elif step != 1 and kind != "events" and isinstance(times, pd.RangeIndex) and time_index(values) is None:
+        series = SampledSeries(values, step, time_unit=unit)
+    else:
+        series = from_columns(times, values, kind, unit)
+    return series if time_unit else scale.adopt(series)
+
+
+def _times_and_values(data: Any) -> tuple[Any, Any]:
+    """Take a user's object apart. A plain array has no times."""
     if isinstance(data, pd.Series):
-        return from_columns(data.index, data, kind, time_unit)
+        return data.index, data
     if hasattr(data, "columns"):
-        return from_columns(*_frame_columns(data), kind, time_unit)
+        return _frame_columns(data)
     if _is_pair(data):
-        return from_columns(data[0], data[1], kind, time_unit)
+        return data
     if isinstance(data, str | dict) or not hasattr(data, "__len__"):
         raise DataError(
             f"Cannot use a {type(data).__name__} as data. Pass an EventPath, a SampledSeries, a pandas "
             "Series or a (times, values) pair; to read a file, use read_series."
         )
-    if kind == "events":
-        raise DataError("An event path needs its times. Pass a (times, values) pair.")
-    return SampledSeries(data, time_unit=time_unit)
+    return time_index(data), data
 
 
 def from_columns(
@@ -110,7 +131,7 @@ def _is_pair(data: Any) -> bool:
 def _is_collection(data: Any) -> bool:
     if not isinstance(data, list | tuple) or not data or _is_pair(data):
         return False
-    if isinstance(data[0], str) or not hasattr(data[0], "__len__"):
+    if isinstance(data[0], str) or not hasattr(data[0], "__len__") or getattr(data[0], "ndim", 1) == 0:
         return False
     if len(data) == 2 and all(isinstance(part, list | np.ndarray) for part in data):
         first = np.asarray(data[0])
@@ -126,7 +147,7 @@ def _frame_columns(frame: Any) -> tuple[Any, Any]:
     """Return the times and values of a pandas or Polars frame."""
     columns = [frame[name] for name in frame.columns]
     if len(columns) == 1:
-        return getattr(frame, "index", np.arange(len(frame))), columns[0]
+        return getattr(frame, "index", pd.RangeIndex(len(frame))), columns[0]
     if len(columns) != 2:
         raise DataError(f"The table has the columns {list(frame.columns)}. Select two: the times, then the values.")
     dated = [np.asarray(column[:1]).dtype.kind in "mMO" for column in columns]

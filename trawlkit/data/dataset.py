@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -12,8 +12,9 @@ import attrs
 import numpy as np
 
 from trawlkit.arrays import Floats, Ints
-from trawlkit.data.clock import Clock
+from trawlkit.data.clock import Clock, say_duration
 from trawlkit.data.events import EventPath
+from trawlkit.data.scale import TimeScale
 from trawlkit.errors import DataError
 
 
@@ -32,14 +33,12 @@ class Dataset:
                     f"Item 0 of the list is of type {type(first).__name__} but item {number} is of type "
                     f'{type(part).__name__}. Pass one kind, or say kind="events" or kind="sampled".'
                 )
-            units = {first.clock.unit, part.clock.unit} - {None}
-            if len(units) > 1 or part.tick != first.tick:
-                raise DataError(f"Items 0 and {number} of the list differ in time_unit or tick. Use one.")
-            if not self.is_events and len(part) > 1 and not math.isclose(part.dt, self.dt, rel_tol=1e-4):
-                raise DataError(
-                    f"Item {number} of the list has dt={part.dt:g}, but another has dt={self.dt:g}. "
-                    "Sample all of them at one step."
-                )
+            if part.tick != first.tick:
+                raise DataError(f"Items 0 and {number} of the list differ in tick. Use one.")
+        if len({part.clock.unit for part in self.parts} - {None}) > 1:
+            raise DataError("The items of the list differ in time_unit. Use one.")
+        if not self.is_events:
+            _require_one_step(self.parts)
 
     def __iter__(self) -> Iterator[Any]:
         return iter(self.parts)
@@ -61,6 +60,12 @@ class Dataset:
     def dt(self) -> float:
         """The step of sampled series."""
         return next((part.dt for part in self.parts if len(part) > 1), self.parts[0].dt)
+
+    @property
+    def time_scale(self) -> TimeScale:
+        """How the series count time."""
+        known = max(self.parts, key=lambda part: (part.clock.unit_seconds is not None, len(part) > 1))
+        return TimeScale.of(known)
 
     @property
     def duration(self) -> float:
@@ -146,6 +151,23 @@ class Dataset:
     def sample(self, dt: float) -> Dataset:
         """Sample each event path at one step."""
         return Dataset(tuple(path.sample(dt) for path in self.parts), self.is_list)
+
+
+def _require_one_step(parts: tuple[Any, ...]) -> None:
+    """Raise `DataError` if sampled series differ in their steps: as `dt`, in seconds, or in their indexes."""
+    measures: list[tuple[Callable[[Any], float | None], Callable[[float], str]]] = [
+        (lambda part: part.clock.unit_seconds and part.dt * part.clock.unit_seconds, say_duration),
+        (lambda part: part.dt, "dt={:g}".format),
+        (lambda part: part.index_step, "{:g} in its index".format),
+    ]
+    for measure, say in measures:
+        steps = [(number, step) for number, part in enumerate(parts) if len(part) > 1 and (step := measure(part))]
+        for number, step in steps:
+            if not math.isclose(step, steps[0][1], rel_tol=1e-4):
+                raise DataError(
+                    f"Item {number} of the list steps by {say(step)}, but item {steps[0][0]} by {say(steps[0][1])}. "
+                    "Sample all of them at one step."
+                )
 
 
 def _squared_changes(path: EventPath, span: float) -> float:

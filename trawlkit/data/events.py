@@ -130,10 +130,9 @@ class EventPath(Observed):
         return cls.assemble(**interval_fields(starts, ends, sizes, window, time_unit))
 
     def __repr__(self) -> str:
-        unit = f" {self.clock.unit}" if self.clock.unit else ""
         tick = f", tick {self.tick:g}" if self.tick else ""
         return (
-            f"EventPath({self.n_jumps:,} jumps in {self.duration:,.6g}{unit}, "
+            f"EventPath({self.n_jumps:,} jumps in {self.clock.say(self.duration)}, "
             f"levels {self.values.min()} to {self.values.max()}{tick})"
         )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import attrs
@@ -9,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Floats, Ints, first_true, read_only
-from trawlkit.data.clock import Clock, read_times, unit_name
+from trawlkit.data.clock import Clock, as_index, read_times, unit_name
 from trawlkit.data.grid import find_grid
 from trawlkit.data.levels import read_levels, require_same_length
 from trawlkit.data.series import BY_CONTENT, Observed
-from trawlkit.errors import DataError
+from trawlkit.errors import DataError, DataWarning, warn
 
 
 @attrs.frozen(init=False, repr=False, unsafe_hash=False)
@@ -23,14 +24,15 @@ class SampledSeries(Observed):
     Parameters
     ----------
     values : array-like
-        Integers, with NaN for missing values. A pandas Series with a datetime index keeps its
-        labels and its gaps, and its usual step counts as `dt`.
-    dt : float
-        The time between two rows. Rates are estimated per unit of this time.
+        Integers, with NaN for missing values. The index of a pandas Series, or the coordinate of an xarray
+        DataArray, keeps its gaps, and its labels if they are dates.
+    dt : float, optional
+        The time between two rows, which sets the unit that rates are per. The default is 1, so that rates are
+        per step; but with `time_unit` it is the usual step of the index.
     tick : float, optional
         The tick size, if `values` are prices.
     time_unit : str, optional
-        The name of the unit of `dt`, for summaries.
+        The name of the unit of `dt`.
 
     Attributes
     ----------
@@ -42,22 +44,34 @@ class SampledSeries(Observed):
 
     dt: float
     steps: Floats = attrs.field(eq=BY_CONTENT, converter=read_only)
+    #: The step of a numeric index that was taken for 1, so that series with different steps are not pooled.
+    index_step: float | None = attrs.field(default=None, eq=False)
 
     def __init__(
-        self, values: Any, dt: float = 1.0, *, tick: float | None = None, time_unit: str | None = None
+        self, values: Any, dt: float | None = None, *, tick: float | None = None, time_unit: str | None = None
     ) -> None:
         clock = Clock(None if time_unit is None else unit_name(time_unit))
-        dt = clock.length(dt, "dt")
-        if dt == 0:
+        step = 1.0 if dt is None else clock.length(dt, "dt")
+        if step == 0:
             raise DataError("dt must be positive: it is the time between two rows.")
-        levels = _read_values(values, tick)
-        steps, labels = np.arange(float(len(levels))), None
-        if isinstance(values, pd.Series) and values.index.dtype.kind in "mM" and len(values) > 1:
-            dated = self.from_times(values.index, levels)
-            steps, labels = dated.steps, dated.labels
-            clock = Clock(clock.unit, dated.clock.origin, dated.dt / dt)
-        times = steps * dt if labels is None else clock.times(labels)
-        self.__attrs_init__(times, levels, clock, tick, labels, dt, steps)
+        levels, index = _read_values(values, tick), time_index(values)
+        steps, labels, index_step = np.arange(float(len(levels))), None, None
+        if index is not None:
+            timed = self.from_times(index, levels, time_unit=time_unit)
+            steps, is_dated = timed.steps, timed.clock.is_dated
+            if time_unit is not None and (dt is None or is_dated):
+                if dt is not None and not math.isclose(step, timed.dt, rel_tol=1e-4):
+                    raise DataError(
+                        f"dt is {clock.say(step)}, but the index steps by {clock.say(timed.dt)}. Leave dt out."
+                    )
+                step = timed.dt
+            if is_dated:
+                labels = timed.labels
+                clock = timed.clock if time_unit else Clock(None, timed.clock.origin, timed.dt / step)
+            elif dt is None and time_unit is None:
+                index_step = timed.dt
+        times = steps * step if labels is None else clock.times(labels)
+        self.__attrs_init__(times, levels, clock, tick, labels, step, steps, index_step)
 
     @classmethod
     def from_times(
@@ -90,12 +104,21 @@ class SampledSeries(Observed):
         return cls.assemble(times=instants, values=levels, clock=clock, tick=tick, labels=labels, dt=dt, steps=steps)
 
     def __repr__(self) -> str:
-        unit = f" {self.clock.unit}" if self.clock.unit else ""
-        missing = int(np.isnan(self.values).sum())
+        absent = f", {self.n_absent:,} absent" if self.n_absent else ""
         return (
-            f"SampledSeries({len(self):,} rows every {self.dt:.6g}{unit}, {missing:,} missing, "
+            f"SampledSeries({len(self):,} rows every {self.clock.say(self.dt)}, {self.n_missing:,} missing{absent}, "
             f"levels {np.nanmin(self.values):.0f} to {np.nanmax(self.values):.0f})"
         )
+
+    @property
+    def n_missing(self) -> int:
+        """The number of rows whose value is missing."""
+        return int(np.isnan(self.values).sum())
+
+    @property
+    def n_absent(self) -> int:
+        """The number of steps between the first row and the last that have no row."""
+        return int((np.ceil(np.diff(self.steps) - 1e-6) - 1).sum())
 
     def __getitem__(self, rows: slice) -> SampledSeries:
         """Return a run of consecutive rows, with their times."""
@@ -120,6 +143,34 @@ class SampledSeries(Observed):
         later = np.minimum(np.searchsorted(steps, steps + lag - 1e-6), len(rows) - 1)
         found = np.abs(steps[later] - steps - lag) <= 1e-6
         return rows[found], rows[later[found]]
+
+
+def time_index(values: Any) -> pd.Index | None:
+    """Return the times that a pandas Series or an xarray DataArray carries; None if it only numbers its rows."""
+    if hasattr(values, "indexes") and np.ndim(values) == 1:
+        index = values.indexes.get(values.dims[0])
+    else:
+        index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+    if index is None or len(index) < 2 or isinstance(index, pd.MultiIndex):
+        return None
+    if isinstance(index, pd.RangeIndex) and index.step == 1 and index.name is None:
+        return None
+    if isinstance(index[0], str):  # only dates are times, among labels of text
+        is_dated = index.str.match(r"\d{4}-\d\d").all()
+        index = pd.to_datetime(index, format="ISO8601", errors="coerce") if is_dated else None
+        return None if index is None or index.hasnans else index
+    try:
+        index = as_index(index)
+    except DataError:
+        return None
+    if index.dtype.kind in "mM" or (index.is_monotonic_increasing and index.is_unique):
+        return index
+    warn(
+        "The index does not increase, so it cannot hold times, and the rows count as one step apart. Sort by the "
+        "index, or drop it with reset_index(drop=True).",
+        DataWarning,
+    )
+    return None
 
 
 def _read_values(values: Any, tick: float | None) -> Floats:

@@ -5,6 +5,9 @@ import numpy as np
 from trawlkit.arrays import Floats
 from trawlkit.data.dataset import Dataset
 from trawlkit.errors import DataWarning, warn
+from trawlkit.messages import remedy
+
+_SAMPLE = 20_000  # rows that are enough to show a pattern
 
 
 def warn_of_misfit(data: Dataset, is_stationary: bool) -> None:
@@ -79,3 +82,53 @@ def describe_reversals(data: Dataset) -> str | None:
         return None
     others = f", and {later:,} more by a later one" if later else ""
     return f"{at_once:,} move(s) are reversed by the next move at the same timestamp{others}, first in {first}"
+
+
+def describe_rounding(data: Dataset, lifetime: float, hides_departures: bool) -> str | None:
+    """Say so if event times are rounded too coarsely for events that live about so long.
+
+    Rounding bunches the jumps, which looks like fast turnover. Where a fall may be an arrival or a departure, that
+    raises the departure rate by about 0.15 times the jumps per tick times the tick over the lifetime.
+    """
+    if not data.is_events or data.nobs < 30:
+        return None
+    gaps = np.diff(max(data, key=len).times[1:_SAMPLE])
+    if not (positive := gaps[gaps > 0]).size:
+        return None
+    tick = float(f"{positive.min():.4g}")
+    if np.mean(np.abs(positive / tick - np.rint(positive / tick)) < 0.02) < 0.95:
+        return None
+    per_tick = tick * len(gaps) / gaps.sum()
+    were_merged = gaps.all() and per_tick > 0.1  # chance would have tied some jumps
+    if not (were_merged or tick > lifetime / 2 or (hides_departures and 0.15 * per_tick * tick / lifetime > 0.01)):
+        return None
+    return (
+        f"The event times are rounded to {data.clock.say(tick)}, which is coarse beside a mean lifetime of "
+        f"{data.clock.say(lifetime)} and {per_tick:.2g} jumps per tick of the clock. That can bias the lifetimes and "
+        "the rates, by more than their standard errors. "
+    ) + remedy("Snapshots at that step are free of the bias: fit {sample}.", sample=_as_argument(tick))
+
+
+def describe_quiet_rows(data: Dataset) -> str | None:
+    """Say so if rows of a sampled series seem to be absent because nothing happened, not because nobody looked."""
+    if data.is_events or not (series := max(data, key=len)).n_absent:
+        return None
+    rows, levels = (own[:_SAMPLE] for own in series.observed())
+    gaps, moves = np.diff(series.steps[rows]), np.abs(np.diff(levels))
+    # Over two steps the level should move as much with the middle row absent as with it present.
+    skipped, seen = moves[gaps == 2] ** 2.0, ((levels[2:] - levels[:-2]) ** 2.0)[(gaps[1:] == 1) & (gaps[:-1] == 1)]
+    if len(moves) >= 30 and moves.all() and np.sum(moves == 1) >= 15:
+        sign = "no value ever repeats the one before"
+    elif min(len(skipped), len(seen)) >= 30 and skipped.mean() < seen.mean() - 4 * seen.std() / np.sqrt(len(skipped)):
+        sign = "the level moves too little across them"
+    else:
+        return None
+    advice = "read the rows with {kind} and fit {sample}."
+    return (
+        f"{series.n_absent:,} steps have no row, and {sign}, so rows seem to be left out when nothing changes. They "
+        "count as unobserved, which makes lifetimes look too short. If the level held still over them, "
+    ) + remedy(advice, kind="events", sample=_as_argument(series.dt))
+
+
+def _as_argument(length: float) -> float:
+    return int(length) if length.is_integer() else length

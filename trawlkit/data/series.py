@@ -43,6 +43,12 @@ class Observed:
         """Copy with some fields replaced by others that are known to be valid."""
         return self.assemble(**{**attrs.asdict(self, recurse=False), **fields})
 
+    def counted_in(self, seconds: float) -> Self:
+        """Copy a dated series, with its times in a nameless unit of so many `seconds`."""
+        ratio, clock = self.clock.seconds / seconds, Clock(None, self.clock.origin, seconds)
+        lengths = {name: getattr(self, name) * ratio for name in ("times", "end", "dt") if hasattr(self, name)}
+        return self.replace(clock=clock, **lengths)
+
     def __len__(self) -> int:
         return len(self.times)
 

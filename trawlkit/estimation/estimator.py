@@ -156,7 +156,7 @@ class Estimator(ABC):
         """
         if cov_type not in (None, "robust"):
             raise ModelError(f'cov_type must be "robust", or None for the method\'s own, not {cov_type!r}.')
-        dataset = as_dataset(data, kind, time_unit)
+        dataset = as_dataset(data, kind, time_unit, self.model.time_scale)
         warn_of_misfit(dataset, self.model.is_stationary)
         results = self.estimate(dataset, self.settings(fixed, initial, lags), n_jobs, progress)
         results.warn()
@@ -178,7 +178,7 @@ class Estimator(ABC):
         flags = outcome.information.undetermined if outcome.information else outcome.undetermined
         assert flags is not None
         return TrawlResults(
-            model=outcome.model,
+            model=attrs.evolve(outcome.model, time_scale=data.time_scale),
             dataset=data,
             settings=settings,
             likelihood=criterion.kind,

@@ -92,7 +92,10 @@ def _fit_all(
     estimators = [model.estimator(method) for model in models]
     tasks = [(estimator, dataset, estimator.settings(None, "stationary", lags)) for estimator in estimators]
     fitted = iter(run_all(type(estimators[0]).estimate, tasks, n_jobs, progress, "compare"))
-    return [item if isinstance(item, Estimate) else next(fitted) for item in items]
+    fits = [item if isinstance(item, Estimate) else next(fitted) for item in items]
+    for note in next(filter(None, (fit.clock_cautions() for fit in fits)), []):
+        warn(note, DataWarning)
+    return fits
 
 
 def _distinct_names(fits: list[Estimate]) -> list[str]:

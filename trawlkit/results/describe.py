@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from trawlkit.data.levels import in_prices
 from trawlkit.errors import DataError, LimitError
 from trawlkit.messages import remedy
 from trawlkit.results.estimate import Estimate
@@ -16,25 +17,58 @@ if TYPE_CHECKING:
     from trawlkit.results.results import TrawlResults
 
 
-def _facts(fit: Estimate) -> dict[str, str]:
+def _facts(fit: Estimate, derived: pd.DataFrame) -> dict[str, str]:
     data, tick = fit.dataset, fit.dataset.parts[0].tick
     kind = "event path" if data.is_events else "sampled series"
     if len(data) > 1:
         kind = f"{len(data):,} {kind}{'s' * data.is_events}"
     aic, bic = ("CLAIC", "CLBIC") if fit.is_composite else ("AIC", "BIC")
     numbers = {"Log-likelihood": fit.llf, aic: fit.aic, bic: fit.bic}
+    clock, unseen = data.clock, 0 if data.is_events else sum(part.n_absent + part.n_missing for part in data)
+    if not data.is_events:
+        kind += f", every {clock.say(data.dt)}" if clock.is_dated else f", dt = {data.dt:.6g}"
     return {
-        "Data": kind if data.is_events else f"{kind}, dt = {data.dt:.6g}",
+        "Data": kind,
         "Jumps" if data.is_events else "Observations": f"{fit.nobs:,}",
-        "Duration": f"{data.duration:,.8g}",
-        "Time unit": data.clock.unit or "as in the data",
+        **({"Steps with no value": f"{unseen:,}"} if unseen else {}),
+        "Duration": clock.say(data.duration) if clock.is_dated else f"{data.duration:,.8g}",
+        "Time unit": clock.unit or (clock.say(1.0) if clock.is_dated else "as in the data"),
+        **({"Half-life": clock.say(derived.loc["half_life", "estimate"])} if clock.is_dated else {}),
         **({"Tick": f"{tick:g}"} if tick else {}),
+        **(
+            {"Price change": "{:+.6g} seen, {:+.3g} by the drift".format(*_changes(fit, derived))}
+            if "drift" in derived.index
+            else {}
+        ),
         "Method": fit.method,
         "Converged": ("yes" if fit.converged else "NO") + (f", in {fit.n_iter} iterations" if fit.n_iter else ""),
         "Likelihood": fit.likelihood,
         **{name: f"{value:.4f}" for name, value in numbers.items() if not math.isnan(value)},
         "Standard errors": _errors(fit),
     }
+
+
+def _changes(fit: Estimate, derived: pd.DataFrame) -> tuple[float, float]:
+    """Return a price's change over the data, and the change that the fitted drift implies."""
+    seen = sum(int(path.values[-1] - path.values[0]) for path in fit.dataset)
+    return in_prices(seen, fit.dataset.parts[0].tick), derived.loc["drift", "estimate"] * fit.dataset.duration
+
+
+def _drift_notes(fit: Estimate, derived: pd.DataFrame) -> list[str]:
+    """Say so if the drift is further from the price's change than the model's own randomness allows."""
+    if "drift" not in derived.index:
+        return []
+    (seen, implied), values = _changes(fit, derived), derived["estimate"]
+    variance = (
+        values["efficient_variance_rate"] * fit.dataset.duration + 2 * len(fit.dataset) * values["noise_variance"]
+    )
+    if (seen - implied) ** 2 <= 4 * variance:
+        return []
+    return [
+        f"The fitted drift implies a change of {implied:+.3g} over the data, but the price changed by {seen:+.6g}. The "
+        "rates of rises and falls have been bent to fit which moves revert, so do not trust the drift or long "
+        "forecasts."
+    ]
 
 
 def _errors(fit: Estimate) -> str:
@@ -50,11 +84,12 @@ def summarise(fit: TrawlResults, alpha: float, title: str | None) -> Summary:
     parameters = pd.concat([fit.params, fit.bse, fit.conf_int(alpha)], axis=1).astype(object)
     for names, status in ((fit.settings.fixed, "fixed"), (fit.boundary, "boundary")):
         parameters.loc[list(names), "std err"] = status
+    derived = fit.derived(alpha=alpha)
     tables = [
         parameters.rename(columns=ends).rename_axis("Parameter"),
-        fit.derived(alpha=alpha).rename(columns=ends).rename_axis("Derived quantity"),
+        derived.rename(columns=ends).rename_axis("Derived quantity"),
     ]
-    notes = [message for message, _ in fit.cautions()]
+    notes = [message for message, _ in fit.cautions()] + _drift_notes(fit, derived)
     if fit.information is None:
         notes.append("The method of moments gives no standard errors here. Use results.bootstrap().")
     if not fit.is_maximum:
@@ -75,4 +110,4 @@ def summarise(fit: TrawlResults, alpha: float, title: str | None) -> Summary:
             notes.append(
                 "The residual tests reject the model at the 1% level: it is a poor fit to these data." + advice
             )
-    return Summary(fit.model.name if title is None else title, _facts(fit), tables, notes)
+    return Summary(fit.model.name if title is None else title, _facts(fit, derived), tables, notes)

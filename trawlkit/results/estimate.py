@@ -13,6 +13,7 @@ from scipy.special import ndtri, stdtrit
 
 from trawlkit.arrays import Floats, read_only
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.screening import describe_quiet_rows, describe_rounding
 from trawlkit.errors import BoundaryWarning, ConvergenceWarning, DataWarning, warn
 from trawlkit.newton import Information
 from trawlkit.parameters import Range, Space
@@ -206,7 +207,7 @@ class Estimate:
         ----------
         functions : mapping, optional
             Functions of a model, by name. The default is the half-life, the stationary mean and variance
-            and the mean hidden count; for a price, the shares and the sizes of the two variances.
+            and the mean hidden count; for a price, the shares and the sizes of the two variances, and the drift.
         alpha : float
             One less the confidence level.
 
@@ -259,7 +260,13 @@ class Estimate:
             found.append((message, DataWarning))
         elif self.robust_covariance and self.robust_covariance.is_persistent:
             found.append((PERSISTENCE, DataWarning))
-        return found + [(note, DataWarning) for note in self.notes]
+        return found + [(note, DataWarning) for note in (*self.clock_cautions(), *self.notes)]
+
+    def clock_cautions(self) -> list[str]:
+        """Return the signs that the times of the rows mislead the fit."""
+        hides_departures = self.model.basis.is_two_sided and self.method != "complete"
+        rounding = describe_rounding(self.dataset, self.model.trawl.area(), hides_departures)
+        return [note for note in (rounding, describe_quiet_rows(self.dataset)) if note]
 
     def warn(self) -> None:
         """Issue the `cautions` as warnings."""

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from trawlkit.data.events import EventPath
+from trawlkit.data.horizons import read_span
 from trawlkit.errors import DataError
 from trawlkit.results import diagnostics
 from trawlkit.results.drawing import (
@@ -188,8 +189,9 @@ class Plots:
         data = self.dataset.parts[-1]
         if horizon is None:
             horizon = 5 * max(min(self.model.trawl.half_life(), data.duration / 10), data.duration / len(data))
-        ahead = data.clock.length(horizon, "horizon") * np.linspace(0, 1, 41) ** 1.5
-        forecast, (ax,) = self.forecast(ahead), axes_or_new(ax, 1)
+        ahead = read_span(data, horizon) * np.linspace(0, 1, 41) ** 1.5
+        forecast = self.forecast(ahead) if self.dataset.is_events else self.forecast(steps=ahead / data.dt)
+        (ax,) = axes_or_new(ax, 1)
         timeline = Timeline.between(data, max(data.closing_time - 2 * ahead[-1], data.times[0]), data.closing_time)
         timeline.line(ax, data.to_series(), GREY, with_range=True)
         future = timeline.positions(data.closing_time + ahead)

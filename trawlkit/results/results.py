@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Seed, check_count
-from trawlkit.data.coerce import Kind, as_dataset
+from trawlkit.data.coerce import Kind
 from trawlkit.data.events import EventPath
+from trawlkit.data.horizons import read_span
 from trawlkit.errors import DataError, DataWarning, ModelError, warn
 from trawlkit.results import diagnostics, inference, storage
 from trawlkit.results.atomic import FilePath
@@ -175,19 +176,22 @@ class TrawlResults(Estimate, Plots):
         """Return the hidden counts at each time, given all the data. See `Smoother.run`."""
         return self.model.smooth(self.dataset)
 
-    def forecast(self, horizon: Any) -> Forecast:
+    def forecast(self, horizon: Any = None, *, steps: Any = None) -> Forecast:
         """Return the predictive law after the end of the data, or of the last series in a list.
 
         Parameters
         ----------
-        horizon : float, timedelta or str, or several
-            How far ahead, in units of time, not in steps.
+        horizon : float, timedelta, DateOffset or str, or several
+            How far ahead: a number in the data's unit of time, a duration such as "90s", or a calendar offset such
+            as "1 month". Datetimes count in seconds unless the fit had a `time_unit`.
+        steps : float or several, optional
+            For a sampled series, how many steps ahead, in place of `horizon`.
 
         Returns
         -------
         Forecast
         """
-        return self.model.forecast(self.dataset.parts[-1], horizon)
+        return self.model.forecast(self.dataset.parts[-1], horizon, steps=steps)
 
     def continuations(self, duration: Any, count: int = 1, *, rng: Seed = None) -> list[EventPath]:
         """Simulate what may follow the data, each time from a draw of the filtered hidden state.
@@ -209,7 +213,7 @@ class TrawlResults(Estimate, Plots):
         check_count("count", count)
         data, model, generator = self.dataset.parts[-1], self.model, np.random.default_rng(rng)
         law, value, idle = final_state(model, data)
-        length, start, paths = idle + data.clock.length(duration, "duration"), data.closing_time - idle, []
+        length, start, paths = idle + read_span(data, duration, "duration"), data.closing_time - idle, []
         for _ in range(count):
             alive = law.draw_alive(generator)
             path = simulate_path(model.basis, model.trawl, length, generator, model.permanent_share, alive, value)
@@ -222,7 +226,7 @@ class TrawlResults(Estimate, Plots):
         Parameters
         ----------
         data, kind, time_unit
-            As for `TrawlModel.fit`. The kind and the unit of time default to those of the fit.
+            As for `TrawlModel.fit`. The kind, the unit of time and a plain array's step default to the fit's.
 
         Returns
         -------
@@ -230,15 +234,9 @@ class TrawlResults(Estimate, Plots):
             Its `llf`, residuals and forecasts are those of the new data, out of sample.
         """
         old, own_kind = self.dataset, "events" if self.dataset.is_events else "sampled"
-        new = as_dataset(data, kind or own_kind, time_unit)  # type: ignore[arg-type]
-        if new.clock.is_dated and time_unit is None and old.clock.unit not in (None, new.clock.unit):
-            new = as_dataset(data, kind or own_kind, old.clock.unit)  # type: ignore[arg-type]
+        new = self.model.read(data, kind or own_kind, time_unit)  # type: ignore[arg-type]
         if new.is_events != old.is_events:
             raise ModelError("apply takes data of the kind that was fitted. For others, use results.model.")
-        both_dated = new.clock.is_dated and old.clock.is_dated
-        units_differ = len({new.clock.unit, old.clock.unit} - {None}) > 1
-        if units_differ or (both_dated and abs(new.clock.seconds / old.clock.seconds - 1) > 1e-6):
-            raise DataError("The new data count time in another unit than the fit. Build them as those were built.")
         if new.parts[0].tick != old.parts[0].tick:
             raise DataError(f"The new data need tick={old.parts[0].tick}, like the data that were fitted.")
         criterion = self.model.estimator(self.method).criterion(new, self.settings)

@@ -117,16 +117,15 @@ def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath)
     encoded, free = document["information"], len(Space(model.with_params(settings.fixed), settings.fixed).ranges)
     information = encoded and Information(get(encoded["matrix"]).reshape(free, free), encoded["flatness"])
     score_variance = document["score_variance"] and get(document["score_variance"]).reshape(free, free)
+    data = Dataset(tuple(codec.decode_series(part, get) for part in document["data"]), document["data_is_list"])
     robust = document["robust_covariance"]
     return {name: document[name] for name in _PLAIN_FIELDS} | {
-        "model": model,
+        "model": attrs.evolve(model, time_scale=data.time_scale),
         "settings": settings,
         "history": get(document["history"]),
         "information": information,
         "score_variance": score_variance,
         "robust_covariance": robust
         and RobustCovariance(**robust | {"matrix": get(robust["matrix"]).reshape(free, free)}),
-        "dataset": Dataset(
-            tuple(codec.decode_series(part, get) for part in document["data"]), document["data_is_list"]
-        ),
+        "dataset": data,
     }

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from trawlkit.data.coerce import Kind, as_dataset
+from trawlkit.data.coerce import Kind
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.states.dynamics import Dynamics
@@ -69,7 +69,7 @@ class Filter:
         FilteredPath or FilteredSeries
             A list of them if `data` is a list.
         """
-        return _run(self.model, as_dataset(data, kind, time_unit), smooth=False)
+        return _run(self.model, self.model.read(data, kind, time_unit), smooth=False)
 
     def start(
         self,
@@ -96,7 +96,9 @@ class Filter:
         -------
         OnlineFilter
         """
-        opening = EventPath([time], [value], tick=tick, time_unit=time_unit)
+        scale = self.model.time_scale
+        opening = EventPath([time], [value], tick=tick, time_unit=time_unit or scale.unit)
+        opening = opening if time_unit else scale.adopt(opening)
         self.run(opening)
         return OnlineFilter(self.model, opening, headroom)
 
@@ -126,4 +128,4 @@ class Smoother:
         SmoothedPath or SmoothedSeries
             A list of them if `data` is a list.
         """
-        return _run(self.model, as_dataset(data, kind, time_unit), smooth=True)
+        return _run(self.model, self.model.read(data, kind, time_unit), smooth=True)

@@ -11,9 +11,9 @@ import pandas as pd
 
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.compound import MAX_TABLE
-from trawlkit.data.clock import Clock
+from trawlkit.data.horizons import Horizons
 from trawlkit.data.levels import in_prices
-from trawlkit.errors import DataError, LimitError, ModelError
+from trawlkit.errors import LimitError, ModelError
 from trawlkit.states.counts import check_alpha
 from trawlkit.states.dynamics import Dynamics
 from trawlkit.states.law import HiddenLaw, Table
@@ -45,41 +45,37 @@ def predict(dynamics: Dynamics, law: HiddenLaw, value: int, horizon: float) -> T
     return Table(value, np.ones(1)).plus(departed).plus(newcomers).trimmed()
 
 
-def read_horizons(horizon: Any, clock: Clock) -> list[float]:
-    """Convert one horizon or several to lengths of time."""
-    horizons = [clock.length(each, "horizon") for each in (horizon if np.ndim(horizon) else [horizon])]
-    if not horizons:
-        raise DataError("No horizon was given. Give one length of time, or several.")
-    return horizons
-
-
 @attrs.frozen(eq=False, repr=False)
 class Forecast:
     """The predictive law of the process at one horizon or several, with the parameters taken as known.
 
     With one horizon, the attributes are numbers and `pmf` is a Series. With several, they gain an axis
     of horizons. Values are prices if the data had a tick.
-
-    Attributes
-    ----------
-    horizons : list of float
-        The lengths of time ahead.
     """
 
-    horizons: list[float]
+    _ahead: Horizons
     _tables: list[Table]
     _tick: float | None
-    _is_scalar: bool
+
+    @property
+    def horizons(self) -> list[float]:
+        """The lengths of time ahead."""
+        return self._ahead.lengths
+
+    @property
+    def times(self) -> pd.Index:
+        """The time of each forecast."""
+        return self._ahead.times
 
     def __repr__(self) -> str:
         table = self._by_horizon([[*self._moments(own)] for own in self._tables], ["mean", "var"])
-        return f"Forecast\n{table.join(self._quantiles([0.025, 0.975], ['2.5%', '97.5%']))}"
+        return f"Forecast\n{table.join(self._quantiles([0.025, 0.975], ['2.5%', '97.5%'])).assign(time=self.times)}"
 
     def _by_horizon(self, rows: Any, columns: Any) -> pd.DataFrame:
         return pd.DataFrame(rows, index=pd.Index(self.horizons, name="horizon"), columns=columns)
 
     def _squeeze(self, table: Any) -> Any:
-        return table.iloc[0] if self._is_scalar else table
+        return table.iloc[0] if self._ahead.is_scalar else table
 
     def _moments(self, table: Table) -> tuple[float, float]:
         mean, tick = float(table.probabilities @ table.values), self._tick or 1
@@ -95,7 +91,7 @@ class Forecast:
         values = Table.mixture([(1.0, table) for table in self._tables]).values
         columns = [pd.Series(own.probabilities, own.values).reindex(values, fill_value=0.0) for own in self._tables]
         frame = self._by_horizon(np.array(columns), pd.Index(in_prices(values, self._tick), name="value"))
-        return frame.iloc[0].rename("probability") if self._is_scalar else frame.T
+        return frame.iloc[0].rename("probability") if self._ahead.is_scalar else frame.T
 
     @property
     def mean(self) -> Any:

@@ -11,12 +11,13 @@ import pandas as pd
 
 from trawlkit.arrays import check_count
 from trawlkit.data.events import EventPath
+from trawlkit.data.horizons import read_horizons
 from trawlkit.data.levels import in_prices, read_levels
 from trawlkit.errors import DataError, LimitError
 from trawlkit.states.counts import Moments, count_series, require_price, require_size
 from trawlkit.states.dynamics import Dynamics
 from trawlkit.states.engine import TooNarrowError
-from trawlkit.states.forecast import Forecast, predict, read_horizons
+from trawlkit.states.forecast import Forecast, predict
 
 if TYPE_CHECKING:
     from trawlkit.model import Model
@@ -39,7 +40,7 @@ class OnlineFilter:
     def __init__(self, model: Model, opening: EventPath, headroom: int) -> None:
         check_count("headroom", headroom)
         self._model, self._dynamics, self._headroom = model, Dynamics(model), headroom
-        self._clock, self._tick = opening.clock, opening.tick
+        self._opening, self._clock, self._tick = opening, opening.clock, opening.tick
         self._time, self._level = float(opening.times[0]), int(opening.values[0])
         self._tracker = model.engine(opening).tracker(self._dynamics, self._time, headroom)
         self._exhausted = False
@@ -150,6 +151,7 @@ class OnlineFilter:
 
     def forecast(self, horizon: Any) -> Forecast:
         """Return the predictive law at one `horizon` or several, counted from `time`."""
-        horizons, law = read_horizons(horizon, self._clock), self._tracker.law(self._time)
-        tables = [predict(self._dynamics, law, self._level, ahead) for ahead in horizons]
-        return Forecast(horizons, tables, self._tick, not np.ndim(horizon))
+        so_far = self._opening.replace(end=self._time)
+        horizons, law = read_horizons(so_far, horizon), self._tracker.law(self._time)
+        tables = [predict(self._dynamics, law, self._level, ahead) for ahead in horizons.lengths]
+        return Forecast(horizons, tables, self._tick)

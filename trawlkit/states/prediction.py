@@ -14,10 +14,11 @@ import numpy as np
 
 from trawlkit.arrays import Floats, Ints
 from trawlkit.data.events import EventPath
+from trawlkit.data.horizons import Horizons
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.errors import DataError
 from trawlkit.states.dynamics import Dynamics
-from trawlkit.states.forecast import Forecast, predict, read_horizons, tabulate
+from trawlkit.states.forecast import Forecast, predict, tabulate
 from trawlkit.states.law import HiddenLaw, PairLaw, Table
 from trawlkit.states.pairwise import log_pair_probabilities
 from trawlkit.states.sampled import UNIT, SampleChain, has_exact_likelihood
@@ -42,16 +43,15 @@ def _last_value(series: SampledSeries) -> tuple[int, float]:
     return int(levels[-1]), (series.steps[-1] - series.steps[rows[-1]]) * series.dt
 
 
-def forecast(model: Model, data: Any, horizon: Any) -> Forecast:
+def forecast(model: Model, data: Any, horizons: Horizons) -> Forecast:
     """Return the predictive law at horizons counted from the end of one series."""
-    horizons = read_horizons(horizon, data.clock)
     if isinstance(data, EventPath) or has_exact_likelihood(model):
         (law, value, idle), dynamics = final_state(model, data), Dynamics(model)
-        tables = [predict(dynamics, law, value, idle + ahead) for ahead in horizons]
+        tables = [predict(dynamics, law, value, idle + ahead) for ahead in horizons.lengths]
     else:
         value, idle = _last_value(data)
-        tables = [_given_values(model, np.array([value]), idle + ahead)[0] for ahead in horizons]
-    return Forecast(horizons, tables, data.tick, not np.ndim(horizon))
+        tables = [_given_values(model, np.array([value]), idle + ahead)[0] for ahead in horizons.lengths]
+    return Forecast(horizons, tables, data.tick)
 
 
 def _given_values(model: Model, values: Ints, lag: float) -> list[Table]:

@@ -1,0 +1,65 @@
+"""The unit of time that a fitted model's rates are per, and reading other data in that unit."""
+
+from __future__ import annotations
+
+import math
+from typing import TypeVar
+
+import attrs
+
+from trawlkit.data.clock import say_duration
+from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.series import Observed
+from trawlkit.errors import DataError, DataWarning, warn
+from trawlkit.messages import remedy
+
+Series = TypeVar("Series", bound=Observed)
+
+
+@attrs.frozen
+class TimeScale:
+    """How some data count time. Any part may be unknown.
+
+    Attributes
+    ----------
+    unit : str or None
+        The name of the unit.
+    seconds : float or None
+        Its length. A dated `SampledSeries` that counts in its own steps has a length with no name.
+    step : float or None
+        The step of sampled series, in that unit.
+    """
+
+    unit: str | None = None
+    seconds: float | None = None
+    step: float | None = None
+
+    @classmethod
+    def of(cls, series: Observed) -> TimeScale:
+        """Describe a series."""
+        return cls(series.clock.unit, series.clock.unit_seconds, getattr(series, "dt", None))
+
+    def adopt(self, series: Series) -> Series:
+        """Put in this unit a series whose datetimes were counted in seconds only for want of a `time_unit`."""
+        if self.unit is not None or not series.clock.is_dated:
+            return series
+        if self.seconds is not None:
+            return series.counted_in(self.seconds)
+        if isinstance(series, SampledSeries) and self.step and not math.isclose(series.dt, self.step, rel_tol=1e-4):
+            warn(
+                f"The model was fitted to undated rows {self.step:g} apart, but these datetimes count in seconds, "
+                f"which makes them {series.dt:g} apart. "
+                + remedy("Name the unit of the model's rates with {time_unit}."),
+                DataWarning,
+            )
+        return series
+
+    def require(self, series: Observed) -> None:
+        """Raise `DataError` if a series is known to count time in another unit."""
+        seconds = series.clock.unit_seconds
+        if seconds and self.seconds and not math.isclose(seconds, self.seconds, rel_tol=1e-6):
+            advice = remedy("Build them with {time_unit}.", time_unit=self.unit)
+            raise DataError(
+                f"The model's rates are per {say_duration(self.seconds)}, but the unit of time of these data is "
+                f"{say_duration(seconds)}. " + (advice if self.unit else "Build them as the fitted data were built.")
+            )
