@@ -67,6 +67,15 @@ def test_worker_processes(days):
         assert_same(SKELLAM.fit(days, n_jobs=2), results)
 
 
+def test_joblibs_own_settings(days):
+    results = SKELLAM.fit(days)
+    assert_same(SKELLAM.fit(days, n_jobs=None), results)
+    with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
+        assert_same(SKELLAM.fit(days, n_jobs=None), results)
+        found = results.bootstrap(3, rng=0, n_jobs=None).params
+    assert found.equals(results.bootstrap(3, rng=0).params)
+
+
 def test_a_dask_cluster_receives_the_data_once(days, monkeypatch):
     distributed = pytest.importorskip("distributed")
     expected, sent = SKELLAM.fit(days), []

@@ -17,8 +17,9 @@ if TYPE_CHECKING:
     from trawlkit.bases.infinite import NegativeBinomial as NegativeBinomial
     from trawlkit.bases.two_sided import TwoSided as TwoSided
     from trawlkit.data.events import EventPath as EventPath
-    from trawlkit.data.files.read import read_series as read_series
+    from trawlkit.data.reading.read import read_series as read_series
     from trawlkit.data.sampled import SampledSeries as SampledSeries
+    from trawlkit.data.source import Source as Source
     from trawlkit.errors import BoundaryWarning as BoundaryWarning
     from trawlkit.errors import ConvergenceWarning as ConvergenceWarning
     from trawlkit.errors import DataError as DataError
@@ -60,7 +61,8 @@ _MODULES = {
     "bases.infinite": ("Geometric", "NegativeBinomial"),
     "bases.two_sided": ("TwoSided",),
     "data.events": ("EventPath",),
-    "data.files.read": ("read_series",),
+    "data.reading.read": ("read_series",),
+    "data.source": ("Source",),
     "data.sampled": ("SampledSeries",),
     "errors": (
         "BoundaryWarning",

@@ -3,13 +3,28 @@
 import sys
 import warnings
 from types import FrameType
+from typing import Any
+
+from trawlkit.messages import message_of, shortened
 
 
-class DataError(ValueError):
+class _Explained(ValueError):
+    """An error whose message fits on a screen, and carries its remedy as data."""
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(shortened(own) if isinstance(own, str) else own for own in arguments))
+
+    @property
+    def options(self) -> tuple[tuple[str, Any], ...]:
+        """The options that the message names, each with the value that it suggests or None."""
+        return message_of(self).options
+
+
+class DataError(_Explained):
     """The data are malformed, or cannot have come from the model."""
 
 
-class ModelError(ValueError):
+class ModelError(_Explained):
     """The model, or what was asked of it, is not valid."""
 
 
@@ -35,4 +50,4 @@ def warn(message: str, category: type[Warning]) -> None:
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("trawlkit."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(category(shortened(message)), stacklevel=level)

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
 from trawlkit.bases.infinite import Geometric, NegativeBinomial
 from trawlkit.bases.two_sided import TwoSided
+from trawlkit.data.files.limits import MAX_BYTES
 from trawlkit.errors import ModelError
 from trawlkit.model import TrawlModel
 from trawlkit.parameters import Parametric
@@ -22,7 +23,7 @@ _BUILT_IN: tuple[type, ...] = (
 )
 
 
-def load_results(file: FilePath, classes: Iterable[type] = ()) -> TrawlResults:
+def load_results(file: FilePath, classes: Iterable[type] = (), *, max_bytes: float = MAX_BYTES) -> TrawlResults:
     """Read what `TrawlResults.save` wrote. Nothing that the file names is imported or run.
 
     Parameters
@@ -30,6 +31,8 @@ def load_results(file: FilePath, classes: Iterable[type] = ()) -> TrawlResults:
     file : str or path
     classes : iterable of type
         Your own basis and trawl classes, if the model uses any.
+    max_bytes : float
+        The most that the file may expand to. The default, 2 GB, holds about 80 million jumps.
 
     Returns
     -------
@@ -38,9 +41,9 @@ def load_results(file: FilePath, classes: Iterable[type] = ()) -> TrawlResults:
     Raises
     ------
     DataError
-        If the file is damaged, or in a newer format than this release reads.
+        If the file is damaged, too large, or in a newer format than this release reads.
     """
     own = [classes] if isinstance(classes, type) else list(classes)
     if not all(isinstance(cls, type) and issubclass(cls, Parametric) for cls in own):
         raise ModelError(f"classes must list subclasses of LevyBasis or Trawl, not {own!r}.")
-    return TrawlResults(**load_fields(file, {class_key(cls): cls for cls in (*_BUILT_IN, *own)}))
+    return TrawlResults(**load_fields(file, {class_key(cls): cls for cls in (*_BUILT_IN, *own)}, max_bytes))

@@ -13,6 +13,14 @@ from typing import Any
 
 # Steps that are calls in Python, not arguments.
 _CALLS = {"sample": ("path.sample({})", "dt", "STEP"), "robust": ("results.robust({})", "", "")}
+# Choices that are classes or methods in Python.
+_PHRASES = {
+    "bootstrap": ("results.bootstrap()", "the library's results.bootstrap()"),
+    "prices": ("FleetingPriceModel", "--model fleeting"),
+    "skellam": ("Skellam()", "--basis skellam"),
+    "finite": ("FiniteBasis()", "--basis finite"),
+}
+_SCREEN = 1500  # characters
 _RENAMED = {"fixed": "fix", "n_jobs": "jobs"}
 _NEGATED = {"dayfirst": "--monthfirst", "newest_first": "--oldest-first"}
 
@@ -42,6 +50,9 @@ class Message(str):
         other = Message(other)
         return Message("".join([self, other]), self.in_flags + other.in_flags, self.options + other.options)
 
+    def __mul__(self, count: Any) -> Message:
+        return Message("".join([self] * int(count)), self.in_flags * int(count), self.options * int(count))
+
     def __radd__(self, other: str) -> Message:
         return Message(other) + self
 
@@ -50,6 +61,8 @@ def option(name: str, value: Any = None) -> Message:
     """Name an option, with the value to give it if that is known: ``kind="sampled"``, or ``--kind sampled``."""
     flag, options = "--" + _RENAMED.get(name, name).replace("_", "-"), ((name, value),)
     literal = json.dumps(value, ensure_ascii=False) if isinstance(value, str | list) else repr(value)
+    if name in _PHRASES:
+        return Message(*_PHRASES[name], options)
     if name in _CALLS:
         call, argument, placeholder = _CALLS[name]
         if value is None:
@@ -78,6 +91,15 @@ def remedy(template: str, **values: Any) -> Message:
             value = values.get(name)
             message += value if isinstance(value, Message) else option(name, value)
     return message
+
+
+def shortened(text: str) -> Message:
+    """Cut the middle out of a message that would fill more than a screen. Its cause and its remedy stay."""
+    message = Message(text)
+    if len(message) <= _SCREEN:
+        return message
+    python, flags = (f"{own[: _SCREEN // 2]} [...] {own[-_SCREEN // 3 :]}" for own in (message, message.in_flags))
+    return Message(python, flags, message.options)
 
 
 def message_of(problem: BaseException | str) -> Message:

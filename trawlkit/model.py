@@ -11,10 +11,11 @@ import numpy as np
 
 from trawlkit.arrays import Seed, like
 from trawlkit.bases.base import LevyBasis
-from trawlkit.data.coerce import Kind, as_dataset, as_series
+from trawlkit.data.coerce import as_dataset, as_series
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.horizons import read_horizons
+from trawlkit.data.kinds import Kind
 from trawlkit.data.scale import TimeScale
 from trawlkit.errors import ModelError
 from trawlkit.estimation.criteria import CompleteLikelihood, PairwiseLikelihood, exact_likelihood
@@ -141,7 +142,7 @@ class Model(Parametric, ABC):
         max_iter: int = MAX_ITER,
         kind: Kind | None = None,
         time_unit: str | None = None,
-        n_jobs: int = 1,
+        n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> TrawlResults:
         """Estimate the parameters. Those that the model has are starting values; it does not change.
@@ -369,7 +370,7 @@ class TrawlModel(Model):
         lags: int | None = None,
         fixed: Mapping[str, float] | None = None,
         time_unit: str | None = None,
-        n_jobs: int = 1,
+        n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> Backtest:
         """Score forecasts of a sampled series out of sample, from a rolling origin.

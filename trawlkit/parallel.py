@@ -13,26 +13,39 @@ from trawlkit.errors import ModelError
 from trawlkit.progress import progress_bar
 
 
-def _check(n_jobs: Any) -> None:
+def _workers(n_jobs: Any) -> int:
+    """Check a number of workers. None means one, unless `joblib.parallel_config` says otherwise."""
+    if n_jobs is None:
+        import joblib
+
+        return int(joblib.effective_n_jobs(None))
     if isinstance(n_jobs, bool) or not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
         raise ModelError(f"n_jobs must be a number of workers, or -1 for all cores, not {n_jobs!r}.")
+    return int(n_jobs)
+
+
+def _parallel(n_jobs: int, **options: Any) -> Any:
+    """Return joblib's runner, yielding answers as they come if the backend can."""
+    import joblib
+
+    backend = joblib.parallel.get_active_backend(prefer=options.get("prefer"))[0]
+    return joblib.Parallel(n_jobs, return_as="generator" if backend.supports_return_generator else "list", **options)
 
 
 def run_all(
     function: Callable[..., Any],
     tasks: Sequence[tuple[Any, ...]],
-    n_jobs: int,
+    n_jobs: int | None,
     progress: bool | None,
     label: str,
 ) -> list[Any]:
     """Call `function` on each tuple of arguments, and return the answers in order."""
-    _check(n_jobs)
-    if n_jobs == 1:
+    if (n_jobs := _workers(n_jobs)) == 1:
         running: Any = (function(*task) for task in tasks)
     else:
         import joblib
 
-        running = joblib.Parallel(n_jobs, return_as="generator")(joblib.delayed(function)(*task) for task in tasks)
+        running = _parallel(n_jobs)(joblib.delayed(function)(*task) for task in tasks)
     answers = []
     with progress_bar(label, len(tasks), progress) as step:
         for answer in running:
@@ -68,10 +81,9 @@ class Pool:
         return [answer for answer, _ in pairs]
 
     @contextmanager
-    def spread(self, n_jobs: int) -> Iterator[None]:
+    def spread(self, n_jobs: int | None) -> Iterator[None]:
         """Answer on `n_jobs` workers for a while: threads, unless another joblib backend is active."""
-        _check(n_jobs)
-        if n_jobs == 1 or len(self.items) == 1:
+        if (n_jobs := _workers(n_jobs)) == 1 or len(self.items) == 1:
             yield
             return
         import joblib
@@ -80,7 +92,7 @@ class Pool:
         # joblib looks for answers only every 10 ms. Among threads the caller takes a share itself, a little
         # larger than the others, so that their answers are ready when it is done.
         own = int(getattr(backend, "supports_sharedmem", False))
-        with joblib.Parallel(n_jobs, prefer="threads", batch_size=1, pre_dispatch="all", return_as="generator") as run:
+        with _parallel(n_jobs, prefer="threads", batch_size=1, pre_dispatch="all") as run:
             shares = self._share(backend.effective_n_jobs(n_jobs), lead=0.06 * own)
             groups = [self.items[share] for share in shares]
             if (client := getattr(backend, "client", None)) is not None:  # Dask

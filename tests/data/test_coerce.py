@@ -1,6 +1,9 @@
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow
 import pytest
 
 from tests.support import PAPER
@@ -74,6 +77,50 @@ def test_plain_arrays_and_lists_of_them():
     assert as_series([1, np.nan, 2]) == SampledSeries([1, None, 2]) == as_series(pd.Series([1, np.nan, 2]))
     assert as_dataset([counts(5), counts(7)]).nobs == 12
     assert SampledSeries(counts(9), 0.5)[2:5].times.tolist() == [1, 1.5, 2]
+
+
+def test_arrow_polars_and_decimal_columns():
+    stamps = pd.date_range(OPEN, periods=6, freq="5s").as_unit("ns")
+    frame = pd.DataFrame({"level": [1, 2, 2, 0, 1, 3], "when": stamps})
+    expected, table = as_series(frame.set_index("when")), pyarrow.table(frame)
+    backed = table.to_pandas(types_mapper=pd.ArrowDtype)
+    for data in (
+        *(backed, backed.set_index("when")["level"], table, (table["when"], table["level"])),
+        *(pl.from_pandas(frame).lazy(), (stamps, [Decimal(level) for level in frame["level"]])),
+        (stamps, frame[["level"]].to_numpy()),
+    ):
+        assert as_series(data) == expected
+        assert as_series(data).index.equals(stamps)
+    assert len(as_dataset([pl.from_pandas(frame).lazy(), table])) == 2
+    assert as_series(frame[["level"]].to_numpy()) == SampledSeries(frame["level"])
+    days = pd.Series([1, 2, 1], pd.Index(stamps.date[:1].tolist() * 3, dtype="date32[pyarrow]"))
+    assert EventPath(days.index, days).index[0] == pd.Timestamp("2024-03-01")
+    assert EventPath([0, 1], [Decimal("20.01"), Decimal("20.03")], tick=0.01).values.tolist() == [2001, 2003]
+
+
+@pytest.mark.parametrize("columns", [["beds", "calls"], ["beds", "calls", "cases"]])
+def test_a_dated_frame_with_several_columns_asks_which(columns):
+    frame = pd.DataFrame({name: np.arange(9) for name in columns}, pd.date_range(OPEN, periods=9))
+    with pytest.raises(DataError, match=r"'beds', 'calls'.*frame\['beds'\]"):
+        as_series(frame)
+
+
+def test_three_days_a_week_fit_pairwise():
+    truth = TrawlModel(Poisson(2), ExpTrawl(0.3))
+    daily = pd.Series(truth.simulate(2999, rng=0).sample(1).values, pd.date_range("2024-01-01", periods=3000))
+    results = truth.fit(daily[daily.index.day_of_week.isin([0, 2, 4])], "pairwise", time_unit="days")
+    assert not len(results.data.pairs(3)[0])
+    assert ((results.params - pd.Series(truth.params)).abs() < 3 * results.bse).all()
+
+
+def test_repeated_dates_are_never_merged_or_made_jumps_in_silence():
+    dates = pd.date_range("2024-01-01", periods=20).repeat(2)
+    with pytest.warns(DataWarning, match="20 of 40 rows repeat the date"):
+        as_series((dates, counts(40)))
+    with pytest.warns(DataWarning, match='leaves out 20 of 40 rows.*kind="sampled"'):
+        EventPath(dates, counts(40), ties="last")
+    with pytest.warns(DataWarning, match="20 of 40 rows are left out"):
+        assert SampledSeries.from_times(dates, counts(40), ties="last").values.tolist() == counts(40)[1::2].tolist()
 
 
 def test_a_dated_series_with_its_own_dt_keeps_labels_and_gaps():

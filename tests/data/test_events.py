@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import real
-from trawlkit import DataError, EventPath
+from trawlkit import DataError, EventPath, SampledSeries
 
 
 def test_repeats_are_dropped_but_the_window_stays():
@@ -62,6 +62,24 @@ def test_prices_become_ticks_despite_floating_point_noise():
         path = EventPath([0, 1, 3], prices, tick=0.01)
         assert path.values.tolist() == [30, 70, 123_457]
         assert path.to_series().tolist() == [0.3, 0.7, 1234.57]
+
+
+def test_prices_off_the_grid():
+    times, prices = [0, 1, 2.5, 3, 4.5], [20.004, 20.01, 20.025, 20.035, 20.02]
+    with pytest.raises(DataError, match=r'3 of 5 prices \(60%\).*off_grid="round" or off_grid="drop"'):
+        EventPath(times, prices, tick=0.01)
+    assert EventPath(times, prices, tick=0.01, off_grid="round").values.tolist() == [2000, 2001, 2002, 2004, 2002]
+    dropped = EventPath(times, prices, tick=0.01, off_grid="drop")
+    assert (dropped.times.tolist(), dropped.describe_row(1)) == ([1, 4.5], "row 4 (time 4.5)")
+    assert SampledSeries(prices, tick=0.01, off_grid="drop") == SampledSeries(
+        [None, 20.01, None, None, 20.02], tick=0.01
+    )
+
+
+def test_nanosecond_intervals_beside_a_missing_end():
+    starts = 1_700_000_000_000_000_001 + np.array([0, 2])
+    for ends in ([int(starts[0]) + 3, None], pd.array([starts[0] + 3, None], "Int64")):
+        assert EventPath.from_intervals(starts, ends).times.tolist() == [0, 2, 3]
 
 
 def test_ties_last_keeps_the_last_price_at_each_timestamp():

@@ -132,6 +132,17 @@ def test_plots_draw_on_the_axes_given(day_fit, price_fit):
         assert ax.lines
 
 
+def test_time_axes_ignore_matplotlibs_zone(price_fit):
+    def labels(zone):
+        with plt.rc_context({"timezone": zone}):
+            ax = price_fit.plot_path()
+            ax.figure.draw_without_rendering()
+            return [(label.get_position()[0], label.get_text()) for label in ax.get_xticklabels()]
+
+    assert labels("Asia/Kathmandu") == labels("UTC")
+    assert labels("UTC")[0][1] == "09:30"
+
+
 def test_hidden_counts_are_drawn_with_the_truth(day, day_fit):
     up, _ = day_fit.plot_counts(window=(0, 600))
     lines, rows = {line.get_label(): line.get_ydata()[:-1] for line in up.lines}, day.times <= 600

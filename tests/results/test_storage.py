@@ -145,6 +145,18 @@ def test_newer_and_damaged_files(tmp_path):
         assert loaded.summary().as_csv() == expected  # the byte was one that a ZIP archive ignores
 
 
+def test_a_file_cannot_ask_for_more_memory_than_the_limit(tmp_path):
+    source, header = FIXTURES / "v1-events.trawl", io.BytesIO()
+    with pytest.raises(DataError, match="limit") as refusal:
+        load_results(source, max_bytes=1000)
+    assert load_results(source, **dict(refusal.value.options)).converged
+    np.lib.format.write_array_header_1_0(header, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
+    with pytest.raises(DataError, match="1,000,000,000,000 elements"):
+        load_results(rewritten(source, tmp_path / "a", members={"0.npy": header.getvalue()}))
+    with pytest.raises(DataError, match="damaged"):
+        load_results(rewritten(source, tmp_path / "b", lambda document: document["data"].extend(document["data"])))
+
+
 def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch, day_fit):
     (tmp_path / "fit").write_text("old")
 

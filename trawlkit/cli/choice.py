@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from trawlkit.arrays import Bools
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
 from trawlkit.bases.infinite import Geometric, NegativeBinomial
@@ -13,7 +14,7 @@ from trawlkit.bases.two_sided import TwoSided
 from trawlkit.cli import options
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.screening import wanders
-from trawlkit.errors import DataError
+from trawlkit.errors import DataError, DataWarning, warn
 from trawlkit.model import Model, TrawlModel
 from trawlkit.price_model import FleetingPriceModel
 from trawlkit.states.bounds import initial_bounds
@@ -51,13 +52,13 @@ def _far_from_zero(data: Dataset) -> bool:
     return abs(mean) > 5 * variance
 
 
-def choose_step(data: Dataset) -> tuple[float | None, str]:
-    """Return a step to sample at, if no trawl model could explain an event path's jumps, and the reason.
+def choose_step(data: Dataset) -> float | None:
+    """Return a step to sample at, if no trawl model could explain an event path's jumps.
 
     Under any basis the size pairs are independent, so their variances add up to the level's.
     """
     if not data.is_events or not data.duration or choose_process(data)[0] != "trawl":
-        return None, ""
+        return None
     apart = 0.0
     for path in data:
         jumps, spells = path.jumps, np.diff(path.times[1:], append=path.end)
@@ -65,13 +66,20 @@ def choose_step(data: Dataset) -> tuple[float | None, str]:
         for magnitude in magnitudes if len(magnitudes) > 1 and spells.any() else ():
             level = np.cumsum(jumps * (np.abs(jumps) == magnitude))
             apart += spells @ (level - np.average(level, weights=spells)) ** 2 / data.duration
-    if apart <= 25 * data.moments()[1]:
-        return None, ""
-    step = float(f"{5 * data.duration / data.nobs:.0e}")
-    return step, (
-        f"Chose to fit snapshots every {step:g}, because the jumps of each size wander instead of cancelling, "
-        "which no trawl model of the jumps can explain. --sample sets the step."
-    )
+    return float(f"{5 * data.duration / data.nobs:.0e}") if apart > 25 * data.moments()[1] else None
+
+
+def _blame(data: Dataset, marks: list[Bools], what: str, otherwise: str) -> None:
+    """Warn if the choice of a basis rests on a few rows, which may be slips or corrections."""
+    count, rows = sum(int(own.sum()) for own in marks), sum(map(len, marks))
+    if 0 < count <= max(2, rows // 200) and rows >= 20:
+        number = next(number for number, own in enumerate(marks) if own.any())
+        row = int(marks[number].argmax())
+        warn(
+            f"Only {count:,} of {rows:,} rows {what}, first the value {data.parts[number].values[row]:g} in "
+            f"{data.where(number, row)}, and that alone decided the basis. {otherwise}",
+            DataWarning,
+        )
 
 
 def _allows_positive_sizes(data: Dataset) -> bool:
@@ -83,6 +91,9 @@ def _allows_positive_sizes(data: Dataset) -> bool:
 
 def choose_basis(data: Dataset, model: str) -> tuple[str, str]:
     """Return the name of a basis, and the reason for it."""
+    if model == "trawl":
+        advice = "It lets forecasts go below zero. If these are counts, correct such rows or leave their values empty."
+        _blame(data, [part.values < 0 for part in data], "are negative", advice)
     if not data.is_events:
         mean, variance = data.moments()
         if data.marginal[0][0] < 0:
@@ -94,6 +105,8 @@ def choose_basis(data: Dataset, model: str) -> tuple[str, str]:
             )
         return "poisson", "Poisson, because the values are counts whose variance is not much above their mean."
     magnitudes = np.unique(np.abs(data.jump_counts[0]))
+    advice = "Check for rows that are missing before them."
+    _blame(data, [np.append(False, np.abs(path.jumps) > 1) for path in data], "jump by more than 1", advice)
     positive = model == "trawl" and _allows_positive_sizes(data)
     if magnitudes.max(initial=1) == 1:
         if positive:

@@ -34,7 +34,8 @@ def main() -> None:
 @_JSON
 @click.option("--report", metavar="PAGE.html", help="Write the tables and plots as one HTML page.")
 @click.option("--save", metavar="FILE", help="Save the fit, for smooth, forecast or load_results.")
-@click.option("--robust", is_flag=True, help="Use sandwich standard errors.")
+@click.option("--robust", is_flag=True, help="Use standard errors that allow for a wrong model.")
+@click.option("--output", "-o", metavar="FILE", help="With --each, write the table as CSV; - for standard output.")
 @options.fit_options
 def fit(**arguments: Any) -> None:
     """Fit a model and print its summary.
@@ -46,6 +47,8 @@ def fit(**arguments: Any) -> None:
       trawlkit fit orders.csv --report orders.html
       trawlkit fit trades.csv.gz --tick 0.25 --ties last
       trawlkit fit spread.xlsx --basis negative-binomial --trawl gamma --time-unit minutes
+      trawlkit fit cases.csv --split region --each
+      trawlkit fit calls.csv --bin 5min
     """
     _actions().fit(**arguments)
 

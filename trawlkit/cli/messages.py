@@ -2,46 +2,19 @@
 
 from __future__ import annotations
 
-import re
 import warnings
 from typing import Any
 
 import click
 
 from trawlkit.errors import DataError, ModelError
-from trawlkit.messages import Message, message_of
-
-_OPTIONS = (
-    "time|value|tick|ties|time_unit|kind|split|start|end|size|window|time_format|timezone|sep|decimal|encoding|header"
-    "|sheet|blank_rows|method|lags"
-)
-_PHRASES = {
-    "dayfirst=True": "--dayfirst",
-    "dayfirst=False": "--monthfirst",
-    "newest_first=True": "--newest-first",
-    "path.sample(dt)": "--sample STEP",
-    "results.robust()": "--robust",
-    "results.bootstrap()": "the library's results.bootstrap()",
-    "use FleetingPriceModel": "use --model fleeting",
-    "FiniteBasis(),": "--basis finite,",
-    "Skellam() or FiniteBasis()": "--basis skellam or --basis finite",
-    "pass the days as a list or ": "",
-}
+from trawlkit.messages import message_of, shortened
 
 
-def in_flags(message: str) -> str:
-    """Rewrite a library message's arguments as the flags that set them."""
-    if isinstance(message, Message) and message.in_flags != message:
-        return message.in_flags
-    for phrase, flag in _PHRASES.items():
-        message = message.replace(phrase, flag)
-
-    def flag_for(match: re.Match[str]) -> str:
-        argument = match[2] or ""
-        bare = re.fullmatch(r'"[\w/]+"', argument)
-        return f"--{match[1].replace('_', '-')} {argument.strip(chr(34)) if bare else argument}".rstrip()
-
-    return re.sub(rf"""(?<![\w(])({_OPTIONS})=("[^"]*"|'[^']*'|[-\d.]*\d)?""", flag_for, message)
+def in_flags(problem: BaseException | str) -> str:
+    """Word a message for the command line, on one line that no cell of a file can break or colour."""
+    text = shortened(message_of(problem)).in_flags
+    return "".join(character if character.isprintable() else " " for character in text)
 
 
 class Commands(click.Group):
@@ -51,7 +24,7 @@ class Commands(click.Group):
         shown = set()
 
         def show(message: Warning | str, *_: Any) -> None:
-            if (text := in_flags(message_of(message))) not in shown:
+            if (text := in_flags(message)) not in shown:
                 shown.add(text)
                 click.echo(f"Warning: {text}", err=True)
 
@@ -61,12 +34,11 @@ class Commands(click.Group):
             try:
                 return super().invoke(ctx)
             except (DataError, ModelError) as error:
-                raise click.ClickException(in_flags(message_of(error))) from None
+                raise click.ClickException(in_flags(error)) from None
             except BrokenPipeError:
                 raise
             except OSError as error:
-                raise click.ClickException(
-                    f"{error.filename}: {error.strerror}." if error.filename else str(error)
-                ) from None
+                problem = f"{error.filename}: {error.strerror}." if error.filename else str(error)
+                raise click.ClickException(in_flags(problem)) from None
             except MemoryError:
-                raise click.ClickException("There is not enough memory. Use a shorter file, or --split.") from None
+                raise click.ClickException("There is not enough memory. Use a shorter file.") from None

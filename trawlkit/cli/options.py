@@ -52,28 +52,38 @@ def stack(*options: Callable[..., Any]) -> Callable[..., Any]:
 
 #: Each of these but --sample is an argument of `read_series`.
 data_options = stack(
-    click.option("--time", metavar="COLUMN", multiple=True, help="The times. Repeat it for a date and a time of day."),
+    click.option("--time", metavar="COLUMN", multiple=True, help="The times. Repeat it for a date and an hour."),
     click.option("--value", metavar="COLUMN", help="The values. A column is a name, or a number from 1."),
     click.option("--tick", type=float, metavar="SIZE", help="The tick size, if the values are prices."),
+    click.option("--off-grid", type=click.Choice(["round", "drop"]), help="What to do with prices between ticks."),
     click.option("--ties", type=click.Choice(["keep", "last"]), help="Keep all rows at one timestamp, or the last."),
     click.option("--time-unit", metavar="UNIT", help="The unit that rates are per, such as minutes.  [seconds]"),
     click.option("--kind", type=click.Choice(["events", "sampled"]), help="Whether rows are jumps or snapshots."),
     click.option("--split", metavar="day|COLUMN", multiple=True, help="Fit days or keys as independent series."),
     click.option("--sample", metavar="STEP", help="Put an event path on a grid first, such as 5 or 30s."),
+    click.option("--bin", metavar="STEP", help="Count the rows per step, such as 5min, if each row is one event."),
     click.option("--start", metavar="COLUMN", multiple=True, help="For interval rows: when each starts."),
     click.option("--end", metavar="COLUMN", multiple=True, help="For interval rows: when each ends."),
     click.option("--size", metavar="COLUMN|none", help="For interval rows: the size of each."),
-    click.option("--window", nargs=2, metavar="FROM TO", help="For interval rows: when observation starts and stops."),
+    click.option(
+        "--window", nargs=2, metavar="FROM TO", help="For intervals and --bin: when observation starts and stops."
+    ),
     click.option("--time-format", metavar="FORMAT", help="A strftime pattern, number, excel, or epoch_s to epoch_ns."),
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 01/02/2024."),
     click.option("--timezone", metavar="ZONE", help="The zone of the times, such as America/New_York."),
+    click.option("--repeated-hour", type=click.Choice(["first", "second"]), help="Which of two equal local times."),
+    click.option("--strays", type=click.Choice(["keep", "drop"]), help="What to do with a row far from all others."),
     click.option("--newest-first/--oldest-first", default=None, help="The order of the rows."),
     click.option("--sep", metavar="CHAR", help="The delimiter."),
+    click.option("--quote", metavar="CHAR|none", help='The mark that quotes cells.  ["]'),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--encoding", metavar="NAME", help="The encoding of text."),
     click.option("--header", type=click.IntRange(0), metavar="LINE", help="The line of column names; 0 for none."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
     click.option("--blank-rows", type=click.Choice(["skip", "missing"]), help="What a blank line in one column means."),
+    click.option("--member", metavar="NAME", help="The file to read from a ZIP archive."),
+    click.option("--max-bytes", type=float, metavar="N", help="The most that a packed file may expand to.  [2e9]"),
+    click.option("--max-line", type=float, metavar="N", help="The most bytes in a line.  [1e6]"),
 )
 
 _PROCESS = click.option(
@@ -100,7 +110,8 @@ def model_options(several: bool = False, default: str = "chosen from the data") 
 fit_options = stack(
     model_options(),
     click.option("--fix", multiple=True, metavar="NAME=VALUE", callback=assignments, help="Hold a parameter."),
+    click.option("--each", is_flag=True, help="Fit each series of --split by itself, not all with one model."),
     run_options,
     data_options,
 )
-output_option = click.option("--output", "-o", metavar="FILE", help="Write the CSV to a file, not standard output.")
+output_option = click.option("--output", "-o", metavar="FILE", help="Write the CSV to a file; - for standard output.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime
 import math
 import numbers
+import re
 from typing import Any
 
 import attrs
@@ -12,7 +13,9 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Array, Floats, first_true
+from trawlkit.data.source import name_row, quoted
 from trawlkit.errors import DataError
+from trawlkit.messages import remedy
 
 _YEAR = 365.2425 * 86_400
 #: Seconds in each unit. Months and years have their average Gregorian lengths.
@@ -30,6 +33,7 @@ UNIT_SECONDS = {
 }
 _SHORT = dict(zip(["ns", "us", "ms", "s", "min", "h", "d", "w", "mo", "y"], UNIT_SECONDS, strict=True))
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_MONTHS = re.compile(r"(\d*) ?(?:(mo|months?|(?-i:M[ES]?))|(quarters?|Q[ES]?)|(years?|yr|Y[ES]?))", re.IGNORECASE)
 _DATED = {"datetime", "datetime64", "date"}
 
 
@@ -53,6 +57,13 @@ def say_duration(seconds: float) -> str:
     return f"{number} {unit[:-1] if number == '1' else unit}"
 
 
+def say_times(*labels: Any) -> list[str]:
+    """Write some labels briefly, with no time of day if all of them are at midnight."""
+    if all(isinstance(label, pd.Timestamp) and label == label.normalize() for label in labels):
+        return [str(label.date()) for label in labels]
+    return [f"{label:.10g}" if isinstance(label, float) else str(label).removeprefix("0 days ") for label in labels]
+
+
 def as_number(span: Any) -> Any:
     """Read text that holds a bare number, which pandas would take for nanoseconds. Leave anything else."""
     if isinstance(span, np.timedelta64) and np.datetime_data(span.dtype)[0] == "generic":
@@ -63,12 +74,39 @@ def as_number(span: Any) -> Any:
         return span
 
 
+def months_in(span: Any) -> int:
+    """Return the number of months in text such as "1 month", "2Q" or "1y", and 0 for anything else."""
+    found = _MONTHS.fullmatch(span.strip()) if isinstance(span, str) else None
+    return int(found[1] or 1) * (1 if found[2] else 3 if found[3] else 12) if found else 0
+
+
+def _in_days(span: Any) -> Any:
+    """Spell days and weeks in the one way that every version of pandas takes."""
+    found = re.fullmatch(r"([\d.]*) ?(?:(d|days?)|w|weeks?)", span.strip().lower()) if isinstance(span, str) else None
+    return datetime.timedelta(days=float(found[1] or 1) * (1 if found[2] else 7)) if found else span
+
+
+def from_arrow(column: Any) -> Any:
+    """Convert a column that Arrow or Polars holds to pandas' own types, keeping zones and every digit."""
+    if type(column).__module__.startswith("polars"):
+        if column.dtype.is_integer() and column.null_count():
+            return pd.array(column.to_list(), "Int64")
+        zone, plain = getattr(column.dtype, "time_zone", None), pd.Index(column.to_numpy())
+        return plain.tz_localize("UTC").tz_convert(zone) if zone else plain
+    if isinstance(getattr(column, "dtype", None), pd.ArrowDtype):
+        column = getattr(column, "array", column).__arrow_array__()
+    if not type(column).__module__.startswith("pyarrow"):
+        return column
+    if column.null_count and str(column.type).startswith(("int", "uint")):
+        return pd.arrays.ArrowExtensionArray(column).astype("Int64")
+    return pd.Index(column.to_pandas(date_as_object=False))
+
+
 def as_index(times: Any, name: str = "times") -> pd.Index:
     """Make an index of numbers, datetimes or durations from any one-dimensional collection."""
-    if type(times).__module__.startswith("polars"):
-        zone = getattr(times.dtype, "time_zone", None)
-        times = pd.Index(times.to_numpy())
-        times = times.tz_localize("UTC").tz_convert(zone) if zone else times
+    times = from_arrow(times)
+    if isinstance(times, np.ndarray) and times.shape[1:] == (1,):
+        times = times[:, 0]
     if not isinstance(times, pd.Index | pd.Series | list) and np.ndim(times) != 1:
         raise DataError(f"The {name} must be one-dimensional, not of shape {np.shape(times)}.")
     index = pd.Index(times, copy=False)
@@ -88,7 +126,7 @@ def as_index(times: Any, name: str = "times") -> pd.Index:
         return pd.Index(index.to_numpy(dtype=float, na_value=np.nan))
     row = next((i for i, time in enumerate(index) if not isinstance(time, numbers.Real)), 0)
     raise DataError(
-        f"The {name} must be numbers or datetimes, but row {row} holds {index[row]!r}. "
+        f"The {name} must be numbers or datetimes, but {name_row(row)} holds {quoted(index[row])}. "
         "Convert them with pandas.to_datetime, or read the file with read_series."
     )
 
@@ -188,9 +226,12 @@ class Clock:
         span = as_number(span)
         if isinstance(span, str | datetime.timedelta | np.timedelta64):
             if (seconds := self.unit_seconds) is None:
-                raise DataError(f"The data's unit of time is unknown, so give {name} as a plain number.")
+                raise DataError(
+                    f"The data's unit of time is unknown, so give {name} as a plain number, "
+                    + remedy("or name the unit with {time_unit}.")
+                )
             try:
-                span = pd.Timedelta(span) / pd.Timedelta(seconds=1) / seconds
+                span = pd.Timedelta(_in_days(span)) / pd.Timedelta(seconds=1) / seconds
             except ValueError:
                 raise DataError(f"{name} is not a duration: {span!r}. Write it like '90s'.") from None
         if not isinstance(span, numbers.Real) or not 0 <= float(span) < math.inf:
@@ -205,13 +246,13 @@ def read_times(labels: Any, time_unit: str | None) -> tuple[Floats, pd.Index | N
         raise DataError("The data are empty. Give at least one row: the starting time and value.")
     raw = _plain(index)
     if (row := first_true(~np.isfinite(raw))) is not None:
-        raise DataError(f"The time in row {row} is {index[row]}. Fill it in or drop the row.")
+        raise DataError(f"The time in {name_row(row)} is {index[row]}. Fill it in or drop the row.")
     raw = raw.view(np.int64) if raw.dtype.kind in "mM" else raw
     if (row := first_true(raw[1:] < raw[:-1])) is not None:
         row += 1
         raise DataError(
-            f"Time goes backwards at row {row}, from {index[row - 1]} to {index[row]}. "
-            "Sort the rows by time, or pass separate days as a list."
+            f"Time goes backwards at {name_row(row)}, from {index[row - 1]} to {index[row]}. Sort the rows by time, or "
+            + remedy("keep separate series apart: as a list, or from a file with {split}.")
         )
     clock = Clock.starting_at(index, time_unit)
     if clock.origin is None:

@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import numbers
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from trawlkit.data.clock import as_index, read_times, unit_name
+from trawlkit.data.clock import unit_name
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.events import EventPath, Ties
-from trawlkit.data.grid import find_grid
-from trawlkit.data.levels import read_levels, require_same_length
+from trawlkit.data.events import EventPath
+from trawlkit.data.frames import frame_columns, is_frame
+from trawlkit.data.kinds import Kind, check_kind, infer_kind
+from trawlkit.data.levels import require_same_length
 from trawlkit.data.sampled import SampledSeries, time_index
 from trawlkit.data.scale import TimeScale
-from trawlkit.data.series import Observed
+from trawlkit.data.series import Observed, Ties
 from trawlkit.errors import DataError
 from trawlkit.messages import message_of
 
-Kind = Literal["events", "sampled"]
-_EVIDENCE = 200_000  # rows that decide the kind
 _UNKNOWN = TimeScale()
 
 
@@ -45,7 +44,7 @@ def as_series(
     data: Any, kind: Kind | None = None, time_unit: str | None = None, scale: TimeScale = _UNKNOWN
 ) -> Observed:
     """Coerce one series. What it leaves open about time is taken from `scale`."""
-    _check_kind(kind)
+    check_kind(kind)
     if isinstance(data, Observed):
         return _confirm(data, kind, time_unit)
     times, values = _times_and_values(data)
@@ -66,8 +65,8 @@ def _times_and_values(data: Any) -> tuple[Any, Any]:
     """Take a user's object apart. A plain array has no times."""
     if isinstance(data, pd.Series):
         return data.index, data
-    if hasattr(data, "columns"):
-        return _frame_columns(data)
+    if is_frame(data):
+        return frame_columns(data)
     if _is_pair(data):
         return data
     if isinstance(data, str | dict) or not hasattr(data, "__len__"):
@@ -87,43 +86,17 @@ def from_columns(
     ties: Ties = "keep",
 ) -> Observed:
     """Build an event path or a sampled series, as `kind` says or else as the times suggest."""
-    _check_kind(kind)
+    check_kind(kind)
+    require_same_length(times, values)
     if (kind or infer_kind(times, values, tick)) == "events":
         return EventPath(times, values, tick=tick, ties=ties, time_unit=time_unit)
-    if ties == "last":
-        require_same_length(times, values)
-        last = ~as_index(times).duplicated(keep="last")
-        times, values = as_index(times)[last], np.asarray(values)[last]
-    return SampledSeries.from_times(times, values, tick=tick, time_unit=time_unit)
-
-
-def infer_kind(times: Any, values: Any, tick: float | None = None) -> Kind:
-    """Tell snapshots from jumps: a series whose steps are mostly one length is sampled."""
-    instants, labels, clock = read_times(as_index(times)[:_EVIDENCE], None)
-    if len(instants) < 3:
-        return "events"
-    share = find_grid(instants, labels, clock).regular_share
-    if share <= 0.5:
-        return "events"
-    if share > 0.95:
-        return "sampled"
-    # Event times rounded to a coarse clock can also step mostly by one. They give themselves away by
-    # tied times, or by never repeating a level although the typical move is a single tick.
-    if (np.diff(instants) == 0).any():
-        return "events"
-    moves = np.abs(np.diff(read_levels(values, tick, allow_missing=True)[:_EVIDENCE]))
-    return "events" if len(moves) >= 30 and (moves > 0).all() and np.median(moves) <= 2 else "sampled"
-
-
-def _check_kind(kind: Kind | None) -> None:
-    if kind not in (None, "events", "sampled"):
-        raise DataError(f'kind must be "events" or "sampled", not {kind!r}.')
+    return SampledSeries.from_times(times, values, tick=tick, time_unit=time_unit, ties=ties)
 
 
 def _is_pair(data: Any) -> bool:
     if not isinstance(data, tuple) or len(data) != 2:
         return False
-    if any(isinstance(part, Observed | numbers.Number) or hasattr(part, "columns") for part in data):
+    if any(isinstance(part, Observed | numbers.Number) or is_frame(part) for part in data):
         return False
     return not (isinstance(data[0], tuple) and _is_pair(data[0]))
 
@@ -131,6 +104,8 @@ def _is_pair(data: Any) -> bool:
 def _is_collection(data: Any) -> bool:
     if not isinstance(data, list | tuple) or not data or _is_pair(data):
         return False
+    if is_frame(data[0]):
+        return True
     if isinstance(data[0], str) or not hasattr(data[0], "__len__") or getattr(data[0], "ndim", 1) == 0:
         return False
     if len(data) == 2 and all(isinstance(part, list | np.ndarray) for part in data):
@@ -141,19 +116,6 @@ def _is_collection(data: Any) -> bool:
                 "tuple (times, values), or wrap each item in SampledSeries."
             )
     return True
-
-
-def _frame_columns(frame: Any) -> tuple[Any, Any]:
-    """Return the times and values of a pandas or Polars frame."""
-    columns = [frame[name] for name in frame.columns]
-    if len(columns) == 1:
-        return getattr(frame, "index", pd.RangeIndex(len(frame))), columns[0]
-    if len(columns) != 2:
-        raise DataError(f"The table has the columns {list(frame.columns)}. Select two: the times, then the values.")
-    dated = [np.asarray(column[:1]).dtype.kind in "mMO" for column in columns]
-    named = [str(name).lower() in ("time", "times", "timestamp", "date") for name in frame.columns]
-    swapped = dated == [False, True] or named == [False, True]
-    return (columns[1], columns[0]) if swapped else (columns[0], columns[1])
 
 
 def _confirm(series: Observed, kind: Kind | None, time_unit: str | None) -> Observed:

@@ -12,9 +12,10 @@ import attrs
 import numpy as np
 
 from trawlkit.arrays import Floats, Ints
-from trawlkit.data.clock import Clock, say_duration
+from trawlkit.data.clock import Clock, say_duration, say_times
 from trawlkit.data.events import EventPath
 from trawlkit.data.scale import TimeScale
+from trawlkit.data.source import Source, listed, quoted
 from trawlkit.errors import DataError
 
 
@@ -24,6 +25,8 @@ class Dataset:
 
     parts: tuple[Any, ...]
     is_list: bool = attrs.field(eq=False)
+    #: Whether they are to share parameters, which sampled series can only if they have one step.
+    is_pooled: bool = attrs.field(default=True, eq=False, kw_only=True)
 
     def __attrs_post_init__(self) -> None:
         first = self.parts[0]
@@ -37,7 +40,7 @@ class Dataset:
                 raise DataError(f"Items 0 and {number} of the list differ in tick. Use one.")
         if len({part.clock.unit for part in self.parts} - {None}) > 1:
             raise DataError("The items of the list differ in time_unit. Use one.")
-        if not self.is_events:
+        if self.is_pooled and not self.is_events:
             _require_one_step(self.parts)
 
     def __iter__(self) -> Iterator[Any]:
@@ -93,7 +96,54 @@ class Dataset:
 
     def where(self, number: int, row: int) -> str:
         """Name a row of one of the series for an error message."""
-        return self.parts[number].describe_row(row) + (f" of item {number}" if self.is_list else "")
+        part = self.parts[number]
+        which = f" of item {number}" if part.label is None else f" of {quoted(part.label)}"
+        return part.describe_row(row) + which * self.is_list
+
+    @property
+    def labels(self) -> list[Any]:
+        """The label of each series if they all have their own, and otherwise its position."""
+        labels = [part.label for part in self.parts]
+        return labels if len({*labels} - {None}) == len(labels) else list(range(len(labels)))
+
+    def pick(self, series: int | str) -> Any:
+        """Return one of the series, by its position or by its label."""
+        if isinstance(series, str) and series in self.labels:
+            return self.parts[self.labels.index(series)]
+        if isinstance(series, str) or not -len(self) <= series < len(self):
+            raise DataError(f"There is no series {series!r}. Choose among: {listed(list(map(repr, self.labels)))}.")
+        return self.parts[series]
+
+    @property
+    def source(self) -> Source | None:
+        """How the series were read, if they all come from files."""
+        sources = [part.source for part in self.parts]
+        return Source.combine(sources) if all(sources) else None
+
+    @property
+    def span(self) -> str:
+        """The first time and the last, in words."""
+        ends = [(part.label_at(part.times[0]), part.label_at(part.closing_time)) for part in self.parts]
+        try:
+            first, last = min(first for first, _ in ends), max(last for _, last in ends)
+        except TypeError:  # their labels are of different kinds
+            first, last = ends[0][0], ends[-1][1]
+        return " to ".join(say_times(first, last))
+
+    def describe(self) -> str:
+        """Say in one line what the series are, and how they were read."""
+        count = f"{len(self):,}" if len(self) > 1 else "an" if self.is_events else "a"
+        if self.is_events:
+            what = f"{count} event path{'s' * (len(self) > 1)} with {self.nobs:,} jumps"
+        else:
+            unseen = sum(part.n_absent + part.n_missing for part in self.parts)
+            steps = dict.fromkeys(part.clock.say(part.dt) for part in self.parts if len(part) > 1)
+            what = f"{count} sampled series with a step of {listed(list(steps), 3) or 'unknown length'}"
+            what += f" and {unseen:,} steps with no value" * bool(unseen)
+        if (source := self.source) is None:
+            return f"{what.capitalize()}, from {self.span}."
+        read = f"Read {source.file} as {what}, from {self.span}: {source.say_columns()}"
+        return " ".join([f"{read}; {source.used:,} of {source.rows:,} rows used.", *source.remarks])
 
     @cached_property
     def jump_counts(self) -> tuple[Ints, Ints]:

@@ -3,27 +3,42 @@
 from __future__ import annotations
 
 import math
-from typing import Any, Literal
+from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Bools, Ints
+from trawlkit.data.bins import MAX_SAMPLES
 from trawlkit.data.clock import read_times
 from trawlkit.data.intervals import interval_fields
-from trawlkit.data.levels import in_prices, read_levels, require_same_length
+from trawlkit.data.kinds import are_dates
+from trawlkit.data.levels import OffGrid, in_prices, onto_grid, read_levels, require_same_length
 from trawlkit.data.sampled import SampledSeries
-from trawlkit.data.series import Observed
+from trawlkit.data.series import Observed, Ties, check_ties
 from trawlkit.data.truth import PERMANENT, Truth
-from trawlkit.errors import DataError
-
-Ties = Literal["keep", "last"]
-MAX_SAMPLES = 200_000_000
+from trawlkit.errors import DataError, DataWarning, warn
+from trawlkit.messages import remedy
 
 
 def _changes(levels: Ints) -> Bools:
     return np.append(True, levels[1:] != levels[:-1])
+
+
+def _rows_to_keep(stamps: Any, levels: Ints, ties: Ties, is_usable: Bools | None) -> Bools:
+    """Mark the rows that change the level, among those that are usable and, if asked, last at their timestamps."""
+    if is_usable is not None:
+        if not is_usable.any():
+            raise DataError("No price is on the grid. Check the tick size.")
+        kept = is_usable.copy()
+        kept[is_usable] = _rows_to_keep(stamps[is_usable], levels[is_usable], ties, None)
+        return kept
+    if ties == "keep":
+        return _changes(levels)
+    kept = np.append(stamps[1:] != stamps[:-1], True)
+    kept[kept] = _changes(levels[kept])
+    return kept
 
 
 @attrs.frozen(init=False, repr=False, unsafe_hash=False)
@@ -46,6 +61,8 @@ class EventPath(Observed):
         The unit in which datetimes count (seconds by default). For numeric times it names their unit.
     counts : DataFrame or mapping, optional
         The true hidden counts, if known: a row for each value and a column for each size.
+    off_grid : {"round", "drop"}, optional
+        What to do with prices that are not multiples of the `tick`. By default they are an error.
 
     Attributes
     ----------
@@ -59,7 +76,6 @@ class EventPath(Observed):
 
     end: float
     truth: Truth | None = attrs.field(default=None, eq=False)
-    source_rows: Ints | None = attrs.field(default=None, eq=False)
 
     def __init__(
         self,
@@ -71,13 +87,17 @@ class EventPath(Observed):
         ties: Ties = "keep",
         time_unit: str | None = None,
         counts: Any = None,
+        off_grid: OffGrid | None = None,
     ) -> None:
-        if ties not in ("keep", "last"):
-            raise DataError(f'ties must be "keep" or "last", not {ties!r}.')
-        if counts is not None and ties == "last":
-            raise DataError('ties="last" merges jumps, which the counts cannot follow. Use ties="keep".')
+        check_ties(ties)
+        if counts is not None and (ties == "last" or off_grid):
+            raise DataError(
+                'ties="last" and off_grid= change the jumps, which the counts cannot follow. Leave them out.'
+            )
         instants, labels, clock = read_times(times, time_unit)
-        levels = read_levels(values, tick, allow_missing=False)
+        values, is_off = (values, None) if off_grid is None else onto_grid(values, tick, off_grid)
+        is_usable = ~is_off if off_grid == "drop" and is_off is not None else None
+        levels = read_levels(values if is_usable is None else np.where(is_usable, values, 0), tick, allow_missing=False)
         require_same_length(instants, levels)
         closing = float(instants[-1] if end is None else clock.times(end)[0])
         if not instants[-1] <= closing < math.inf:
@@ -85,17 +105,18 @@ class EventPath(Observed):
                 f"end={end} must be finite and not before the last time, in row {len(levels) - 1}. "
                 "Give a later end, or drop the rows after it."
             )
-        if ties == "last":
-            stamps = instants if labels is None else labels
-            kept = np.append(stamps[1:] != stamps[:-1], True)
-            kept[kept] = _changes(levels[kept])
-        else:
-            kept = _changes(levels)
+        kept = _rows_to_keep(instants if labels is None else labels, levels, ties, is_usable)
+        if ties == "last" and are_dates(labels) and (merged := int(np.sum(np.diff(instants) == 0))):
+            warn(
+                f"Keeping the last row of each date leaves out {merged:,} of {len(levels):,} rows, and the rest are "
+                + remedy("read as jumps. With {kind} they would be daily snapshots.", kind="sampled"),
+                DataWarning,
+            )
         truth = None if counts is None else Truth.from_counts(counts, levels, kept)
         rows = None if kept.all() else np.flatnonzero(kept)
         if rows is not None:
             instants, levels, labels = instants[rows], levels[rows], None if labels is None else labels[rows]
-        self.__attrs_init__(instants, levels, clock, tick, labels, closing, truth, rows)
+        self.__attrs_init__(instants, levels, clock, tick, labels, closing, truth, source_rows=rows)
 
     @classmethod
     def from_intervals(
@@ -168,10 +189,6 @@ class EventPath(Observed):
         first = self.values[0] - self.truth.initial @ self.truth.sizes
         return pd.Series(in_prices(first + permanent, self.tick), index=self.index, name="efficient_price")
 
-    def describe_row(self, row: int) -> str:
-        """Name a row for an error message, by its position among the rows that the user gave."""
-        return f"row {row if self.source_rows is None else self.source_rows[row]} (time {self.index[row]})"
-
     def sample(self, dt: Any) -> SampledSeries:
         """Read the level at regular times, from the start of the window to its end.
 
@@ -186,11 +203,12 @@ class EventPath(Observed):
         """
         step = self.clock.length(dt, "dt")
         if step == 0 or self.duration / step > MAX_SAMPLES:
-            raise DataError(f"dt={dt} would give more than {MAX_SAMPLES:,} samples. Use a longer step.")
+            raise DataError(f"A step dt of {dt} would give more than {MAX_SAMPLES:,} samples. Use a longer one.")
         steps = np.arange(math.floor(self.duration / step * (1 + 1e-14)) + 1.0)
         times = self.times[0] + step * steps
         # A jump on the grid counts, even where rounding puts the grid point just before it.
         rows = self.rows_at(times + 2 * np.spacing(np.abs(times)))
+        remark = f"The path was then sampled every {self.clock.say(step)}."
         return SampledSeries.assemble(
             times=times,
             values=self.values[rows].astype(float),
@@ -198,4 +216,6 @@ class EventPath(Observed):
             tick=self.tick,
             dt=step,
             steps=steps,
+            source=self.source and attrs.evolve(self.source, lines=None, remarks=[*self.source.remarks, remark]),
+            label=self.label,
         )

@@ -44,6 +44,15 @@ def find_grid(times: Floats, labels: pd.Index | None, clock: Clock) -> Grid:
     return Grid(dt, np.append(0.0, np.cumsum(gaps)), float(regular.mean()))
 
 
+def find_resolution(times: Floats) -> float | None:
+    """Return the tick of the clock, if the times are rounded so coarsely that some rows are one tick apart."""
+    gaps = np.diff(times)
+    if not (gaps := gaps[gaps > 0]).size:
+        return None
+    tick = float(f"{gaps.min():.4g}")
+    return tick if np.mean(np.abs(gaps / tick - np.rint(gaps / tick)) < _JITTER) >= 0.95 else None
+
+
 def _calendar_gaps(labels: pd.DatetimeIndex, clock: Clock) -> Floats | None:
     """Measure the gaps of a daily or monthly series by the calendar, whose days and months vary."""
     if labels[-1] - labels[0] < pd.Timedelta(hours=22) * (len(labels) - 1):

@@ -4,19 +4,16 @@ from __future__ import annotations
 
 import math
 import numbers
-import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from trawlkit.data.clock import UNIT_SECONDS, as_number
+from trawlkit.data.clock import UNIT_SECONDS, as_number, months_in
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import Observed
 from trawlkit.errors import DataError, DataWarning, warn
 from trawlkit.messages import remedy
-
-_MONTHS = re.compile(r"(\d*) ?(?:(mo|months?|(?-i:M[ES]?))|(quarters?|Q[ES]?)|(years?|yr|Y[ES]?))", re.IGNORECASE)
 
 
 class Horizons(NamedTuple):
@@ -50,8 +47,8 @@ def _read_steps(series: Observed, steps: Any) -> float:
 def read_span(series: Observed, span: Any, name: str = "horizon") -> float:
     """Convert a number, a duration or a calendar offset to a length of time after the end of a series."""
     clock, span = series.clock, as_number(span)
-    if isinstance(span, str) and (found := _MONTHS.fullmatch(span.strip())):
-        span = pd.DateOffset(months=int(found[1] or 1) * (1 if found[2] else 3 if found[3] else 12))
+    if months := months_in(span):
+        span = pd.DateOffset(months=months)
     if isinstance(span, pd.offsets.BaseOffset):
         return _offset_length(series, span, name)
     length = clock.length(span, name)
@@ -75,7 +72,7 @@ def _offset_length(series: Observed, offset: pd.offsets.BaseOffset, name: str) -
         if offset.kwds.keys() != {"months"} or clock.unit not in ("months", "years"):
             raise DataError(f"The data have no dates, so give {name} as a number or as a fixed duration.")
         return offset.n * offset.kwds["months"] * UNIT_SECONDS["months"] / UNIT_SECONDS[clock.unit]
-    end = _closing_label(series)
+    end = series.label_at(series.closing_time)
     target, calendar = end + offset, _calendar_unit(series)
     days = (target.tz_localize(None) - end.tz_localize(None)) / pd.Timedelta(days=1)
     if calendar == "months" and abs(days - 30.44 * round(days / 30.44)) < 5 < days:
@@ -83,12 +80,6 @@ def _offset_length(series: Observed, offset: pd.offsets.BaseOffset, name: str) -
     else:
         seconds = days * UNIT_SECONDS["days"] if calendar else (target - end).total_seconds()
     return clock.length(seconds / clock.seconds, name)
-
-
-def _closing_label(series: Observed) -> Any:
-    if series.labels is not None and series.closing_time == series.times[-1]:
-        return series.labels[-1]
-    return series.clock.labels(np.array([series.closing_time]))[0]
 
 
 def _whole(seconds: float, unit: str) -> int:

@@ -6,23 +6,29 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Floats, Ints, first_true
-from trawlkit.data.clock import Clock, as_index
+from trawlkit.data.clock import Clock, as_index, from_arrow
 from trawlkit.data.levels import read_levels
+from trawlkit.data.source import name_row
 from trawlkit.data.truth import Truth
-from trawlkit.errors import DataError
+from trawlkit.errors import DataError, DataWarning, warn
+from trawlkit.messages import remedy
 
 
 def interval_fields(
     starts: Any, ends: Any, sizes: Any, window: tuple[Any, Any], time_unit: str | None
 ) -> dict[str, Any]:
     """Return the fields of the `EventPath` that `EventPath.from_intervals` describes."""
-    starts, ends = as_index(starts, "starts"), as_index(ends, "ends")
+    starts, ends = _read_ends(starts, "starts"), _read_ends(ends, "ends")
     sizes = _read_sizes(sizes, len(starts), len(ends))
     clock = _choose_clock(starts, ends, window[0], time_unit)
     born, gone = _times(clock, starts, -np.inf), _times(clock, ends, np.inf)
     if (row := first_true(gone < born)) is not None:
-        raise DataError(f"Row {row} ends at {ends[row]}, before it starts at {starts[row]}. Correct or drop the row.")
+        raise DataError(
+            f"{name_row(row).capitalize()} ends at {ends[row]}, before it starts at {starts[row]}. "
+            "Correct or drop the row."
+        )
     opening, closing = _read_window(clock, window, np.concatenate([born, gone]))
+    _warn_of_empty_stretches(clock, window, born, gone)
 
     arrive = np.flatnonzero((born > opening) & (born <= closing))
     leave = np.flatnonzero((gone > opening) & (gone <= closing))
@@ -45,12 +51,48 @@ def interval_fields(
     }
 
 
+def _read_ends(times: Any, name: str) -> pd.Index:
+    """Make an index, in which integers stay integers beside missing values: floats would lose nanoseconds."""
+    times = from_arrow(times)
+    is_nullable = isinstance(getattr(times, "dtype", None), pd.Int64Dtype)
+    if is_nullable or (isinstance(times, list) and pd.api.types.infer_dtype(times) == "integer"):
+        return pd.Index(times, dtype="Int64")
+    return as_index(times, name)
+
+
+def _warn_of_empty_stretches(clock: Clock, window: tuple[Any, Any], born: Floats, gone: Floats) -> None:
+    """Warn if a few rows stretch a default window over a time in which many events should have arrived."""
+    starts = np.sort(born[np.isfinite(born)])
+    if len(starts) < 20:
+        return
+    # Of the first few starts, any that lies long before all the rest is a stray.
+    stray = int(np.diff(starts[:4]).argmax()) + 1
+    last, known = starts[-1], np.where(np.isfinite(gone), gone, -np.inf)
+    least = (last - starts[stray]) * max(0.1, 20 / len(starts))
+    early = window[0] is None and starts[stray] - starts[stray - 1] > least > 0
+    late = window[1] is None and known.max() - last > least > 0
+    if early or late:
+        row = int(known.argmax() if late else np.where(np.isfinite(born), born, np.inf).argmin())
+        empty = known.max() - last if late else starts[stray] - starts[stray - 1]
+        ends = [starts[stray if early else 0] if window[0] is None else clock.times(window[0])[0], last]
+        labels = clock.labels(np.array(ends))
+        warn(
+            f"The interval in {name_row(row)} stretches the window over {clock.say(empty)} with no arrivals, which "
+            "lowers the estimated rates. "
+            + remedy(
+                "Give the time over which rows were collected, as in {window}.",
+                window=tuple(map(str, labels) if clock.is_dated else labels.tolist()),
+            ),
+            DataWarning,
+        )
+
+
 def _read_sizes(sizes: Any, n_starts: int, n_ends: int) -> Ints:
     sizes = read_levels(np.ones(n_starts) if sizes is None else sizes, None, allow_missing=False, name="size")
     if not n_starts == n_ends == len(sizes):
         raise DataError(f"There are {n_starts} starts, {n_ends} ends and {len(sizes)} sizes. Give one of each per row.")
     if (row := first_true(sizes == 0)) is not None:
-        raise DataError(f"The size in row {row} is 0, which cannot move the path. Drop the row.")
+        raise DataError(f"The size in {name_row(row)} is 0, which cannot move the path. Drop the row.")
     return sizes
 
 
@@ -61,7 +103,7 @@ def _choose_clock(starts: pd.Index, ends: pd.Index, opening: Any, time_unit: str
             if opening is not None and clock.origin is not None:
                 return Clock.starting_at(clock.labels(clock.times(opening)), time_unit)
             return clock
-    raise DataError("The rows hold no times. Give at least one interval, or window=(start, end).")
+    raise DataError(remedy("The rows hold no times. Give at least one interval, or a {window}."))
 
 
 def _times(clock: Clock, labels: pd.Index, open_end: float) -> Floats:
@@ -77,5 +119,5 @@ def _read_window(clock: Clock, window: tuple[Any, Any], times: Floats) -> tuple[
     opening = known.min(initial=np.inf) if window[0] is None else clock.times(window[0])[0]
     closing = known.max(initial=-np.inf) if window[1] is None else clock.times(window[1])[0]
     if not -np.inf < opening <= closing < np.inf:
-        raise DataError(f"The window {window} is empty or endless. Give window=(start, end), start first.")
+        raise DataError(f"The window {window} is empty or endless. Give its start first.")
     return float(opening), float(closing)

@@ -9,12 +9,15 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import Floats, Ints, first_true, read_only
+from trawlkit.arrays import Floats, Ints, read_only
+from trawlkit.data.bins import count_per_step
 from trawlkit.data.clock import Clock, as_index, read_times, unit_name
 from trawlkit.data.grid import find_grid
-from trawlkit.data.levels import read_levels, require_same_length
-from trawlkit.data.series import BY_CONTENT, Observed
+from trawlkit.data.levels import OffGrid, onto_grid, read_levels, require_same_length
+from trawlkit.data.series import BY_CONTENT, Observed, Ties, check_ties
+from trawlkit.data.source import name_row
 from trawlkit.errors import DataError, DataWarning, warn
+from trawlkit.messages import remedy
 
 
 @attrs.frozen(init=False, repr=False, unsafe_hash=False)
@@ -33,6 +36,8 @@ class SampledSeries(Observed):
         The tick size, if `values` are prices.
     time_unit : str, optional
         The name of the unit of `dt`.
+    off_grid : {"round", "drop"}, optional
+        As for `EventPath`. A price that is dropped becomes a missing value.
 
     Attributes
     ----------
@@ -48,17 +53,23 @@ class SampledSeries(Observed):
     index_step: float | None = attrs.field(default=None, eq=False)
 
     def __init__(
-        self, values: Any, dt: float | None = None, *, tick: float | None = None, time_unit: str | None = None
+        self,
+        values: Any,
+        dt: float | None = None,
+        *,
+        tick: float | None = None,
+        time_unit: str | None = None,
+        off_grid: OffGrid | None = None,
     ) -> None:
         clock = Clock(None if time_unit is None else unit_name(time_unit))
         step = 1.0 if dt is None else clock.length(dt, "dt")
         if step == 0:
             raise DataError("dt must be positive: it is the time between two rows.")
-        levels, index = _read_values(values, tick), time_index(values)
-        steps, labels, index_step = np.arange(float(len(levels))), None, None
+        levels, index = _read_values(values, tick, off_grid), time_index(values)
+        steps, labels, rows, index_step = np.arange(float(len(levels))), None, None, None
         if index is not None:
             timed = self.from_times(index, levels, time_unit=time_unit)
-            steps, is_dated = timed.steps, timed.clock.is_dated
+            levels, steps, rows, is_dated = timed.values, timed.steps, timed.source_rows, timed.clock.is_dated
             if time_unit is not None and (dt is None or is_dated):
                 if dt is not None and not math.isclose(step, timed.dt, rel_tol=1e-4):
                     raise DataError(
@@ -71,11 +82,18 @@ class SampledSeries(Observed):
             elif dt is None and time_unit is None:
                 index_step = timed.dt
         times = steps * step if labels is None else clock.times(labels)
-        self.__attrs_init__(times, levels, clock, tick, labels, step, steps, index_step)
+        self.__attrs_init__(times, levels, clock, tick, labels, step, steps, index_step, source_rows=rows)
 
     @classmethod
     def from_times(
-        cls, times: Any, values: Any, *, tick: float | None = None, time_unit: str | None = None
+        cls,
+        times: Any,
+        values: Any,
+        *,
+        tick: float | None = None,
+        time_unit: str | None = None,
+        ties: Ties = "keep",
+        off_grid: OffGrid | None = None,
     ) -> SampledSeries:
         """Build a series from times that lie on a grid, apart from gaps such as nights.
 
@@ -83,7 +101,9 @@ class SampledSeries(Observed):
         ----------
         times : array-like of numbers or datetimes
             Increasing times. The most common gap between them becomes `dt`.
-        values, tick : as for `SampledSeries`
+        values, tick, off_grid : as for `SampledSeries`
+        ties : {"keep", "last"}
+            "last" keeps the last of several rows at one time. Otherwise they are an error unless they agree.
         time_unit : str, optional
             The unit in which datetimes count (seconds by default).
 
@@ -92,16 +112,39 @@ class SampledSeries(Observed):
         SampledSeries
         """
         instants, labels, clock = read_times(times, time_unit)
-        levels = _read_values(values, tick)
+        levels = _read_values(values, tick, off_grid)
         require_same_length(instants, levels)
-        if (row := first_true(np.diff(instants) == 0)) is not None:
-            raise DataError(
-                f"The time in row {row + 1} repeats the one before, but a sampled series has one value at "
-                'each time. Drop the repeat, or say kind="events" if the rows are jumps.'
-            )
+        if (rows := _one_row_per_time(instants, levels, ties)) is not None:
+            instants, levels, labels = instants[rows], levels[rows], None if labels is None else labels[rows]
         grid = find_grid(instants, labels, clock) if len(levels) > 1 else None
         dt, steps = (1.0, np.zeros(1)) if grid is None else (grid.dt, grid.steps)
-        return cls.assemble(times=instants, values=levels, clock=clock, tick=tick, labels=labels, dt=dt, steps=steps)
+        return cls.assemble(
+            times=instants, values=levels, clock=clock, tick=tick, labels=labels, dt=dt, steps=steps, source_rows=rows
+        )
+
+    @classmethod
+    def from_arrivals(
+        cls, times: Any, bin: Any, *, window: tuple[Any, Any] = (None, None), time_unit: str | None = None
+    ) -> SampledSeries:
+        """Count events per step, from the time of each.
+
+        Parameters
+        ----------
+        times : array-like of numbers or datetimes
+            One for each event, in any order.
+        bin : float, timedelta or str
+            The step, such as ``"5min"``, ``"1D"`` or ``"1 month"``. Each row is labelled by the start of its step.
+        window : pair of numbers or datetimes
+            When observation starts and stops. By default the steps start at round times, and run from the one with
+            the first event to the one with the last. Those two may then be only partly observed.
+        time_unit : str, optional
+            As for `from_times`.
+
+        Returns
+        -------
+        SampledSeries
+        """
+        return cls.from_times(*count_per_step(times, bin, window, time_unit), time_unit=time_unit)
 
     def __repr__(self) -> str:
         absent = f", {self.n_absent:,} absent" if self.n_absent else ""
@@ -129,6 +172,8 @@ class SampledSeries(Observed):
             values=_read_values(self.values[rows], None),
             steps=self.steps[rows],
             labels=None if self.labels is None else self.labels[rows],
+            source_rows=None,
+            source=None,
         )
 
     def observed(self) -> tuple[Ints, Ints]:
@@ -173,8 +218,34 @@ def time_index(values: Any) -> pd.Index | None:
     return None
 
 
-def _read_values(values: Any, tick: float | None) -> Floats:
-    levels = read_levels(values, tick, allow_missing=True)
+def _one_row_per_time(times: Floats, levels: Floats, ties: Ties) -> Ints | None:
+    """Return the last row at each time, and warn of the others; None if no time repeats."""
+    check_ties(ties)
+    repeats = np.flatnonzero(np.diff(times) == 0) + 1
+    if not len(repeats):
+        return None
+    differing = repeats[np.nan_to_num(levels[repeats], nan=0.5) != np.nan_to_num(levels[repeats - 1], nan=0.5)]
+    if len(differing) and ties == "keep":
+        raise DataError(
+            f"The time in {name_row(differing[0])} repeats the one before with another value, but a sampled series has "
+            + remedy(
+                "one value at each time. Correct the row, or say {ties} to keep the later one, or {kind} if the rows "
+                "are jumps.",
+                ties="last",
+                kind="events",
+            )
+        )
+    warn(
+        f"The time in {name_row(repeats[0])} repeats the one before. A sampled series has one value at each time, so "
+        f"{len(repeats):,} of {len(times):,} rows are left out"
+        + (f", of which {len(differing):,} differ from the row kept." if len(differing) else ", as exact copies."),
+        DataWarning,
+    )
+    return np.delete(np.arange(len(times)), repeats - 1)
+
+
+def _read_values(values: Any, tick: float | None, off_grid: OffGrid | None = None) -> Floats:
+    levels = read_levels(values if off_grid is None else onto_grid(values, tick, off_grid)[0], tick, allow_missing=True)
     if np.isnan(levels).all():
         raise DataError("The series is empty, or all its values are missing. Give at least one value.")
     return levels

@@ -1,11 +1,15 @@
 """Signs that valid data do not mean what a model assumes."""
 
-import numpy as np
+from typing import Any
 
-from trawlkit.arrays import Floats
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Array, Floats, first_true
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.grid import find_resolution
 from trawlkit.errors import DataWarning, warn
-from trawlkit.messages import remedy
+from trawlkit.messages import Message, remedy
 
 _SAMPLE = 20_000  # rows that are enough to show a pattern
 
@@ -13,10 +17,15 @@ _SAMPLE = 20_000  # rows that are enough to show a pattern
 def warn_of_misfit(data: Dataset, is_stationary: bool) -> None:
     """Issue the warnings that come before a fit, of a stationary model or of a price."""
     warn_of_closures(data)
+    for number, part in enumerate(data):
+        if part.source is None and (row := find_stray_value(part.values)) is not None:  # files are checked as read
+            warn(
+                f"The value {part.values[row]:g} in {data.where(number, row)} dwarfs the others. Check it.", DataWarning
+            )
     if is_stationary and wanders(data):
         warn(
             "The series wanders like a price, with little sign of returning to a mean, but TrawlModel is "
-            "stationary. For a price, use FleetingPriceModel; for counts, the window may be too short.",
+            + remedy("stationary. For a price, use {prices}; for counts, the window may be too short."),
             DataWarning,
         )
 
@@ -32,14 +41,43 @@ def warn_of_closures(data: Dataset) -> None:
         usual = positive[9 * len(positive) // 10] if len(positive) else np.inf
         row, longest = _longest_gap(path.times)
         dated = path.clock.is_dated
+        if path.truth is not None and not (path.truth.causes[row:].any() and path.truth.causes[:row].any()):
+            continue  # a stray interval stretches the window, which `from_intervals` warns of
         if longest > (30 if dated else 100) * usual and (not dated or longest * path.clock.seconds > 1800):
             warn(
                 f"Nothing happens between {data.where(number, row)} and the next row, a gap "
                 f"{longest / usual:,.0f} times as long as nine in ten others. It counts as a quiet spell. "
-                'If the market was closed, pass the days as a list or read them with split="day".',
+                + _closure_remedy(path, row),
                 DataWarning,
             )
             return
+
+
+def _closure_remedy(path: Any, row: int) -> str:
+    seconds = path.clock.unit_seconds
+    before, after = path.index[row : row + 2]
+    if isinstance(before, pd.Timestamp):
+        is_overnight = before.date() != after.date()
+    else:
+        is_overnight = not path.clock.is_dated and seconds and before * seconds // 86_400 != after * seconds // 86_400
+    advice = "If nothing was observed then, fit each session as its own series: "
+    if is_overnight and path.label is None:
+        return remedy(advice + "read the file with {split}, or pass a list.", split="day")
+    advice += "pass a list, or name the sessions in a column and give that to {split}. This gap "
+    by_day = Message('split="day"', "--split day")
+    return remedy(
+        advice + ("has no midnight" if seconds else "has no dates") + " for {by_day} to cut at.", by_day=by_day
+    )
+
+
+def find_stray_value(levels: Array) -> int | None:
+    """Return the first of at most three rows whose values dwarf all the others, as a code or a slip would."""
+    if len(levels) < 6 or not 1e5 < float(np.nanmax(levels)) - float(np.nanmin(levels)) < np.inf:
+        return None
+    distances = np.nan_to_num(np.abs(levels - np.nanmedian(levels[:: len(levels) // 1000 + 1])))
+    largest = np.sort(np.partition(distances, -4)[-4:])
+    leaps = largest[1:][largest[1:] > np.maximum(1e3 * largest[:-1], 1e5)]
+    return first_true(distances >= leaps[0]) if len(leaps) else None
 
 
 def _longest_gap(times: Floats) -> tuple[int, float]:
@@ -92,21 +130,21 @@ def describe_rounding(data: Dataset, lifetime: float, hides_departures: bool) ->
     """
     if not data.is_events or data.nobs < 30:
         return None
-    gaps = np.diff(max(data, key=len).times[1:_SAMPLE])
-    if not (positive := gaps[gaps > 0]).size:
+    times = max(data, key=len).times[1:_SAMPLE]
+    if (tick := find_resolution(times)) is None:
         return None
-    tick = float(f"{positive.min():.4g}")
-    if np.mean(np.abs(positive / tick - np.rint(positive / tick)) < 0.02) < 0.95:
-        return None
+    gaps = np.diff(times)
     per_tick = tick * len(gaps) / gaps.sum()
     were_merged = gaps.all() and per_tick > 0.1  # chance would have tied some jumps
     if not (were_merged or tick > lifetime / 2 or (hides_departures and 0.15 * per_tick * tick / lifetime > 0.01)):
         return None
+    advice = "Snapshots at that step are free of the bias: fit {sample}."
+    advice += " If the rows are snapshots already, say {kind}." * bool(were_merged)
     return (
         f"The event times are rounded to {data.clock.say(tick)}, which is coarse beside a mean lifetime of "
         f"{data.clock.say(lifetime)} and {per_tick:.2g} jumps per tick of the clock. That can bias the lifetimes and "
         "the rates, by more than their standard errors. "
-    ) + remedy("Snapshots at that step are free of the bias: fit {sample}.", sample=_as_argument(tick))
+    ) + remedy(advice, kind="sampled", sample=_as_argument(tick))
 
 
 def describe_quiet_rows(data: Dataset) -> str | None:

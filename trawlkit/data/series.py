@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import attrs
 import numpy as np
@@ -11,7 +11,16 @@ import pandas as pd
 from trawlkit.arrays import Array, Floats, Ints, first_true, read_only
 from trawlkit.data.clock import Clock
 from trawlkit.data.levels import in_prices
+from trawlkit.data.source import Source
 from trawlkit.errors import DataError
+
+Ties = Literal["keep", "last"]
+
+
+def check_ties(ties: Ties) -> None:
+    """Raise `DataError` unless this names a rule for rows that share a time."""
+    if ties not in ("keep", "last"):
+        raise DataError(f'ties must be "keep" or "last", not {ties!r}.')
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -31,6 +40,12 @@ class Observed:
     clock: Clock
     tick: float | None
     labels: pd.Index | None = attrs.field(eq=False)
+    #: The position of each row among those that the user gave, if some were dropped.
+    source_rows: Ints | None = attrs.field(default=None, eq=False, kw_only=True)
+    #: How it was read, if it comes from a file.
+    source: Source | None = attrs.field(default=None, eq=False, kw_only=True)
+    #: Its key or its day, as text, if it is one of several that a file was split into.
+    label: str | None = attrs.field(default=None, eq=False, kw_only=True)
 
     @classmethod
     def assemble(cls, **fields: Any) -> Self:
@@ -76,8 +91,19 @@ class Observed:
         return np.searchsorted(self.times, times, side="right") - 1
 
     def describe_row(self, row: int) -> str:
-        """Name a row for an error message."""
-        return f"row {row} (time {self.index[row]})"
+        """Name a row for an error message: by its line in a file, or its position among the rows that were given."""
+        given = row if self.source_rows is None else self.source_rows[row]
+        lines = self.source.lines if self.source else None
+        if lines is not None:
+            return f"line {lines[given]} (time {self.index[row]})"
+        return f"the row at {self.index[row]}" if self.source else f"row {given} (time {self.index[row]})"
+
+    def label_at(self, time: float) -> Any:
+        """Return the label of a time, exactly as it was given if it is that of the first row or the last."""
+        for row in (0, -1) if self.labels is not None else ():
+            if time == self.times[row]:
+                return self.index[row]
+        return self.clock.labels(np.array([time]))[0]
 
     def locate(self, labels: Any) -> Floats:
         """Convert labels to times, and check that they lie in the window of observation."""

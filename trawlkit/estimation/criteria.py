@@ -14,6 +14,7 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.truth import Truth
 from trawlkit.errors import DataError, LimitError, ModelError
+from trawlkit.messages import remedy
 from trawlkit.newton import Surface
 from trawlkit.parallel import Pool
 from trawlkit.parameters import Space
@@ -67,7 +68,7 @@ class Criterion(ABC):
             "or to the events behind them. Use a basis with more sizes."
         )
 
-    def spread(self, n_jobs: int) -> AbstractContextManager[None]:
+    def spread(self, n_jobs: int | None) -> AbstractContextManager[None]:
         """Evaluate on several workers for a while, if there is anything to gain."""
         return nullcontext()
 
@@ -101,7 +102,7 @@ class PathLikelihood(Criterion):
             firsts = Dataset(tuple(EventPath([0.0], path.values[:1]) for path in data), data.is_list)
             self.openings = PathLikelihood(model, firsts, "stationary")
 
-    def spread(self, n_jobs: int) -> AbstractContextManager[None]:
+    def spread(self, n_jobs: int | None) -> AbstractContextManager[None]:
         """Spread the paths over workers for a while."""
         return self.pool.spread(n_jobs)
 
@@ -191,7 +192,7 @@ class SeriesLikelihood(Criterion):
         self.kind = "exact, given the first value" if self.conditional else "exact"
         self.pool = Pool([SampleChain.of(series) for series in data], [len(series) for series in data])
 
-    def spread(self, n_jobs: int) -> AbstractContextManager[None]:
+    def spread(self, n_jobs: int | None) -> AbstractContextManager[None]:
         """Spread the series over workers for a while."""
         return self.pool.spread(n_jobs)
 
@@ -214,7 +215,7 @@ class PairwiseLikelihood(Criterion):
         if data.is_events or not model.is_stationary:
             raise ModelError(
                 "The pairwise likelihood is for sampled series under TrawlModel. "
-                "Put an event path on a grid with path.sample(dt)."
+                + remedy("Put an event path on a grid with {sample}.")
             )
         super().__init__(data)
         self.pairs = PairCounts(data, lags)

@@ -11,12 +11,14 @@ import attrs
 import numpy as np
 
 from trawlkit.arrays import Bools, Floats, Ints, check_count
-from trawlkit.data.coerce import Kind, as_dataset
+from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.kinds import Kind
 from trawlkit.data.screening import describe_reversals, warn_of_misfit
 from trawlkit.errors import DataError, ModelError
 from trawlkit.estimation.criteria import Criterion, is_conditional
 from trawlkit.estimation.starts import start_from_jumps
+from trawlkit.messages import remedy
 from trawlkit.newton import Information, Surface, climb
 from trawlkit.parameters import Space, as_float
 from trawlkit.progress import progress_bar
@@ -145,7 +147,7 @@ class Estimator(ABC):
         cov_type: str | None = None,
         kind: Kind | None = None,
         time_unit: str | None = None,
-        n_jobs: int = 1,
+        n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> TrawlResults:
         """Estimate the parameters. The arguments are those of `TrawlModel.fit`.
@@ -163,7 +165,7 @@ class Estimator(ABC):
         return results.robust() if cov_type else results
 
     def estimate(
-        self, data: Dataset, settings: Settings, n_jobs: int = 1, progress: bool | None = False
+        self, data: Dataset, settings: Settings, n_jobs: int | None = 1, progress: bool | None = False
     ) -> TrawlResults:
         """Estimate the parameters, and leave any warning to the caller."""
         model = self._prepare(data, settings)
@@ -203,7 +205,9 @@ class Estimator(ABC):
         if is_conditional(initial) and self.no_conditional:
             raise ModelError(f'method="{self.method}" cannot use initial="conditional": {self.no_conditional}')
         if lags is not None:
-            raise ModelError(f'lags= is for method="pairwise" or "moments", not for method="{self.method}".')
+            raise ModelError(
+                remedy("{lags} is for the methods pairwise and moments, not for {method}.", method=self.method)
+            )
         if fixed is not None and not hasattr(fixed, "items"):
             raise ModelError(f'fixed must map names to values, as in fixed={{"phi": 0.03}}, not {fixed!r}.')
         check_count("max_iter", self.max_iter)
@@ -218,15 +222,10 @@ class Estimator(ABC):
         if data.is_events:
             require_memoryless(model)
         if data.is_events != self.for_events:
-            remedy = (
-                "Put it on a grid with path.sample(dt)"
-                if data.is_events
-                else 'If the rows are jumps, say kind="events"'
-            )
-            raise ModelError(
-                f'method="{self.method}" is not for {"an event path" if data.is_events else "a sampled series"}, '
-                f"which these data are. {remedy}; or leave method out."
-            )
+            kind, advice = "a sampled series", "If the rows are jumps, say {kind}"
+            kind, advice = ("an event path", "Put it on a grid with {sample}") if data.is_events else (kind, advice)
+            template = f"{{method}} is not for {kind}, which these data are. {advice}; or leave the method out."
+            raise ModelError(remedy(template, method=self.method, kind="events"))
         if data.is_events:
             _require_movement(model, data, settings)
         if not model.basis.has_sizes:
@@ -244,7 +243,7 @@ def _require_movement(model: Model, data: Dataset, settings: Settings) -> None:
             "Observe for longer, or evaluate given parameters with loglike."
         )
     if not data.duration:
-        raise DataError("All the rows have one time, so no rate can be estimated. Check the times, or give end=.")
+        raise DataError("All the rows have one time, so no rate can be estimated. Check the times.")
     if all(name in settings.fixed for name in model.trawl.params):
         return
     # A jump undone in no time has an intensity of phi, at no cost. A stationary level rules that out,
@@ -256,5 +255,5 @@ def _require_movement(model: Model, data: Dataset, settings: Settings) -> None:
     elif reversals := describe_reversals(data):
         raise DataError(
             f"{reversals}. That makes the likelihood unbounded as phi grows. "
-            'ties="last" removes them, by keeping the last price at each timestamp.'
+            + remedy("{ties} removes them, by keeping the last price at each timestamp.", ties="last")
         )

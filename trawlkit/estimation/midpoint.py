@@ -11,6 +11,7 @@ from trawlkit.data.truth import Truth
 from trawlkit.estimation.estimator import Outcome, Problem
 from trawlkit.estimation.m_step import m_step
 from trawlkit.estimation.partial import NonNegativeEstimator
+from trawlkit.messages import remedy
 from trawlkit.states.bounds import initial_bounds
 from trawlkit.states.statistics import Statistics, complete_statistics
 
@@ -40,6 +41,6 @@ class MidpointEstimator(NonNegativeEstimator):
         if unsettled:
             problem.notes.append(
                 f"The bounds on the initial counts have not met in {unsettled} of {len(parts)} paths, so their "
-                'midpoint need not add up to the first value. method="em" is exact.'
+                + remedy("midpoint need not add up to the first value. {method} is exact.", method="em")
             )
         return problem.plug_in(m_step(Statistics.combine(parts), problem.start, problem.settings.fixed), True)

@@ -16,6 +16,7 @@ from trawlkit.errors import DataError, ModelError
 from trawlkit.estimation.criteria import Criterion, PairwiseLikelihood
 from trawlkit.estimation.estimator import Estimator, Outcome, Problem
 from trawlkit.estimation.starts import given
+from trawlkit.messages import remedy
 from trawlkit.newton import Summit, Surface, climb
 from trawlkit.parameters import Space
 from trawlkit.results.estimate import Settings
@@ -116,7 +117,7 @@ class SampledEstimator(Estimator):
         if not self.model.is_stationary:
             raise ModelError(
                 "FleetingPriceModel needs the time of every move, but these data are a sampled series. "
-                'If the rows are all the moves, say kind="events".'
+                + remedy("If the rows are all the moves, say {kind}.", kind="events")
             )
         if not data.is_events and len(levels := data.marginal[0]) == 1:
             raise DataError(

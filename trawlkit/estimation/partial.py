@@ -12,6 +12,7 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.errors import ModelError
 from trawlkit.estimation.criteria import Criterion, PathLikelihood
 from trawlkit.estimation.estimator import Estimator, Outcome, Problem
+from trawlkit.messages import option, remedy
 from trawlkit.newton import climb
 from trawlkit.parameters import Space
 from trawlkit.results.estimate import Settings
@@ -41,8 +42,9 @@ class NonNegativeEstimator(Estimator):
         model = super()._prepare(data, settings)
         if not (model.basis.is_non_negative and model.is_stationary):
             raise ModelError(
-                f'method="{self.method}" needs TrawlModel with a basis of positive sizes, not {self.model}. '
-                'Use method="em".'
+                option("method", self.method)
+                + f" needs TrawlModel with a basis of positive sizes, not {self.model}. "
+                + remedy("Use {method}.", method="em")
             )
         return model
 

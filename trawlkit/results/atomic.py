@@ -1,7 +1,10 @@
 """Writing a file so that a failure leaves the old one whole."""
 
+import io
 import os
+import re
 import secrets
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,9 +23,29 @@ def check_target(file: FilePath) -> Path:
     return target
 
 
+def is_stream(file: FilePath) -> bool:
+    """Tell whether a name stands for a pipe, a device or an open descriptor, which is written to but never replaced."""
+    path = Path(file).expanduser().absolute()
+    for _ in range(8):  # /dev/stdout links to a descriptor, and that to whatever the shell opened
+        if re.fullmatch(r"/dev/(stdout|stderr|fd/\d+)|/proc/\w+/fd/\d+", os.path.normpath(path)):
+            return True
+        if not path.is_symlink():
+            break
+        path = path.parent / path.readlink()
+    return path.is_fifo() or path.is_char_device()
+
+
 @contextmanager
 def replacing(file: FilePath) -> Iterator[BinaryIO]:
-    """Give a stream whose content takes the place of `file`, once all of it is on disk."""
+    """Give a stream whose content takes the place of `file` once all of it is on disk, or is added to a stream."""
+    if is_stream(file):
+        whole = io.BytesIO()
+        yield whole
+        sys.stdout.flush()
+        descriptor = {"/dev/stdout": 1, "/dev/stderr": 2}.get(os.fspath(file))
+        with open(descriptor or Path(file).expanduser(), "ab", closefd=not descriptor) as stream:
+            stream.write(whole.getbuffer())
+        return
     target = check_target(file)
     draft = target.with_name(f".{secrets.token_hex(8)}.tmp")
     try:

@@ -110,7 +110,7 @@ def run_backtest(
     horizons: int | Sequence[int],
     train: int | float,
     refit_every: int | None,
-    n_jobs: int,
+    n_jobs: int | None,
     progress: bool | None,
 ) -> Backtest:
     """Fit on an expanding window, and score the forecasts that follow each fit."""

@@ -112,7 +112,7 @@ def _one_draw(model: Model, designs: list[Any], settings: Settings, rng: np.rand
     return (refit.model.params, refit.boundary) if refit.converged else "The fit did not converge."
 
 
-def bootstrap(fit: Estimate, draws: int, rng: Seed, n_jobs: int, progress: bool | None) -> Bootstrap:
+def bootstrap(fit: Estimate, draws: int, rng: Seed, n_jobs: int | None, progress: bool | None) -> Bootstrap:
     """Refit data simulated from the fitted model."""
     check_count("draws", draws, 2)
     data = fit.dataset

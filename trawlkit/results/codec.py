@@ -7,6 +7,7 @@ import zoneinfo
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -14,6 +15,7 @@ from trawlkit.arrays import Array
 from trawlkit.data.clock import Clock
 from trawlkit.data.events import EventPath
 from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.source import Source
 from trawlkit.data.truth import Truth
 from trawlkit.errors import ModelError
 from trawlkit.parameters import Parametric
@@ -103,12 +105,14 @@ def encode_series(series: Any, put: Put) -> dict[str, Any]:
         "unit_seconds": clock.seconds,
         "origin": None if clock.origin is None else _encode_labels(pd.Index([clock.origin]), put),
         "labels": None if series.labels is None else _encode_labels(series.labels, put),
+        "source_rows": None if series.source_rows is None else put(series.source_rows),
+        "source": series.source and attrs.asdict(series.source, filter=lambda field, _: field.name != "lines"),
+        "label": series.label,
     }
     if isinstance(series, SampledSeries):
         return encoded | {"kind": "sampled", "dt": series.dt, "steps": put(series.steps)}
     truth = series.truth and [put(series.truth.sizes), put(series.truth.initial), put(series.truth.causes)]
-    rows = None if series.source_rows is None else put(series.source_rows)
-    return encoded | {"kind": "events", "end": series.end, "truth": truth, "source_rows": rows}
+    return encoded | {"kind": "events", "end": series.end, "truth": truth}
 
 
 def decode_series(encoded: dict[str, Any], get: Get) -> Any:
@@ -125,9 +129,15 @@ def decode_series(encoded: dict[str, Any], get: Get) -> Any:
         lengths |= {len(steps), int(np.sum(np.diff(steps) > 0)) + 1}
     else:
         truth = encoded["truth"] and Truth(*map(get, encoded["truth"]))
-        rows = encoded["source_rows"] and get(encoded["source_rows"])
-        series = EventPath(times, values, encoded["end"]).replace(truth=truth, source_rows=rows)
+        series = EventPath(times, values, encoded["end"]).replace(truth=truth)
         lengths |= {len(series), len(truth.causes) + 1 if truth else len(series)}
     if len(lengths) > 1:
         raise ValueError("its arrays differ in length")
-    return series.replace(clock=clock, labels=labels, tick=encoded["tick"])
+    return series.replace(
+        clock=clock,
+        labels=labels,
+        tick=encoded["tick"],
+        source_rows=encoded["source_rows"] and get(encoded["source_rows"]),
+        source=encoded["source"] and Source(**encoded["source"]),
+        label=encoded["label"],
+    )

@@ -12,6 +12,7 @@ import pandas as pd
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.screening import warn_of_misfit
 from trawlkit.errors import DataWarning, ModelError, warn
+from trawlkit.messages import remedy
 from trawlkit.parallel import run_all
 from trawlkit.results.estimate import Estimate
 from trawlkit.results.inference import require_comparable
@@ -24,7 +25,7 @@ def compare(
     by: str = "aic",
     method: str | None = None,
     lags: int | None = None,
-    n_jobs: int = 1,
+    n_jobs: int | None = 1,
     progress: bool | None = None,
 ) -> pd.DataFrame:
     """Rank fits of the same data by an information criterion, best first.
@@ -61,7 +62,9 @@ def compare(
     for fit in fits:
         require_comparable(fits[0], fit)
         if np.isnan(fit.df_model):
-            raise ModelError('A fit by method="moments" has no information criterion. Refit with method="pairwise".')
+            raise ModelError(
+                remedy("A fit by moments has no information criterion. Refit with {method}.", method="pairwise")
+            )
     names = [str(name) for name in results] if isinstance(results, Mapping) else _distinct_names(fits)
     for name, fit in zip(names, fits, strict=True):
         if not fit.converged:
@@ -77,7 +80,7 @@ def compare(
 
 
 def _fit_all(
-    items: list[Any], data: Any, method: str | None, lags: int | None, n_jobs: int, progress: bool | None
+    items: list[Any], data: Any, method: str | None, lags: int | None, n_jobs: int | None, progress: bool | None
 ) -> list[Estimate]:
     models = [item for item in items if not isinstance(item, Estimate)]
     if not models and data is None:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from trawlkit.data.levels import in_prices
 from trawlkit.errors import DataError, LimitError
-from trawlkit.messages import remedy
+from trawlkit.messages import message_of, remedy
 from trawlkit.results.estimate import Estimate
 from trawlkit.results.summary import Summary
 
@@ -27,7 +27,16 @@ def _facts(fit: Estimate, derived: pd.DataFrame) -> dict[str, str]:
     clock, unseen = data.clock, 0 if data.is_events else sum(part.n_absent + part.n_missing for part in data)
     if not data.is_events:
         kind += f", every {clock.say(data.dt)}" if clock.is_dated else f", dt = {data.dt:.6g}"
+    source, read = data.source, {}
+    if source:
+        read = {
+            "File": source.file,
+            "Columns": source.say_columns(),
+            "Rows used": f"{source.used:,} of {source.rows:,}",
+        }
     return {
+        **read,
+        **({"Span": data.span} if source or clock.is_dated else {}),
         "Data": kind,
         "Jumps" if data.is_events else "Observations": f"{fit.nobs:,}",
         **({"Steps with no value": f"{unseen:,}"} if unseen else {}),
@@ -91,13 +100,13 @@ def summarise(fit: TrawlResults, alpha: float, title: str | None) -> Summary:
     ]
     notes = [message for message, _ in fit.cautions()] + _drift_notes(fit, derived)
     if fit.information is None:
-        notes.append("The method of moments gives no standard errors here. Use results.bootstrap().")
+        notes.append(remedy("The method of moments gives no standard errors here. Use {bootstrap}."))
     if not fit.is_maximum:
         notes.append("The log-likelihood is its value at these estimates, which were not chosen to maximise it.")
     try:
         tests = fit.diagnostics()
     except (DataError, LimitError) as error:
-        notes.append(f"There are no residual tests. {error}")
+        notes.append("There are no residual tests. " + message_of(error))
     else:
         if len(tests):
             tables.append(tests.rename(columns={"pvalue": "p-value"}).rename_axis("Residual test"))
@@ -110,4 +119,6 @@ def summarise(fit: TrawlResults, alpha: float, title: str | None) -> Summary:
             notes.append(
                 "The residual tests reject the model at the 1% level: it is a poor fit to these data." + advice
             )
+    if (source := fit.dataset.source) and source.remarks:
+        notes.append(f"On reading: {' '.join(source.remarks)}")
     return Summary(fit.model.name if title is None else title, _facts(fit, derived), tables, notes)

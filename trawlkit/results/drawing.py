@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 from typing import Any
 
 import attrs
@@ -140,9 +141,11 @@ class Timeline:
         ax.margins(x=0)
         if not isinstance(origin, pd.Timestamp):
             return finish(ax, title, in_unit("time" if origin is None else "time from the start", self.series), ylabel)
-        from matplotlib.dates import ConciseDateFormatter
+        from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+        # Matplotlib takes wall-clock times for UTC, and would shift them to the zone of its settings.
+        ax.xaxis.set_major_locator(locator := AutoDateLocator(datetime.UTC))
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, datetime.UTC))
         return finish(ax, title, "time", ylabel)
 
 

@@ -15,6 +15,7 @@ from trawlkit.arrays import Floats, read_only
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.screening import describe_quiet_rows, describe_rounding
 from trawlkit.errors import BoundaryWarning, ConvergenceWarning, DataWarning, warn
+from trawlkit.messages import remedy
 from trawlkit.newton import Information
 from trawlkit.parameters import Range, Space
 from trawlkit.sandwich import RobustCovariance
@@ -255,7 +256,7 @@ class Estimate:
         if self.cov_type == "sandwich" and self.model.trawl.has_long_memory():
             message = (
                 "The fitted trawl has long memory, under which the usual standard errors and information criteria "
-                "are not valid. The intervals of results.bootstrap() come closer, though they too can be too short."
+                + remedy("are not valid. The intervals of {bootstrap} come closer, though they too can be too short.")
             )
             found.append((message, DataWarning))
         elif self.robust_covariance and self.robust_covariance.is_persistent:

@@ -228,7 +228,7 @@ def lr_test(fit: Estimate, restriction: Mapping[str, float] | Estimate) -> Hypot
     return HypothesisTest(", ".join(["Likelihood ratio", *remarks]), statistic, null.df, float(np.mean(pvalues)))
 
 
-def profile(fit: Estimate, name: str, values: Any, alpha: float, n_jobs: int, progress: bool | None) -> Profile:
+def profile(fit: Estimate, name: str, values: Any, alpha: float, n_jobs: int | None, progress: bool | None) -> Profile:
     """Profile the likelihood along one parameter."""
     from scipy.optimize import brentq
 

@@ -37,7 +37,7 @@ class Plots:
     In those that have them, `window` is a pair of times to zoom to, and `series` picks from a list.
     """
 
-    def plot_path(self: Any, ax: Any = None, *, window: Window = None, series: int = 0) -> Any:
+    def plot_path(self: Any, ax: Any = None, *, window: Window = None, series: int | str = 0) -> Any:
         """Plot the data.
 
         Parameters
@@ -45,14 +45,14 @@ class Plots:
         ax : Axes, optional
         window : pair of numbers or datetimes, optional
             The times to show.
-        series : int
-            Which series, if a list was fitted.
+        series : int or str
+            Which series, by position or by label, if a list was fitted.
 
         Returns
         -------
         Axes
         """
-        (ax,), data = axes_or_new(ax, 1), self.dataset.parts[series]
+        (ax,), data = axes_or_new(ax, 1), self.dataset.pick(series)
         timeline = Timeline.over(data, window)
         timeline.line(ax, data.to_series(), BLUE, with_range=True)
         if not data.tick:
@@ -67,7 +67,7 @@ class Plots:
         smoothed: bool = True,
         alpha: float = 0.05,
         window: Window = None,
-        series: int = 0,
+        series: int | str = 0,
     ) -> Any:
         """Plot the expected hidden counts with bands, and the true counts if the path carries them.
 
@@ -88,7 +88,7 @@ class Plots:
         -------
         ndarray of Axes
         """
-        data = self.dataset.parts[series]
+        data = self.dataset.pick(series)
         hidden = self.model.smooth(data) if smoothed else self.model.filter(data)
         mean, var, truth = hidden.mean, hidden.var, data.counts if isinstance(data, EventPath) else None
         if sizes is None:
@@ -114,11 +114,11 @@ class Plots:
         smoothed: bool = True,
         alpha: float = 0.05,
         window: Window = None,
-        series: int = 0,
+        series: int | str = 0,
     ) -> Any:
         """Plot the price and the efficient price with its band. The arguments are as for `plot_counts`."""
         require_price(self.model)
-        data = self.dataset.parts[series]
+        data = self.dataset.pick(series)
         table = (self.model.smooth(data) if smoothed else self.model.filter(data)).efficient_price(alpha)
         timeline, (ax,) = Timeline.over(data, window), axes_or_new(ax, 1, height=3.8)
         timeline.band(ax, table["lower"], table["upper"], BLUE, f"{100 * (1 - alpha):g}% band")
@@ -173,7 +173,7 @@ class Plots:
         finish(axes[5], "Jump sizes" if events else "Changes in one step", "size", "share")
         return axes
 
-    def plot_forecast(self: Any, horizon: Any = None, ax: Any = None) -> Any:
+    def plot_forecast(self: Any, horizon: Any = None, ax: Any = None, *, series: int | str = -1) -> Any:
         """Plot the end of the data and a fan of predictive intervals.
 
         Parameters
@@ -181,16 +181,20 @@ class Plots:
         horizon : float, timedelta or str, optional
             How far ahead. The default is five half-lives, or five mean gaps between rows if that is longer.
         ax : Axes, optional
+        series : int or str
+            As for `forecast`.
 
         Returns
         -------
         Axes
         """
-        data = self.dataset.parts[-1]
+        data = self.dataset.pick(series)
         if horizon is None:
             horizon = 5 * max(min(self.model.trawl.half_life(), data.duration / 10), data.duration / len(data))
         ahead = read_span(data, horizon) * np.linspace(0, 1, 41) ** 1.5
-        forecast = self.forecast(ahead) if self.dataset.is_events else self.forecast(steps=ahead / data.dt)
+        forecast = self.model.forecast(
+            data, **({"horizon": ahead} if self.dataset.is_events else {"steps": ahead / data.dt})
+        )
         (ax,) = axes_or_new(ax, 1)
         timeline = Timeline.between(data, max(data.closing_time - 2 * ahead[-1], data.times[0]), data.closing_time)
         timeline.line(ax, data.to_series(), GREY, with_range=True)
@@ -221,13 +225,13 @@ class Plots:
         *,
         sizes: Sequence[int] | None = None,
         window: Window = None,
-        series: int = 0,
+        series: int | str = 0,
     ) -> Any:
         """Plot how the bounds on a non-negative path's initial counts tighten with time.
 
         The arguments are as for `plot_counts`. The default window ends soon after the bounds settle.
         """
-        bounds = initial_bounds(self.dataset.parts[series])
+        bounds = initial_bounds(self.dataset.pick(series))
         path, lower, upper = bounds.path, bounds.lower_path, bounds.upper_path
         if sizes is None:
             ranked = sorted(bounds.lower, key=lambda size: (-bounds.upper[size], size))

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Seed, check_count
-from trawlkit.data.coerce import Kind
 from trawlkit.data.events import EventPath
 from trawlkit.data.horizons import read_span
+from trawlkit.data.kinds import Kind
 from trawlkit.errors import DataError, DataWarning, ModelError, warn
 from trawlkit.results import diagnostics, inference, storage
 from trawlkit.results.atomic import FilePath
@@ -69,6 +69,10 @@ class TrawlResults(Estimate, Plots):
         """
         return summarise(self, alpha, title)
 
+    def describe_data(self) -> str:
+        """Say in one line what the data are and, if they come from a file, how it was read."""
+        return self.dataset.describe()
+
     def report(self, file: FilePath, title: str | None = None) -> None:
         """Write the summary and the plots to `file`, as one self-contained HTML page with a `title`."""
         write_report(self, file, title)
@@ -109,7 +113,7 @@ class TrawlResults(Estimate, Plots):
         values: Any = None,
         alpha: float = 0.05,
         *,
-        n_jobs: int = 1,
+        n_jobs: int | None = 1,
         progress: bool | None = None,
     ) -> inference.Profile:
         """Maximise the likelihood over the other parameters, at each of several values of one.
@@ -147,7 +151,7 @@ class TrawlResults(Estimate, Plots):
         return inference.lr_test(self, null)
 
     def bootstrap(
-        self, draws: int = 200, *, rng: Seed = None, n_jobs: int = 1, progress: bool | None = None
+        self, draws: int = 200, *, rng: Seed = None, n_jobs: int | None = 1, progress: bool | None = None
     ) -> Bootstrap:
         """Simulate data like these from the fitted model, many times, and refit each.
 
@@ -176,8 +180,8 @@ class TrawlResults(Estimate, Plots):
         """Return the hidden counts at each time, given all the data. See `Smoother.run`."""
         return self.model.smooth(self.dataset)
 
-    def forecast(self, horizon: Any = None, *, steps: Any = None) -> Forecast:
-        """Return the predictive law after the end of the data, or of the last series in a list.
+    def forecast(self, horizon: Any = None, *, steps: Any = None, series: int | str = -1) -> Forecast:
+        """Return the predictive law after the end of the data.
 
         Parameters
         ----------
@@ -186,14 +190,18 @@ class TrawlResults(Estimate, Plots):
             as "1 month". Datetimes count in seconds unless the fit had a `time_unit`.
         steps : float or several, optional
             For a sampled series, how many steps ahead, in place of `horizon`.
+        series : int or str
+            Which series of a list, by position or by label. The default is the last.
 
         Returns
         -------
         Forecast
         """
-        return self.model.forecast(self.dataset.parts[-1], horizon, steps=steps)
+        return self.model.forecast(self.dataset.pick(series), horizon, steps=steps)
 
-    def continuations(self, duration: Any, count: int = 1, *, rng: Seed = None) -> list[EventPath]:
+    def continuations(
+        self, duration: Any, count: int = 1, *, rng: Seed = None, series: int | str = -1
+    ) -> list[EventPath]:
         """Simulate what may follow the data, each time from a draw of the filtered hidden state.
 
         Parameters
@@ -204,6 +212,8 @@ class TrawlResults(Estimate, Plots):
             How many independent continuations.
         rng : int or Generator, optional
             The source of randomness.
+        series : int or str
+            As for `forecast`.
 
         Returns
         -------
@@ -211,7 +221,7 @@ class TrawlResults(Estimate, Plots):
             Each starts when the value was last known, and carries its true ``counts``.
         """
         check_count("count", count)
-        data, model, generator = self.dataset.parts[-1], self.model, np.random.default_rng(rng)
+        data, model, generator = self.dataset.pick(series), self.model, np.random.default_rng(rng)
         law, value, idle = final_state(model, data)
         length, start, paths = idle + read_span(data, duration, "duration"), data.closing_time - idle, []
         for _ in range(count):
@@ -247,7 +257,7 @@ class TrawlResults(Estimate, Plots):
     @cached_property
     def _residuals(self) -> pd.Series:
         found = diagnostics.residuals(self)
-        return pd.concat(dict(enumerate(found)), names=["series"]) if self.dataset.is_list else found[0]
+        return pd.concat(found, keys=self.dataset.labels, names=["series"]) if self.dataset.is_list else found[0]
 
     @property
     def resid(self) -> pd.Series:

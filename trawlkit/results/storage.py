@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-import io
 import json
+import math
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -15,6 +16,7 @@ import numpy as np
 
 from trawlkit.arrays import Array
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.files.limits import too_large
 from trawlkit.errors import DataError
 from trawlkit.newton import Information
 from trawlkit.parameters import Space
@@ -29,8 +31,8 @@ DOCUMENT = "results.json"
 _PLAIN_FIELDS = ("likelihood", "is_maximum", "llf", "converged", "boundary", "notes")
 
 
-class _NewerFormatError(DataError):
-    pass
+class _RefusalError(DataError):
+    """A file that is sound, as far as is known, but cannot be read here."""
 
 
 def save(fit: Estimate, file: FilePath) -> None:
@@ -68,17 +70,20 @@ def save(fit: Estimate, file: FilePath) -> None:
                 np.save(member, array, allow_pickle=False)
 
 
-def load_fields(file: FilePath, classes: Mapping[str, type]) -> dict[str, Any]:
+def load_fields(file: FilePath, classes: Mapping[str, type], max_bytes: float) -> dict[str, Any]:
     """Read the fields of an `Estimate`, building models only from `classes`."""
     with open(Path(file).expanduser(), "rb") as stream:
         try:
             with zipfile.ZipFile(stream) as archive:
+                _require_size(archive, file, max_bytes)
                 return _read(archive, classes, file)
-        except (codec.MissingClassError, _NewerFormatError):
+        except (codec.MissingClassError, _RefusalError):
             raise
         except (
             zipfile.BadZipFile,
             zlib.error,
+            SyntaxError,
+            tokenize.TokenError,
             EOFError,
             OSError,
             RuntimeError,
@@ -92,22 +97,49 @@ def load_fields(file: FilePath, classes: Mapping[str, type]) -> dict[str, Any]:
             ) from None
 
 
+def _require_size(archive: zipfile.ZipFile, file: FilePath, max_bytes: float) -> None:
+    """Go by the sizes that the archive declares, beyond which `zipfile` never reads."""
+    # Parsed JSON takes many times the memory of its text.
+    size = sum(member.file_size * (20 if member.filename == DOCUMENT else 1) for member in archive.infolist())
+    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in archive.infolist()):
+        raise ValueError("it is compressed in another way")
+    if size > max_bytes:
+        raise _RefusalError(f"{file}: " + too_large(size, max_bytes))
+
+
+def _read_array(archive: zipfile.ZipFile, key: str) -> Array:
+    """Read an array, having checked that the member holds as many elements as its header claims."""
+    with archive.open(key) as member:
+        is_first_version = np.lib.format.read_magic(member) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+        if not dtype.itemsize or math.prod(shape) * dtype.itemsize != archive.getinfo(key).file_size - member.tell():
+            raise ValueError(f"{key} does not hold the {math.prod(shape):,} elements that it claims")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
 def _migrated(document: dict[str, Any]) -> dict[str, Any]:
     """Bring a document of an older version up to date."""
     if document["version"] == 1:
         document["robust_covariance"] = None
+        document["data"] = [{"source_rows": None, "source": None, "label": None} | part for part in document["data"]]
     return document
 
 
 def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath) -> dict[str, Any]:
-    def get(key: str) -> Array:
-        return np.lib.format.read_array(io.BytesIO(archive.read(key)), allow_pickle=False)
+    unread = set(archive.namelist())
 
-    document = json.loads(archive.read(DOCUMENT))
+    def get(key: str) -> Array:
+        unread.remove(key)  # an array that was named many times over could fill any memory
+        return _read_array(archive, key)
+
+    with archive.open(DOCUMENT) as member:
+        document = json.loads(member.read(archive.getinfo(DOCUMENT).file_size + 1))
     if document["format"] != FORMAT or document["version"] < 1:
         raise ValueError("its format is unknown")
     if document["version"] > VERSION:
-        raise _NewerFormatError(
+        raise _RefusalError(
             f"{file} has format version {document['version']}, newer than the version {VERSION} that trawlkit "
             f"{__version__} reads. Upgrade trawlkit."
         )

@@ -14,6 +14,7 @@ import attrs
 import pandas as pd
 
 _WIDTH = 88
+_ON_TOP = ("File:", "Columns:", "Rows used:", "Span:")
 _SMALLEST_PVALUE = 1e-16
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -57,16 +58,20 @@ def _html(text: object) -> str:
     return html.escape(_plain(text)).replace("$", "<span>$</span>")
 
 
-def _spreadsheet(cell: object) -> object:
+def as_spreadsheet_text(cell: object) -> str:
     """Stop a spreadsheet from running a name as a formula."""
-    if isinstance(cell, float):
-        return "" if math.isnan(cell) else cell
-    text = _plain(cell)
+    text = str(cell)
     try:
         float(text)
     except ValueError:
         return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
     return text
+
+
+def _spreadsheet(cell: object) -> object:
+    if isinstance(cell, float):
+        return "" if math.isnan(cell) else cell
+    return as_spreadsheet_text(_plain(cell))
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -110,14 +115,22 @@ class Summary:
     def as_text(self) -> str:
         """Return the summary as plain text."""
         facts = [(f"{_plain(name)}:", _plain(value)) for name, value in self.facts.items()]
+        # Facts too long for half a line go on top, one to a line.
+        wide = [fact for fact in facts if len(fact[1]) > 32 or fact[0] in _ON_TOP]
+        facts = [fact for fact in facts if fact not in wide]
         half = (len(facts) + 1) // 2
         left, right = (
             [f"{a:<{max(len(a) for a, _ in own) + 1}}{b}" for a, b in own] for own in (facts[:half], facts[half:])
         )
-        indent = max(map(len, left)) + 3
+        indent = max(map(len, left), default=0) + 3
         lines = [(a.ljust(indent) + b).rstrip() for a, b in itertools.zip_longest(left, right, fillvalue="")]
-        width = max(_WIDTH, *map(len, lines))
-        lines = [_plain(self.title).center(width).rstrip(), "=" * width, *lines]
+        width = max([_WIDTH, *map(len, lines)])
+        lines = [
+            _plain(self.title).center(width).rstrip(),
+            "=" * width,
+            *(f"{a:<{max(len(a) for a, _ in wide) + 1}}{b}" for a, b in wide),
+            *lines,
+        ]
         for table in self.tables:
             rows = _cells(table)
             first = max(width - 14 * (len(rows[0]) - 1), *(len(row[0]) for row in rows))

@@ -6,6 +6,7 @@ import numpy as np
 
 from trawlkit.arrays import Floats, Ints
 from trawlkit.errors import LimitError
+from trawlkit.messages import remedy
 from trawlkit.states import mixing_kernels
 from trawlkit.states.bank_kernels import TOO_MANY_TERMS, TOO_NARROW, Chains, open_chains, run_chain, run_chains
 from trawlkit.states.chain_kernels import COLUMNS, open_window
@@ -23,7 +24,7 @@ def too_many_terms() -> LimitError:
     """Return the error for a first value that can be split among the sizes in too many ways."""
     return LimitError(
         f"Splitting the first value among the sizes takes more than {mixing_kernels.MAX_TERMS:,} terms, which "
-        "is the limit. Check the rates' unit of time, use fewer sizes, or fit path.sample(dt) instead."
+        + remedy("is the limit. Check the rates' unit of time, use fewer sizes, or fit {sample} instead.")
     )
 
 

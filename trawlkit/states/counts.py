@@ -15,6 +15,7 @@ from trawlkit.arrays import Floats, Ints, first_true
 from trawlkit.bases.base import LevyBasis
 from trawlkit.data.levels import in_prices
 from trawlkit.errors import ModelError
+from trawlkit.messages import remedy
 from trawlkit.states.law import Table
 
 if TYPE_CHECKING:
@@ -190,7 +191,7 @@ class HiddenCounts(ABC):
 def require_price(model: Model) -> None:
     """Raise `ModelError` unless the model has permanent moves."""
     if model.is_stationary:
-        raise ModelError("A stationary process has no efficient price. Use FleetingPriceModel.")
+        raise ModelError(remedy("A stationary process has no efficient price. Use {prices}."))
 
 
 def require_size(basis: LevyBasis, size: Any) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from trawlkit.arrays import Floats, Ints
 from trawlkit.bases.base import LevyBasis
 from trawlkit.errors import LimitError, ModelError
+from trawlkit.messages import remedy
 
 if TYPE_CHECKING:
     from trawlkit.model import Model
@@ -24,10 +25,10 @@ SMALLEST_MEAN = 1e-290
 def require_memoryless(model: Model) -> None:
     """Refuse a trawl under which the hidden counts are not a Markov chain."""
     if not model.trawl.memoryless:
-        remedy = "Put an event path on a grid with path.sample(dt), and use the pairwise likelihood."
+        advice = remedy("Put an event path on a grid with {sample}, and use the pairwise likelihood.")
         raise ModelError(
             f"{model.trawl.name} has no exact filter or likelihood, since only ExpTrawl forgets the ages of events. "
-            + (remedy if model.is_stationary else "Use ExpTrawl for a price.")
+            + (advice if model.is_stationary else "Use ExpTrawl for a price.")
         )
 
 

@@ -12,6 +12,7 @@ from trawlkit.bases.base import LevyBasis
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.errors import DataError
+from trawlkit.messages import remedy
 from trawlkit.states.dynamics import Dynamics
 
 if TYPE_CHECKING:
@@ -22,14 +23,14 @@ def require_sizes(basis: LevyBasis, data: Dataset, *, check_levels: bool) -> Non
     """Raise `DataError` at the first jump, or level, that the sizes of a basis rule out at any rates."""
     lowest, highest = basis.checked_range()
     for number, part in enumerate(data):
-        problems = []
+        problems: list[tuple[int, str]] = []
         if check_levels and not basis.is_two_sided:
             wrong_sign = part.values < 0 if lowest >= 0 else part.values > 0
             if (row := first_true(wrong_sign)) is not None:
                 cause = f"The level {part.values[row]:.0f} in {data.where(number, row)} is impossible"
                 sign = "negative" if lowest >= 0 else "positive"
-                remedy = "Use a basis with both signs, such as Skellam() or FiniteBasis()."
-                problems.append((row, f"{cause}: under {basis.name} it cannot be {sign}. {remedy}"))
+                advice = remedy("Use a basis with both signs, such as {skellam} or {finite}.")
+                problems.append((row, f"{cause}: under {basis.name} it cannot be {sign}. " + advice))
         if data.is_events and part.n_jumps:
             jumps = part.jumps
             if max(jumps.max(), -jumps.min()) > 1 or 1 not in np.abs([lowest, highest]):
@@ -43,7 +44,7 @@ def require_sizes(basis: LevyBasis, data: Dataset, *, check_levels: bool) -> Non
 def _unknown_size(basis: LevyBasis, jump: int, where: str) -> str:
     return (
         f"The jump of {jump:+d} in {where} is impossible: {basis.name} has no events of size ±{abs(jump)}. "
-        "Use FiniteBasis(), which takes its sizes from the data."
+        + remedy("Use {finite}, which takes its sizes from the data.")
     )
 
 
@@ -69,5 +70,5 @@ def explain_impossible(model: Model, data: Dataset, number: int) -> DataError:
     return DataError(
         f"The jump of {jump:+d} in {where} is impossible under {name}: it must be the departure of an event of "
         f"size {-jump}, and none can be alive, given the first value of {path.values[0]} and the jumps so far. "
-        "Use a basis with both signs, such as FiniteBasis(), or fit snapshots from path.sample(dt)."
+        + remedy("Use a basis with both signs, such as {finite}, or fit snapshots from {sample}.")
     )

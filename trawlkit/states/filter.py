@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from trawlkit.data.coerce import Kind
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
+from trawlkit.data.kinds import Kind
 from trawlkit.states.dynamics import Dynamics
 from trawlkit.states.engine import Engine
 from trawlkit.states.feasibility import explain_impossible, require_sizes

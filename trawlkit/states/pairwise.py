@@ -16,6 +16,7 @@ from trawlkit.bases.compound import MAX_TABLE
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.errors import DataError, LimitError, ModelError
+from trawlkit.messages import remedy
 from trawlkit.states.law import Table
 from trawlkit.states.sampled_kernels import log_pairs
 
@@ -87,18 +88,22 @@ class PairCounts:
         self._lowest, self._span = int(levels[0]), int(levels[-1] - levels[0]) + 1
         if self._span > MAX_TABLE:
             raise LimitError(f"The values span more than {MAX_TABLE:,}, the limit. Use coarser units.")
+        if (longest := max(series.steps[-1] - series.steps[0] for series in data)) < lags:
+            raise DataError(
+                remedy("There are too few points for {lags}: ", lags=lags)
+                + f"no series spans more than {longest:.0f} steps. Use fewer lags or a longer series."
+            )
         keys, counts = [], []
         for lag in range(lags):
             found = np.concatenate([self._keys(series, lag)[1] for series in data])
-            if not len(found):
-                raise DataError(
-                    f"There are too few points for lags={lags}: no two of the {data.nobs} values are "
-                    f"{lag + 1} steps apart. Use fewer lags or a longer series."
-                )
             distinct, number = np.unique(found, return_counts=True)
             keys.append(distinct)
             counts.append(number)
         self.keys, self.counts = np.concatenate(keys), np.concatenate(counts).astype(float)
+        if not len(self.keys):
+            raise DataError(
+                f"No two values are a whole number of steps apart, up to {lags}. " + remedy("Use more {lags}.")
+            )
         self._which, values = np.divmod(self.keys, self._span**2)
         self._smaller, self._larger = (part + self._lowest for part in np.divmod(values, self._span))
 

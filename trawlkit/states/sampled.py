@@ -16,6 +16,7 @@ from trawlkit.arrays import Floats, Ints
 from trawlkit.compiled import CELLS_PER_CALL
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.errors import LimitError, ModelError
+from trawlkit.messages import remedy
 from trawlkit.states.dynamics import Dynamics
 from trawlkit.states.pair_kernels import TOUCH_TOLERANCE
 from trawlkit.states.recursions import wider
@@ -41,7 +42,8 @@ def require_exact(model: Model) -> None:
     if not has_exact_likelihood(model):
         raise ModelError(
             "A sampled series has an exact likelihood, filter and smoother only under TrawlModel with Poisson or "
-            f'Skellam and ExpTrawl, not under {model}. Use pairwise_loglike, or fit with method="pairwise".'
+            f"Skellam and ExpTrawl, not under {model}. "
+            + remedy("For hidden counts use one of those models; for a likelihood, use {method}.", method="pairwise")
         )
 
 
@@ -127,7 +129,7 @@ class SampleChain:
         if max(len(self.gaps), 1) * float((lengths**2.0).sum()) > MAX_TRANSITIONS:
             raise LimitError(
                 f"The exact likelihood needs more than {MAX_TRANSITIONS:,} transition probabilities here, which is "
-                'the limit. Check the data for outliers, or use method="pairwise".'
+                + remedy("the limit. Check the data for outliers, or use {method}.", method="pairwise")
             )
         logs = [
             np.reshape([transition_table(first, n, first, n, phi * gap, mean) for gap in self.gaps], (-1, n, n))

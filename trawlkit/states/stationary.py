@@ -13,6 +13,7 @@ import numpy as np
 from trawlkit.arrays import Floats, Ints
 from trawlkit.data.events import EventPath
 from trawlkit.errors import LimitError
+from trawlkit.messages import remedy
 from trawlkit.states import mixing_kernels
 from trawlkit.states.bank import Bank, LoneChain, too_many_terms
 from trawlkit.states.chain_kernels import ARRIVALS, COLUMNS, EXPOSURE, RATIO, TOUCHED
@@ -252,6 +253,6 @@ class StationaryEngine(Engine):
         return LimitError(
             f"Finding how the first value splits among {len(self.pairs.magnitudes)} size pairs takes more than "
             f"{MAX_SEARCH // len(self.pairs.magnitudes):,} cell updates per evaluation, which is the limit. "
-            "That happens when the jumps of each size wander instead of cancelling. Sample with path.sample(dt) "
-            "and fit the series, or use FleetingPriceModel for a price."
+            "That happens when the jumps of each size wander instead of cancelling. "
+            + remedy("Fit snapshots from {sample}, or use {prices} for a price.")
         )

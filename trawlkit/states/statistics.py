@@ -13,6 +13,7 @@ from trawlkit.arrays import Floats, Ints
 from trawlkit.data.events import EventPath
 from trawlkit.data.truth import ARRIVAL, PERMANENT
 from trawlkit.errors import DataError
+from trawlkit.messages import remedy
 
 if TYPE_CHECKING:
     from trawlkit.model import Model
@@ -100,7 +101,7 @@ def complete_statistics(path: EventPath, with_initial: bool) -> tuple[Statistics
     if path.truth is None:
         raise DataError(
             "The complete-data likelihood needs the true hidden counts, which this path does not carry. "
-            'Use method="em", or a path from simulate, EventPath.from_intervals or EventPath(..., counts=).'
+            + remedy("Use {method}, or a path from simulate, from interval rows or with counts.", method="em")
         )
     truth = path.truth
     sizes, changes = truth.moves(path.jumps)

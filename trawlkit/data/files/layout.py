@@ -5,13 +5,17 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
+from typing import Any
 
 import attrs
 
 from trawlkit.data.files.cells import CellKind, cell_kind, column_kind
 from trawlkit.errors import DataError
+from trawlkit.messages import remedy
 
 Rows = list[list[str]]
+#: How many rows from the top show the layout.
+HEAD_ROWS = 400
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 
 
@@ -22,16 +26,27 @@ class Layout:
     start: int
     names: list[str]
     kinds: list[CellKind]
+    #: How many rows above the data are neither blank nor the header.
+    skipped: int
 
 
-def split(lines: list[str], delimiter: str) -> Rows:
-    """Split each line into cells. A space stands for any run of white space."""
+def split(lines: list[str], delimiter: str, quote: str | None) -> tuple[Rows, list[int]]:
+    """Split lines into records of cells, and give the line on which each starts. A space stands for any white space."""
     if delimiter == " ":
         lines = [line.strip(" \t").replace("\t", " ") for line in lines]
+    quoting: dict[str, Any] = {"quotechar": quote} if quote else {"quoting": csv.QUOTE_NONE}
+    reader = csv.reader((line + "\n" for line in lines), delimiter=delimiter, skipinitialspace=True, **quoting)
+    rows, firsts = [], [1]
+    usual_limit = csv.field_size_limit(2**31 - 1)
     try:
-        return [next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), []) for line in lines]
+        for row in reader:
+            rows.append(row)
+            firsts.append(reader.line_num + 1)
     except csv.Error as error:
         raise DataError(f"The file is not a table of text ({error}). Save it as CSV.") from None
+    finally:
+        csv.field_size_limit(usual_limit)
+    return rows, firsts[:-1]
 
 
 def _width(row: list[str]) -> int:
@@ -44,13 +59,13 @@ def _body(rows: Rows) -> Rows:
     return filled[min(len(filled) // 2, 30) :]
 
 
-def find_delimiter(lines: list[str]) -> str:
+def find_delimiter(lines: list[str], quote: str | None) -> str:
     """Choose the delimiter that leaves the most cells readable and the rows of one length."""
     if lines and (declared := re.fullmatch(r'"?sep=(.)"?\s*', lines[0])):
         return declared[1]
 
     def merit(delimiter: str) -> tuple[float, ...]:
-        rows = split(lines[:200], delimiter)
+        rows = split(lines[:200], delimiter, quote)[0]
         body = _body(rows)
         width, count = Counter(map(len, body)).most_common(1)[0] if body else (0, 0)
         kinds = [column_kind(row[k] for row in body if k < len(row)) for k in range(width)]
@@ -63,7 +78,9 @@ def find_delimiter(lines: list[str]) -> str:
         top = next((row for row in reversed(rows[: len(rows) - len(body)]) if _is_text(row)), [])
         return readable > 0, -torn, count >= 0.9 * len(body), len(top) == width, width > 1
 
-    return max(_DELIMITERS, key=merit)
+    best = max(_DELIMITERS, key=merit)
+    # Quotation marks that hide the numbers from every delimiter may be strays, so judge without them.
+    return find_delimiter(lines, None) if quote and not merit(best)[0] else best
 
 
 def _is_text(row: list[str]) -> bool:
@@ -77,7 +94,7 @@ def find_layout(rows: Rows, header: int | None) -> Layout:
     kinds = [column_kind(row[k] for row in body if k < len(row)) for k in range(width)]
     typed = [k for k, kind in enumerate(kinds) if kind not in ("text", "missing")]
     if not typed:
-        raise DataError("There are no rows of numbers. Check the file, or give its delimiter with sep=.")
+        raise DataError(remedy("There are no rows of numbers. Check the file, or give its delimiter with {sep}."))
 
     def matches(row: list[str]) -> list[bool]:
         """Tell, for each typed cell that is not missing, whether it is of its column's kind."""
@@ -90,7 +107,7 @@ def find_layout(rows: Rows, header: int | None) -> Layout:
         start = header or next(number for number, row in enumerate(rows) if any(matches(row)))
     else:
         start = header
-    names = [name.strip().strip("'").removeprefix("#").strip() for name in rows[header - 1]] if header else []
+    names = [" ".join(name.split()).strip("'").removeprefix("#").strip() for name in rows[header - 1]] if header else []
     if header and rows[header - 1][0].strip() == "#" and len(names) > width:
         names = names[1:]
     if header and len(names) < usual:
@@ -98,7 +115,8 @@ def find_layout(rows: Rows, header: int | None) -> Layout:
             _unnamed_column([row for row in rows[start:] if _width(row)], kinds, usual - len(names), header), ""
         )
     count = max(len(names) if header else usual, usual)
-    return Layout(start, (names + [""] * count)[:count], (kinds + ["missing"] * count)[:count])
+    skipped = sum(bool(_width(row)) for row in rows[: header - 1 if header else start])
+    return Layout(start, (names + [""] * count)[:count], (kinds + ["missing"] * count)[:count], skipped)
 
 
 def _unnamed_column(body: Rows, kinds: list[CellKind], missing: int, header: int) -> int:
@@ -109,7 +127,7 @@ def _unnamed_column(body: Rows, kinds: list[CellKind], missing: int, header: int
     if missing > 1 or not (clocks or (has_row_names and not has_thousands)):
         raise DataError(
             f"The rows have more cells than the header in line {header} has names. If numbers hold the delimiter, "
-            "quote them; otherwise name every column, or give sep= or header=."
+            + remedy("quote them; otherwise name every column, or give {sep} or {header}.")
         )
     return clocks[0] if clocks else 0
 

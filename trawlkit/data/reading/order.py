@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.errors import DataError
+from trawlkit.messages import option, remedy
 
 _HOUR = pd.Timedelta(hours=1)
 
@@ -25,19 +26,29 @@ def is_newest_first(stamps: pd.Series, values: pd.Series) -> bool:
         if resorted.diff().abs().sum() < values.diff().abs().sum():
             raise DataError(
                 "The newest row is first, but rows that share a time seem to run the other way, as a spreadsheet's "
-                "sort leaves them. Sort the file oldest first, or say newest_first=True to reverse all the rows."
+                + remedy(
+                    "sort leaves them. Sort the file oldest first, or say {newest_first} to reverse all the rows.",
+                    newest_first=True,
+                )
             )
     return True
 
 
-def in_zone(stamps: pd.Series, timezone: str) -> pd.Series:
-    """Give datetimes a zone, or convert them to it. In a repeated hour, the order of the rows tells which is meant."""
+def in_zone(
+    stamps: pd.Series, timezone: str, repeated_hour: str | None, is_ordered: bool, after: pd.Series | None = None
+) -> pd.Series:
+    """Give datetimes a zone, or convert them to it.
+
+    A time in a repeated hour is the one that `repeated_hour` says, or else the one that the order of the rows shows
+    if they have an order. Either way it is not before the time in `after`.
+    """
     try:
         zone = zoneinfo.ZoneInfo(timezone)
     except (LookupError, ValueError, OSError):
-        raise DataError(f'Unknown timezone {timezone!r}. Give a name such as timezone="America/New_York".') from None
+        advice = remedy("Give a name such as {timezone}.", timezone="America/New_York")
+        raise DataError(f"Unknown timezone {timezone!r}. " + advice) from None
     if stamps.dtype.kind != "M":
-        raise DataError("timezone= needs times that have dates. Leave it out.")
+        raise DataError(remedy("{timezone} needs times that have dates. Leave it out."))
     if stamps.dt.tz is not None:
         return stamps.dt.tz_convert(zone)
     summer, winter = (
@@ -47,18 +58,21 @@ def in_zone(stamps: pd.Series, timezone: str) -> pd.Series:
         raise DataError(
             f"The time in line {skipped.idxmax()} does not exist in {timezone}. Check the zone and the line."
         )
-    repeated = stamps[(summer != winter) & stamps.notna()]
+    is_second = pd.Series(repeated_hour == "second", stamps.index)
+    if after is not None and after.notna().any():
+        is_second |= summer < after
+    repeated = stamps[(summer != winter) & stamps.notna() & ~is_second] if repeated_hour is None else stamps[:0]
     for _, own in repeated.groupby(repeated.dt.normalize()):
         steps = own.diff()
         turns = steps < pd.Timedelta(0) if (steps < pd.Timedelta(0)).any() else steps == pd.Timedelta(0)
-        if turns.sum() != 1 and own.index[-1] != stamps.index[-1]:
+        if not is_ordered or (turns.sum() != 1 and own.index[-1] != stamps.index[-1]):
+            choices = {name: option("repeated_hour", name) for name in ("first", "second")}
             raise DataError(
                 f"The time in line {own.index[0]} occurs twice in {timezone}, and the rows do not show which is meant. "
-                "Write the times with their offsets, or in UTC."
+                + remedy("Say {first} or {second}, or write the times with their offsets.", **choices)
             )
-        second = own.index[turns.cumsum() > 0]
-        summer[second] = winter[second]
-    return summer
+        is_second[own.index[turns.cumsum() > 0]] = True
+    return summer.mask(is_second, winter)
 
 
 def refuse_clock_change(stamps: pd.Series) -> None:
@@ -72,7 +86,7 @@ def refuse_clock_change(stamps: pd.Series) -> None:
         return
     # Look only at the small hours of Sundays.
     found = []
-    for day in pd.date_range(stamps.iloc[0].normalize(), stamps.iloc[-1], freq="W-SUN"):
+    for day in pd.date_range(stamps.iloc[0].normalize(), stamps.iloc[-2], freq="W-SUN"):
         first, last = np.searchsorted(raw, np.array([day, day + 5 * _HOUR], dtype=raw.dtype))
         found.append(stamps.iloc[max(first - 1, 0) : last].diff().iloc[1:])
     steps = pd.concat([stamps.iloc[:0].diff(), *found])
@@ -82,5 +96,6 @@ def refuse_clock_change(stamps: pd.Series) -> None:
         if after.month in (3, 4, 9, 10, 11) and 1 <= after.hour <= 4:
             raise DataError(
                 f"The times {'skip' if step > _HOUR else 'repeat'} an hour at line {line} ({after}), as clocks do for "
-                'daylight saving. Give their zone, as in timezone="America/New_York", or say timezone="UTC".'
+                + remedy("daylight saving. Give their zone with {timezone}, such as America/New_York.")
+                + remedy(" If the hour is only absent, say {timezone}.", timezone="UTC") * (step > _HOUR)
             )

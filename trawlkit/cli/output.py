@@ -1,0 +1,61 @@
+"""Writing tables and JSON, without harm to any file in use."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import click
+import pandas as pd
+
+from trawlkit.results.atomic import check_target, is_stream, replacing
+from trawlkit.results.summary import as_spreadsheet_text
+
+
+def check_outputs(file: str | None, *outputs: str | None) -> None:
+    """Refuse, before any long work, outputs that cannot be written or that would replace another file in use."""
+    targets = [check_target(output) for output in outputs if output and output != "-" and not is_stream(output)]
+    if len(set(targets)) < len(targets) or any(file and _is_input(file, target) for target in targets):
+        raise click.UsageError("An output would overwrite the input or another output. Give it another name.")
+
+
+def _is_input(file: str, target: Path) -> bool:
+    with suppress(OSError, ValueError):  # one of them does not exist, or standard input is no file
+        source = os.fstat(sys.stdin.fileno()) if file == "-" else Path(file).expanduser().stat()
+        return os.path.samestat(source, target.stat())
+    return False
+
+
+def print_json(content: Any) -> None:
+    """Print JSON, with null for numbers that are not finite."""
+
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: finite(own) for name, own in value.items()}
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    click.echo(json.dumps(finite(content), indent=2, allow_nan=False))
+
+
+def by_series(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+    """Stack a block for each series under its label. One series with no label needs none."""
+    if list(tables) == [0]:
+        return tables[0]
+    labelled = {as_spreadsheet_text(label): table for label, table in tables.items()}
+    return pd.concat(labelled, names=["series"])
+
+
+def write_csv(table: pd.DataFrame, output: str | None, remarks: list[str]) -> None:
+    """Write a table to a file or to standard output, and remarks to standard error."""
+    if remarks:
+        click.echo("\n".join(remarks), err=True)
+    if output in (None, "-"):
+        table.to_csv(sys.stdout, lineterminator="\n")
+    else:
+        with replacing(str(output)) as stream:
+            table.to_csv(stream, lineterminator="\n")

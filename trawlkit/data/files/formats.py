@@ -1,0 +1,34 @@
+"""Telling a file's format from its first bytes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from trawlkit.data.files.contents import Contents
+from trawlkit.data.files.parquet import read_parquet
+from trawlkit.data.files.table import Table
+from trawlkit.data.files.text import read_text
+from trawlkit.data.files.unpack import PARQUET, ZIP
+from trawlkit.data.files.workbook import read_workbook
+from trawlkit.data.source import quoted
+from trawlkit.errors import DataError
+from trawlkit.messages import remedy
+
+
+def read_table(file: Any, **options: Any) -> Table:
+    """Read a file in any of the formats, with the `options` of `read_series` that describe it."""
+    if options["decimal"] not in (None, ".", ","):
+        raise DataError(remedy('{decimal} must be "." or ",", not ') + f"{options['decimal']!r}.")
+    contents = Contents(file, options["member"], options["max_bytes"], options["max_line"])
+    with contents.open() as stream:
+        magic = stream.read(4)
+    if magic == b"\xd0\xcf\x11\xe0":
+        raise DataError("This is an old Excel workbook (.xls), or an encrypted one. Save it as .xlsx or CSV.")
+    if magic == PARQUET:
+        table = read_parquet(contents, options["max_bytes"])
+    else:
+        table = read_workbook(contents, options) if magic == ZIP else read_text(contents, options)
+    table.decimal = options["decimal"] or table.decimal
+    table.remarks += [f"The table is {quoted(contents.member)} in the archive."] * bool(contents.member)
+    table.drop_blank_rows(options["blank_rows"])
+    return table

@@ -1,0 +1,50 @@
+"""Parquet files."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from trawlkit.data.clock import from_arrow
+from trawlkit.data.files.contents import Contents
+from trawlkit.data.files.limits import require_size
+from trawlkit.data.files.table import Table, require_package
+from trawlkit.errors import DataError
+
+
+def read_parquet(contents: Contents, max_bytes: float) -> Table:
+    """Read the columns by their Arrow types, whatever pandas types they were saved from."""
+    require_package("pyarrow", "parquet")
+    import pyarrow
+    import pyarrow.parquet
+
+    try:
+        with contents.open() as stream:
+            file = pyarrow.parquet.ParquetFile(stream)
+            about = file.metadata
+            declared = sum(about.row_group(number).total_byte_size for number in range(about.num_row_groups))
+            require_size(max(declared, 8 * about.num_rows * about.num_columns), max_bytes)
+            arrow = file.read()
+    except (pyarrow.ArrowException, OSError) as error:
+        raise DataError(f"The Parquet file is damaged ({error}). Get a whole copy.") from None
+    columns = list(zip(arrow.column_names, map(_as_pandas, arrow.columns), strict=True))
+    # pandas stores its index last, or only as a description if it is a range.
+    indexes = (arrow.schema.pandas_metadata or {}).get("index_columns", [])
+    columns.sort(key=lambda column: column[0] not in indexes)
+    for index in indexes:
+        if (
+            isinstance(index, dict)
+            and index["name"]
+            and len(range(index["start"], index["stop"], index["step"])) == len(arrow)
+        ):
+            columns.insert(0, (index["name"], pd.RangeIndex(index["start"], index["stop"], index["step"])))
+    names = ["" if name.startswith("__index_level_") else name.strip() for name, _ in columns]
+    frame = pd.DataFrame({number: own for number, (_, own) in enumerate(columns)})
+    return Table(names, frame.set_axis(range(1, len(frame) + 1)))
+
+
+def _as_pandas(column: Any) -> Any:
+    if getattr(column.type, "extension_name", "") == "pandas.period" or hasattr(column.type, "freq"):
+        return pd.PeriodIndex(column.to_pandas()).to_timestamp()
+    return from_arrow(column)

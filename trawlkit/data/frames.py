@@ -1,0 +1,48 @@
+"""Finding the times and the values in tables from pandas, Polars and Arrow."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from trawlkit.data.clock import as_index
+from trawlkit.data.source import listed, quoted
+from trawlkit.errors import DataError
+
+_TIME_NAMES = ("time", "times", "timestamp", "date", "datetime")
+
+
+def is_frame(data: Any) -> bool:
+    """Tell whether this is a table. A lazy one is asked nothing that would make it run."""
+    return not isinstance(data, pd.Series) and (hasattr(type(data), "collect") or hasattr(data, "columns"))
+
+
+def frame_columns(frame: Any) -> tuple[Any, Any]:
+    """Return the times and the values of a table of one column or two."""
+    frame = frame.collect() if hasattr(type(frame), "collect") else frame
+    names = list(frame.column_names if hasattr(type(frame), "column_names") else frame.columns)
+    if isinstance(frame, pd.DataFrame):
+        index, columns = frame.index, [column for _, column in frame.items()]
+    else:
+        index, columns = pd.RangeIndex(len(frame)), [frame[name] for name in names]
+    if len(columns) == 1:
+        return index, columns[0]
+    is_time = [_is_dated(column) for column in columns]
+    is_time = is_time if any(is_time) else [str(name).lower() in _TIME_NAMES for name in names]
+    shown = listed([quoted(name) for name in names])
+    if columns and not any(is_time) and (_is_dated(index) or str(index.name).lower() in _TIME_NAMES):
+        raise DataError(
+            f"The table has its times in the index, and any of the columns {shown} may be the values. "
+            f"Select one, as in frame[{quoted(names[0])}]."
+        )
+    if len(columns) != 2:
+        raise DataError(f"The table has the columns {shown}. Select two: the times, then the values.")
+    return (columns[1], columns[0]) if is_time == [False, True] else (columns[0], columns[1])
+
+
+def _is_dated(column: Any) -> bool:
+    try:
+        return as_index(column.iloc[:1] if isinstance(column, pd.Series) else column[:1]).dtype.kind in "mM"
+    except DataError:
+        return False

@@ -1,0 +1,77 @@
+"""Telling snapshots from jumps."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Floats
+from trawlkit.data.clock import as_index, read_times
+from trawlkit.data.grid import find_grid, find_resolution
+from trawlkit.data.levels import read_levels
+from trawlkit.errors import DataError, DataWarning, warn
+from trawlkit.messages import option, remedy
+
+Kind = Literal["events", "sampled"]
+_EVIDENCE = 200_000  # rows that decide the kind
+_ENOUGH = 30  # rows from which a pattern is more than chance
+
+
+def check_kind(kind: Kind | None) -> None:
+    """Raise `DataError` unless this names a kind or leaves it open."""
+    if kind not in (None, "events", "sampled"):
+        raise DataError(f'kind must be "events" or "sampled", not {kind!r}.')
+
+
+def infer_kind(times: Any, values: Any, tick: float | None = None) -> Kind:
+    """Call a series sampled if its steps mostly have one length. Refuse one that could be either kind."""
+    instants, labels, clock = read_times(as_index(times)[:_EVIDENCE], None)
+    is_new = np.append(True, np.diff(instants) > 0)
+    tied = len(is_new) - int(is_new.sum())
+    if len(instants) - tied < 3:
+        return "events"
+    # A stray repeat or two says nothing of the kind. More than that are jumps on a coarse clock.
+    if tied > max(len(instants) // 100, 2 if len(instants) >= _ENOUGH else len(instants) >= 8):
+        if are_dates(labels) and tied > len(instants) // 4:
+            warn(
+                f"{tied:,} of {len(instants):,} rows repeat the date before, so they are read as jumps in the order "
+                + remedy("given. Say {kind} if they are; if they are several series, pass those apart.", kind="events"),
+                DataWarning,
+            )
+        return "events"
+    share = find_grid(instants[is_new], None if labels is None else labels[is_new], clock).regular_share
+    if share > 0.95:
+        return "sampled"
+    if len(instants) < _ENOUGH:
+        return "sampled" if share > 0.5 and (not tied or share > 0.75) else "events"
+    moves = np.abs(np.diff(read_levels(getattr(values, "iloc", values)[:_EVIDENCE], tick, allow_missing=True)))
+    if share > 0.5:
+        # Rounded event times can also step mostly by one, but then the level never repeats though it moves little.
+        return "events" if (moves[is_new[1:]] > 0).all() and np.median(moves) <= 2 else "sampled"
+    if tick is None:
+        _doubt_jumps(instants, moves)
+    return "events"
+
+
+def are_dates(labels: pd.Index | None) -> bool:
+    """Tell whether labels are dates with no time of day."""
+    return isinstance(labels, pd.DatetimeIndex) and bool(labels[:_EVIDENCE].is_normalized)
+
+
+def _doubt_jumps(times: Floats, moves: Floats) -> None:
+    """Refuse, or warn of, irregular rows that look like snapshots: a log of jumps has no cause to repeat a value."""
+    repeats, resolution = float(np.mean(moves == 0)), find_resolution(times)
+    are_repeated = repeats > 0.02 and repeats * len(moves) > 2
+    is_coarse = resolution is not None and times[-1] - times[0] < 30 * resolution * len(times)
+    sign = f"{repeats:.0%} of them repeat the value before" if are_repeated else "their values move by large steps"
+    message = f"The rows are irregular in time, and {sign}, as snapshots would. " + remedy(
+        "Say {snapshots} if the level may have moved between rows, or {jumps} if every change has its row.",
+        snapshots=option("kind", "sampled"),
+        jumps=option("kind", "events"),
+    )
+    if is_coarse and (are_repeated or np.median(moves) > 2):
+        raise DataError(message)
+    if are_repeated and np.sum(moves > 1) > np.sum(moves > 0) / 4:
+        warn("These data are read as jumps. " + message, DataWarning)

@@ -1,0 +1,250 @@
+"""From a file's rows of times and values to series of each kind.
+
+Each builder takes groups of rows, indexed by their lines, and returns the series with what became of the rows.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trawlkit.data.clock import UNIT_SECONDS, unit_name
+from trawlkit.data.events import EventPath
+from trawlkit.data.kinds import Kind, infer_kind
+from trawlkit.data.levels import OffGrid, onto_grid, read_levels
+from trawlkit.data.reading import order
+from trawlkit.data.reading.checks import without_strays
+from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.series import Observed, Ties
+from trawlkit.data.source import naming_lines
+from trawlkit.errors import DataError, DataWarning, warn
+from trawlkit.messages import remedy
+
+
+class Group(NamedTuple):
+    """The rows of one series, with its label in parts."""
+
+    label: tuple[str, ...]
+    rows: pd.DataFrame
+
+
+class Built(NamedTuple):
+    """A series, the lines behind its rows if it has one for each, and the numbers of rows present and used."""
+
+    label: tuple[str, ...]
+    series: Observed
+    lines: pd.Index | None
+    rows: int
+    used: int
+
+
+@attrs.define
+class Builder:
+    """The options of `read_series` that shape the series, and a tally of the rows that did not go in as they were."""
+
+    kind: Kind | None
+    by_day: bool
+    window: tuple[Any, Any] | None
+    tick: float | None
+    ties: Ties
+    off_grid: OffGrid | None
+    strays: str | None
+    time_unit: str | None
+    timezone: str | None
+    repeated_hour: str | None
+    newest_first: bool | None
+    tally: Counter[str] = attrs.Factory(Counter)
+
+    def refuse(self, what: str, *options: str) -> None:
+        """Raise `DataError` if any of these options was given."""
+        for name in options:
+            if getattr(self, name) not in (None, "keep"):
+                raise DataError(remedy(f"{{{name}}} does not apply to {what}. Leave it out."))
+
+    # Rows with a value
+
+    def with_values(self, groups: list[Group]) -> list[Built]:
+        """Build event paths or sampled series."""
+        self.refuse("rows of times and values", "window")
+        if "time" not in groups[0].rows and (self.kind == "events" or self.by_day):
+            raise DataError(remedy("The file has no column of times. Choose one with {time}."))
+        groups = [day for label, rows in groups for day in self._days(Group(label, self._in_order(rows)))]
+        cleaned = [self._cleaned(rows) for _, rows in groups]
+        longest, kind = max(cleaned, key=len), self.kind
+        if kind is None and "time" in longest:
+            with naming_lines(longest.index):
+                kind = infer_kind(longest["time"], longest["value"], self.tick)
+        return [self._one_series(group, rows, kind) for group, rows in zip(groups, cleaned, strict=True)]
+
+    def on_grid(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Round or mark the prices that are off the grid. This sees the whole file, so that its share is the file's."""
+        with naming_lines(rows.index):
+            if self.off_grid is None:
+                if self.tick is not None:
+                    read_levels(rows["value"], self.tick, allow_missing=True)
+                return rows
+            prices, is_off = onto_grid(rows["value"], self.tick, self.off_grid)
+        verb = "rounded" if self.off_grid == "round" else "left out"
+        self.tally[f"had a price off the grid ({100 * is_off.mean():.3g}%), {verb}"] += int(is_off.sum())
+        return rows.assign(value=prices, is_dropped=is_off & (self.off_grid == "drop"))
+
+    def _in_order(self, rows: pd.DataFrame) -> pd.DataFrame:
+        if "time" not in rows:
+            return rows.iloc[::-1] if self.newest_first else rows
+        _require_times(rows)
+        if order.is_newest_first(rows["time"], rows["value"]) if self.newest_first is None else self.newest_first:
+            self.tally["ran newest first, and were reversed"] += len(rows)
+            rows = rows.iloc[::-1]
+        if self.timezone:
+            return rows.assign(time=order.in_zone(rows["time"], self.timezone, self.repeated_hour, is_ordered=True))
+        order.refuse_clock_change(rows["time"])
+        return rows
+
+    def _cleaned(self, rows: pd.DataFrame) -> pd.DataFrame:
+        kept = without_strays(rows, self.strays)
+        self.tally["lay far from the rest, and were left out"] += len(rows) - len(kept)
+        return kept
+
+    def _one_series(self, group: Group, rows: pd.DataFrame, kind: Kind | None) -> Built:
+        if kind == "events" and "is_dropped" in rows:
+            rows = rows[~rows["is_dropped"]]
+        options: dict[str, Any] = {"tick": self.tick, "time_unit": self.time_unit}
+        series: Any
+        with naming_lines(rows.index):
+            values = pd.Index(rows["value"], copy=False)  # an index needs no copy
+            if "time" not in rows:
+                # A row that was dropped still takes up its step.
+                values = rows["value"].reindex(group.rows.index).to_numpy(float, na_value=np.nan)
+                series, rows = SampledSeries(values, **options), group.rows
+            else:
+                build = EventPath if kind == "events" else SampledSeries.from_times
+                series = build(pd.Index(rows["time"], copy=False), values, ties=self.ties, **options)
+        merges_ties = len(series) < len(rows) and (kind != "events" or self.ties == "last")
+        tied = int(rows["time"].duplicated().sum()) if merges_ties else 0
+        missing = 0 if kind == "events" else series.n_missing
+        self.tally["shared their time with a later row, and were left out"] += tied
+        self.tally["repeated the level before, and made no jump"] += len(rows) - len(series) - tied
+        self.tally["had no value"] += missing
+        return Built(group.label, series, rows.index, len(group.rows), len(series) - missing)
+
+    # Days
+
+    def _day_of(self, rows: pd.DataFrame, role: str) -> pd.Series:
+        """Return the local date of each row, or the number of its day."""
+        stamps = rows[role] if self.timezone else rows.get(f"local {role}", rows[role])
+        if stamps.dtype.kind == "M":
+            return stamps.dt.tz_localize(None).dt.normalize()
+        if stamps.dtype.kind == "m":
+            return stamps.dt.days
+        if self.time_unit:
+            return stamps * UNIT_SECONDS[unit_name(self.time_unit)] // UNIT_SECONDS["days"]
+        raise DataError(
+            remedy("{split} needs dates, or numbers with {time_unit}. Otherwise split by a key.", split="day")
+        )
+
+    def _days(self, group: Group) -> list[Group]:
+        if not self.by_day:
+            return [group]
+        by_day = group.rows.groupby(self._day_of(group.rows, "time"), sort=False)
+        return [Group((*group.label, _day_label(day)), rows) for day, rows in by_day]
+
+    # Rows that are single events
+
+    def _zoned(self, rows: pd.DataFrame, *roles: str) -> pd.DataFrame:
+        """Give a zone to times whose order says nothing."""
+        for role in roles if self.timezone else ():
+            if rows[role].notna().any():
+                after = rows["time"] if role == "end" else None
+                stamps = order.in_zone(
+                    rows[role], str(self.timezone), self.repeated_hour, is_ordered=False, after=after
+                )
+                rows = rows.assign(**{role: stamps})
+        return rows
+
+    def counts(self, groups: list[Group], step: Any) -> list[Built]:
+        """Count the rows in each step."""
+        self.refuse("counts of rows", "tick", "ties", "off_grid")
+        if self.kind == "events" or "time" not in groups[0].rows:
+            raise DataError(remedy("{bin} makes a sampled series from a column of times. Choose that with {time}."))
+        for _, rows in groups:
+            _require_times(rows)
+        groups = [Group(label, self._zoned(rows, "time").sort_values("time")) for label, rows in groups]
+        built = []
+        for label, rows in (day for group in groups for day in self._days(group)):
+            kept = self._cleaned(rows) if self.window is None else rows
+            with naming_lines(kept.index):
+                series = SampledSeries.from_arrivals(
+                    kept["time"], step, window=self.window or (None, None), time_unit=self.time_unit
+                )
+            self.tally["lay outside the window"] += len(kept) - int(series.values.sum())
+            built.append(Built(label, series, None, len(rows), int(series.values.sum())))
+        return built
+
+    def intervals(self, groups: list[Group]) -> list[Built]:
+        """Build the paths of the total size alive."""
+        self.refuse("interval rows", "tick", "ties", "off_grid")
+        if self.kind == "sampled":
+            raise DataError(remedy("Interval rows make an event path. For snapshots of it, use {sample}, not {kind}."))
+        if self.by_day:
+            self.refuse("intervals that are split by day", "window")
+        built = []
+        for label, given in groups:
+            if given["time"].hasnans:
+                line, count = given["time"].isna().idxmax(), given["time"].isna().sum()
+                warn(
+                    f"{count:,} row(s) have no start, first in line {line}. They count as alive from the outset.",
+                    DataWarning,
+                )
+            rows = self._zoned(given, "time", "end")
+            rows = rows.loc[self._cleaned(rows.drop(columns="time")).index] if "value" in rows else rows
+            self.tally["had no end, and count as outlasting the window"] += int(rows["end"].isna().sum())
+            if self.by_day:
+                built += self._daily_paths(label, rows)
+                continue
+            path = self._path(rows, self.window or (None, None))
+            opening, closing = path.label_at(path.times[0]), path.label_at(path.end)
+            outside = int(_is_outside(rows, opening, closing).sum()) if self.window else 0
+            self.tally["lay outside the window"] += outside
+            built.append(Built(label, path, None, len(given), len(rows) - outside))
+        return built
+
+    def _path(self, rows: pd.DataFrame, window: tuple[Any, Any]) -> EventPath:
+        with naming_lines(rows.index):
+            return EventPath.from_intervals(
+                rows["time"], rows["end"], rows.get("value"), window=window, time_unit=self.time_unit
+            )
+
+    def _daily_paths(self, label: tuple[str, ...], rows: pd.DataFrame) -> list[Built]:
+        """Observe each day from its first start or end to its last. An event that spans a night is in both days."""
+        roles = [role for role in ("time", "end") if rows[role].notna().any()]
+        stamps, days = (
+            pd.concat(own, ignore_index=True)
+            for own in zip(*((rows[role], self._day_of(rows, role)) for role in roles), strict=True)
+        )
+        first_day = self._day_of(rows, roles[0]).fillna(days.min())
+        built = []
+        for day, own in stamps.groupby(days):
+            path = self._path(rows[~_is_outside(rows, own.min(), own.max())], (own.min(), own.max()))
+            count = int((first_day == day).sum())
+            built.append(Built((*label, _day_label(day)), path, None, count, count))
+        return built
+
+
+def _is_outside(rows: pd.DataFrame, opening: Any, closing: Any) -> pd.Series:
+    """Mark the intervals that start after a window, or end before it."""
+    is_late = rows["time"].notna().any() and (rows["time"] > closing).fillna(False)
+    is_early = rows["end"].notna().any() and (rows["end"] < opening).fillna(False)
+    return pd.Series(False, rows.index) | is_late | is_early
+
+
+def _require_times(rows: pd.DataFrame) -> None:
+    if rows["time"].hasnans:
+        raise DataError(f"Line {rows['time'].isna().idxmax()} has no time. Fill it in or remove the line.")
+
+
+def _day_label(day: Any) -> str:
+    return str(day.date()) if isinstance(day, pd.Timestamp) else f"day {day:g}"

@@ -1,0 +1,100 @@
+"""Signs that the rows of a file are not the one series that they would be read as."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from trawlkit.data.files.table import Table
+from trawlkit.data.reading import names
+from trawlkit.data.screening import find_stray_value
+from trawlkit.errors import DataError, DataWarning, warn
+from trawlkit.messages import option, remedy
+
+_EVIDENCE = 100_000
+_MOST_KEYS = 8  # columns that are tried as keys
+
+
+def check_keys(
+    table: Table, stamps: pd.Series | None, keys: list[int], unused: list[int], splits: list[Any], kind: Any
+) -> None:
+    """Refuse rows that are several series at the same times, and warn of a column named like a key."""
+    found = _panel_keys(table, stamps, keys, unused) if unused and stamps is not None else []
+    labels, wanted = " and ".join(map(table.label, found)), [*splits, *map(table.argument, found)]
+    if found and kind != "events":
+        is_ordered = stamps is not None and (stamps.is_monotonic_increasing or stamps.is_monotonic_decreasing)
+        raise DataError(
+            f"The times repeat, and column {labels} tells the rows apart, so the file holds several series. "
+            + remedy(
+                "Say {split} to keep them apart"
+                + (", or {kind} if the rows are all jumps of one path." if is_ordered else "."),
+                split=wanted if len(wanted) > 1 else wanted[0],
+                kind="events",
+            )
+        )
+    for column in () if keys else unused:
+        is_key = table.kind(column) == "text" and (column in found or names.has_role(table.names[column], "key"))
+        if is_key and table.frame[column].nunique() > 1:
+            warn(
+                f"Column {table.label(column)} has several values, but all rows are read as one series. "
+                + remedy("To keep them apart, say {split}.", split=table.argument(column)),
+                DataWarning,
+            )
+
+
+def _panel_keys(table: Table, stamps: pd.Series, keys: list[int], unused: list[int]) -> list[int]:
+    """Return the column, or the two, within whose values the times no longer repeat."""
+    stamps = stamps.iloc[:_EVIDENCE] if stamps.is_monotonic_increasing else stamps
+
+    def count(columns: list[int], with_time: bool) -> int:
+        own = {column: table.written(column).iloc[: len(stamps)] for column in columns}
+        return int((~pd.DataFrame(own | ({-1: stamps} if with_time else {})).duplicated()).sum())
+
+    distinct = count(keys, True) if keys else stamps.nunique()
+    if (repeats := len(stamps) - distinct) < max(0.2 * len(stamps), 2):
+        return []
+    known = count(keys, False) if keys else 1
+    candidates = sorted(unused, key=lambda column: table.kind(column) != "text")[: 4 * _MOST_KEYS]
+    candidates = [column for column in candidates if 1 < count([column], False) <= len(stamps) / 2][:_MOST_KEYS]
+    for columns in itertools.chain(*(itertools.combinations(candidates, size) for size in (1, 2))):
+        # Each series must have rows at a good share of the times, which a trade's size or number would not.
+        fill = len(stamps) * known / (distinct * count([*keys, *columns], False))
+        if fill > 0.25 and len(stamps) - count([*keys, *columns], True) <= repeats // 50:
+            return list(columns)
+    return []
+
+
+def without_strays(rows: pd.DataFrame, strays: str | None) -> pd.DataFrame:
+    """Refuse a row whose value or time is far beyond all the others, unless told to keep it or to drop it."""
+    while strays != "keep" and (found := _stray_value(rows) or _stray_time(rows)):
+        if strays != "drop":
+            choices = {name: option("strays", name) for name in ("drop", "keep")}
+            raise DataError(
+                f"Line {found[0]} has {found[1]}. " + remedy("Correct it, or say {drop} or {keep}.", **choices)
+            )
+        rows = rows.drop(found[0])
+    return rows
+
+
+def _stray_value(rows: pd.DataFrame) -> tuple[int, str] | None:
+    if "value" not in rows:
+        return None
+    values = rows["value"]
+    row = find_stray_value(values.to_numpy() if isinstance(values.dtype, np.dtype) else values.to_numpy(float, np.nan))
+    return None if row is None else (rows.index[row], f"the value {values.iloc[row]:g}, which dwarfs the others")
+
+
+def _stray_time(rows: pd.DataFrame) -> tuple[int, str] | None:
+    """Find a first or last row that lies years, or a hundred times their span, from all the rest."""
+    if "time" not in rows or len(rows) < 6:
+        return None
+    times = rows["time"]
+    for row, near, far in ((-1, -2, 1), (0, 1, -2)):
+        gap, span = abs(times.iloc[row] - times.iloc[near]), abs(times.iloc[near] - times.iloc[far])
+        is_years = isinstance(gap, pd.Timedelta) and gap.days > 365 and gap / 4 > span
+        if span > span * 0 and gap != np.inf and (is_years or (len(rows) >= 30 and gap / 100 > span)):
+            return rows.index[row], f"the time {times.iloc[row]}, far from the next nearest, {times.iloc[near]}"
+    return None

@@ -1,0 +1,192 @@
+"""From a file to series."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import pandas as pd
+
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.events import EventPath
+from trawlkit.data.files.contents import file_name
+from trawlkit.data.files.formats import read_table
+from trawlkit.data.files.limits import MAX_BYTES, MAX_LINE
+from trawlkit.data.files.table import Table
+from trawlkit.data.kinds import Kind, check_kind
+from trawlkit.data.levels import OffGrid
+from trawlkit.data.reading import columns
+from trawlkit.data.reading.build import Builder, Built, Group
+from trawlkit.data.reading.calendar import read_times
+from trawlkit.data.reading.checks import check_keys
+from trawlkit.data.screening import warn_of_closures
+from trawlkit.data.series import Observed, Ties
+from trawlkit.data.source import Source
+from trawlkit.errors import DataError
+from trawlkit.messages import message_of, remedy
+
+Column = str | int
+
+
+def read_series(
+    file: Any,
+    time: Column | list[Column] | None = None,
+    value: Column | None = None,
+    *,
+    start: Column | list[Column] | None = None,
+    end: Column | list[Column] | None = None,
+    size: Column | None = None,
+    window: tuple[Any, Any] | None = None,
+    kind: Kind | None = None,
+    split: Column | list[Column] | None = None,
+    tick: float | None = None,
+    ties: Ties = "keep",
+    time_unit: str | None = None,
+    time_format: str | None = None,
+    dayfirst: bool | None = None,
+    timezone: str | None = None,
+    newest_first: bool | None = None,
+    sep: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header: int | None = None,
+    sheet: str | None = None,
+    blank_rows: Literal["skip", "missing"] | None = None,
+    bin: Any = None,
+    off_grid: OffGrid | None = None,
+    strays: Literal["keep", "drop"] | None = None,
+    repeated_hour: Literal["first", "second"] | None = None,
+    quote: str = '"',
+    member: str | None = None,
+    max_bytes: float = MAX_BYTES,
+    max_line: int = MAX_LINE,
+) -> Any:
+    """Read an event path, a sampled series or interval rows from a file.
+
+    Whatever is left out is worked out from the file. Where the file could be read in two ways, this
+    raises `DataError` and names the option that settles it. The series' ``source`` says what was read.
+
+    Parameters
+    ----------
+    file : path or open file
+        Delimited text (plain, gzip, bzip2, xz or zip), Excel (.xlsx) or Parquet.
+    time, value : str or int, optional
+        Columns, by name in any case or by number from 1. `time` may list several, such as a date and an hour.
+    start, end, size : str or int, optional
+        The columns of interval rows. ``size="none"`` counts each row as 1.
+    window : pair, optional
+        When the observation of interval rows, or of the events that `bin` counts, starts and stops.
+        See `EventPath.from_intervals`.
+    kind : {"events", "sampled"}, optional
+        What the rows are. By default, a series whose steps are mostly one length is sampled.
+    split : "day", a column, or a list of those, optional
+        Return a list with a series for each day or each key, in the order of their first rows. Each has its day
+        or its key as its ``label``.
+    tick, ties, off_grid, time_unit : optional
+        As for `EventPath`.
+    time_format : str, optional
+        A ``strftime`` pattern, or "number", "excel", "epoch_s", "epoch_ms", "epoch_us" or "epoch_ns".
+        For a time of day beside a date, "hours", "minutes", "seconds", "%H%M" or "%H%M%S".
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February.
+    timezone : str, optional
+        The zone of datetimes that have none, such as "America/New_York". Others are converted to it.
+    newest_first : bool, optional
+        Whether the rows run backwards in time.
+    sep, decimal, encoding : str, optional
+        The delimiter, the decimal mark and the encoding of text.
+    header : int, optional
+        The line that names the columns, counted from 1, or 0 if there is none.
+    sheet : str, optional
+        The sheet of a workbook.
+    blank_rows : {"skip", "missing"}, optional
+        What a blank line means in a file of one column.
+    bin : float, timedelta or str, optional
+        Count the rows in steps of this length, such as "5min". See `SampledSeries.from_arrivals`.
+    strays : {"keep", "drop"}, optional
+        What to do with a row whose value or time is far beyond all the others. By default it is an error.
+    repeated_hour : {"first", "second"}, optional
+        Which is meant by a local time that occurs twice in the `timezone`, where the rows do not show it.
+    quote : str
+        The character that quotes cells of text, or "none".
+    member : str, optional
+        The file to read from a ZIP archive that holds several.
+    max_bytes, max_line : int
+        The most bytes that a packed file may expand to (2 GB), and that a line may have (1 MB).
+
+    Returns
+    -------
+    EventPath or SampledSeries
+        A list of them if `split` is given.
+    """
+    name, splits = file_name(file), [] if split is None else list(split) if isinstance(split, list | tuple) else [split]
+    check_kind(kind)
+    if strays not in (None, "keep", "drop") or repeated_hour not in (None, "first", "second"):
+        raise DataError(remedy('{strays} takes "keep" or "drop", and {repeated_hour} takes "first" or "second".'))
+    try:
+        layout = {"sep": sep, "decimal": decimal, "encoding": encoding, "header": header, "quote": quote}
+        limits = {"max_bytes": max_bytes, "max_line": int(max_line)}
+        table = read_table(file, sheet=sheet, member=member, blank_rows=blank_rows, **layout, **limits)
+        by_day = "day" in splits and "day" not in map(str.lower, table.names)
+        keys = [columns.find(table, one, "split") for one in splits if not (by_day and one == "day")]
+        wanted = {"time": time, "value": value, "start": start, "end": end, "size": size}
+        roles = columns.choose(table, keys, wanted, only_times=bin is not None)
+        rows = _rows(table, roles, time_format, dayfirst)
+        used = roles.by_name | ({"split": keys} if keys else {})
+        unused = [column for column in range(len(table.names)) if not any(column in own for own in used.values())]
+        check_keys(table, rows.get("time") if "value" in used else None, keys, unused, splits, kind)
+
+        builder = Builder(
+            kind=kind,
+            by_day=by_day,
+            window=window,
+            tick=tick,
+            ties=ties,
+            off_grid=off_grid,
+            strays=strays,
+            time_unit=time_unit,
+            timezone=timezone,
+            repeated_hour=repeated_hour,
+            newest_first=newest_first,
+        )
+        if bin is not None:
+            built = builder.counts(_by_key(rows, table, keys), bin)
+        elif roles.ends:
+            built = builder.intervals(_by_key(rows, table, keys))
+        else:
+            built = builder.with_values(_by_key(builder.on_grid(rows), table, keys))
+    except DataError as error:
+        raise DataError(f"{name}: " + message_of(error)) from None
+
+    read = {role: [table.names[k] or f"column {k + 1}" for k in own] for role, own in used.items()}
+    remarks = dict.fromkeys(
+        [*table.remarks, *(f"{count:,} row(s) {fate}." for fate, count in builder.tally.items() if count)]
+    )
+    parts = [_with_source(one, Source(name, read, one.rows, one.used, remarks, one.lines)) for one in built]
+    if isinstance(parts[0], EventPath):
+        warn_of_closures(Dataset(tuple(parts), bool(splits)))
+    return parts if splits else parts[0]
+
+
+def _rows(table: Table, roles: columns.Roles, time_format: str | None, dayfirst: bool | None) -> pd.DataFrame:
+    """Parse the columns in use."""
+    table.require_sound([column for own in roles.by_name.values() for column in own])
+    rows = pd.DataFrame(
+        {} if roles.value is None else {"value": table.numbers(roles.value)}, table.frame.index, copy=False
+    )
+    for role, own in (("time", roles.times), ("end", roles.ends)):
+        if own:
+            times = read_times(table, own, time_format, dayfirst)
+            rows[role] = times.stamps
+            if times.local is not None:
+                rows[f"local {role}"] = times.local
+    return rows
+
+
+def _by_key(rows: pd.DataFrame, table: Table, keys: list[int]) -> list[Group]:
+    if not keys:
+        return [Group((), rows)]
+    return [Group(label, group) for label, group in rows.groupby([table.key(column) for column in keys], sort=False)]
+
+
+def _with_source(built: Built, source: Source) -> Observed:
+    return built.series.replace(source=source, label=", ".join(built.label) if built.label else None)
