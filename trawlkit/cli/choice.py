@@ -72,11 +72,11 @@ def choose_step(data: Dataset) -> float | None:
 def _blame(data: Dataset, marks: list[Bools], what: str, otherwise: str) -> None:
     """Warn if the choice of a basis rests on a few rows, which may be slips or corrections."""
     count, rows = sum(int(own.sum()) for own in marks), sum(map(len, marks))
-    if 0 < count <= max(2, rows // 200) and rows >= 20:
+    if 0 < count <= 3 and rows >= 20:
         number = next(number for number, own in enumerate(marks) if own.any())
         row = int(marks[number].argmax())
         warn(
-            f"Only {count:,} of {rows:,} rows {what}, first the value {data.parts[number].values[row]:g} in "
+            f"Only {count:,} of {rows:,} rows {what}, first the value {data.parts[number].to_series().iloc[row]:g} in "
             f"{data.where(number, row)}, and that alone decided the basis. {otherwise}",
             DataWarning,
         )

@@ -184,7 +184,8 @@ class Clock:
     def times(self, labels: Any) -> Floats:
         """Convert labels to times. With dated labels, plain numbers are taken to be times already."""
         labels = [labels] if np.ndim(labels) == 0 else labels
-        if self.is_dated and len(labels) and isinstance(next(iter(labels)), str):
+        is_typed = getattr(getattr(labels, "dtype", None), "kind", "O") in "mM"
+        if self.is_dated and not is_typed and len(labels) and isinstance(next(iter(labels)), str):
             labels = [type(self.origin)(label) for label in labels]
         index = as_index(labels)
         if index.dtype.kind not in "mM":
