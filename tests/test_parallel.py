@@ -19,8 +19,8 @@ from trawlkit import (
     progress,
 )
 from trawlkit.data.coerce import as_dataset
-from trawlkit.estimation.criteria import PathLikelihood
-from trawlkit.states.pairs import SizePairs
+from trawlkit.engines.exponential.paths import PathEngine
+from trawlkit.engines.exponential.size_pairs import SizePairs
 
 SKELLAM = TrawlModel(Skellam(), ExpTrawl())
 
@@ -51,7 +51,7 @@ def test_fits_do_not_depend_on_the_number_of_workers(truth, dt):
 
 
 def test_an_error_in_one_share_leaves_the_workers_usable(days):
-    criterion = PathLikelihood(PAPER, as_dataset(days), "stationary")
+    criterion = PathEngine(PAPER, as_dataset(days), "stationary")
     with criterion.spread(2):
         with pytest.raises(LimitError):
             criterion.loglike(PAPER.with_params({"phi": 1e-20}))

@@ -40,3 +40,9 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
     """Raise `ModelError` unless `value` is an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ModelError(f"{name} must be a whole number, at least {least}, not {value!r}.")
+
+
+def check_alpha(alpha: float) -> None:
+    """Raise `ModelError` unless `alpha` is a level of significance."""
+    if not 0 < alpha < 1:
+        raise ModelError(f"alpha must be between 0 and 1, such as 0.05 for a 95% interval, not {alpha!r}.")

@@ -12,7 +12,7 @@ class _Explained(ValueError):
     """An error whose message fits on a screen, and carries its remedy as data."""
 
     def __init__(self, *arguments: object) -> None:
-        super().__init__(*(shortened(own) if isinstance(own, str) else own for own in arguments))
+        super().__init__(*(shortened(argument) if isinstance(argument, str) else argument for argument in arguments))
 
     @property
     def options(self) -> tuple[tuple[str, Any], ...]:

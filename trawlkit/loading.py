@@ -10,10 +10,10 @@ from trawlkit.errors import ModelError
 from trawlkit.model import TrawlModel
 from trawlkit.parameters import Parametric
 from trawlkit.price_model import FleetingPriceModel
-from trawlkit.results.atomic import FilePath
-from trawlkit.results.codec import class_key
 from trawlkit.results.results import TrawlResults
-from trawlkit.results.storage import load_fields
+from trawlkit.results.storage.archive import load_fields
+from trawlkit.results.storage.atomic import FilePath
+from trawlkit.results.storage.codec import class_key
 from trawlkit.trawls.families import ExpTrawl, GammaTrawl, InverseGaussianTrawl, MixedExpTrawl
 
 _BUILT_IN: tuple[type, ...] = (
@@ -43,7 +43,7 @@ def load_results(file: FilePath, classes: Iterable[type] = (), *, max_bytes: flo
     DataError
         If the file is damaged, too large, or in a newer format than this release reads.
     """
-    own = [classes] if isinstance(classes, type) else list(classes)
-    if not all(isinstance(cls, type) and issubclass(cls, Parametric) for cls in own):
-        raise ModelError(f"classes must list subclasses of LevyBasis or Trawl, not {own!r}.")
-    return TrawlResults(**load_fields(file, {class_key(cls): cls for cls in (*_BUILT_IN, *own)}, max_bytes))
+    given = [classes] if isinstance(classes, type) else list(classes)
+    if not all(isinstance(cls, type) and issubclass(cls, Parametric) for cls in given):
+        raise ModelError(f"classes must list subclasses of LevyBasis or Trawl, not {given!r}.")
+    return TrawlResults(**load_fields(file, {class_key(cls): cls for cls in (*_BUILT_IN, *given)}, max_bytes))

@@ -98,7 +98,9 @@ def shortened(text: str) -> Message:
     message = Message(text)
     if len(message) <= _SCREEN:
         return message
-    python, flags = (f"{own[: _SCREEN // 2]} [...] {own[-_SCREEN // 3 :]}" for own in (message, message.in_flags))
+    python, flags = (
+        f"{wording[: _SCREEN // 2]} [...] {wording[-_SCREEN // 3 :]}" for wording in (message, message.in_flags)
+    )
     return Message(python, flags, message.options)
 
 

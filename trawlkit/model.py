@@ -1,133 +1,47 @@
-"""Models: a basis and a trawl, composed."""
+"""The public verbs of a model: fit, evaluate, filter, forecast and simulate."""
 
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import attrs
 import numpy as np
 
-from trawlkit.arrays import Seed, like
-from trawlkit.bases.base import LevyBasis
+from trawlkit.arrays import Seed
 from trawlkit.data.coerce import as_dataset, as_series
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
-from trawlkit.data.horizons import read_horizons
 from trawlkit.data.kinds import Kind
-from trawlkit.data.scale import TimeScale
+from trawlkit.data.screening import warn_of_misfit
+from trawlkit.engines.interface import FullLikelihood
+from trawlkit.engines.moment_matching import DEFAULT_LAGS
+from trawlkit.engines.registry import engine_for, engine_of
 from trawlkit.errors import ModelError
-from trawlkit.estimation.criteria import CompleteLikelihood, PairwiseLikelihood, exact_likelihood
-from trawlkit.estimation.estimator import MAX_ITER, TOLERANCE, Estimator
-from trawlkit.estimation.methods import estimator_named
-from trawlkit.estimation.moments import DEFAULT_LAGS
-from trawlkit.parameters import Parametric, Range
+from trawlkit.estimation.estimate import Settings
+from trawlkit.estimation.methods import MAX_ITER, TOLERANCE, default_method, estimate, settings_for
+from trawlkit.filtering.filter import Filter, Smoother
+from trawlkit.forecasting.forecast import Forecast, forecast
+from trawlkit.process import Process, StationaryProcess
 from trawlkit.results.backtest import Backtest, run_backtest
 from trawlkit.results.results import TrawlResults
-from trawlkit.simulation import simulate_path
-from trawlkit.states.dynamics import require_memoryless
-from trawlkit.states.engine import Engine
-from trawlkit.states.filter import Filter, Smoother
-from trawlkit.states.forecast import Forecast
-from trawlkit.states.prediction import forecast
-from trawlkit.states.sampled import has_exact_likelihood
-from trawlkit.states.stationary import StationaryEngine
-from trawlkit.trawls.base import Trawl
+from trawlkit.simulation.paths import simulate_path
 
 
-@attrs.frozen
-class Model(Parametric, ABC):
+def fit_dataset(
+    model: Process, data: Dataset, settings: Settings, cov_type: str | None, n_jobs: int | None, progress: bool | None
+) -> TrawlResults:
+    """Estimate, with every warning that a user should see."""
+    if cov_type not in (None, "robust"):
+        raise ModelError(f'cov_type must be "robust", or None for the method\'s own, not {cov_type!r}.')
+    warn_of_misfit(data, model.features)
+    results = TrawlResults.of(estimate(model, data, settings, n_jobs, progress))
+    results.warn()
+    return results.robust() if cov_type else results
+
+
+class Model(Process):
     """The verbs that `TrawlModel` and `FleetingPriceModel` share."""
 
-    basis: LevyBasis
-    trawl: Trawl
-    #: How the data of a fitted model count time. Other data are read in the same unit, and at the same step.
-    time_scale: TimeScale = attrs.field(default=TimeScale(), kw_only=True, eq=False, repr=False)
-
-    #: Whether every event departs in the end.
-    is_stationary: ClassVar[bool]
-    #: The exact machinery for one event path.
-    engine: ClassVar[type[Engine]]
-
-    def __attrs_post_init__(self) -> None:
-        if not (isinstance(self.basis, LevyBasis) and isinstance(self.trawl, Trawl)):
-            raise ModelError(
-                f"A model takes a basis and then a trawl, as in {type(self).__name__}(Skellam(), ExpTrawl()), "
-                f"not {self.basis!r} and {self.trawl!r}."
-            )
-        names = [*self.basis.ranges, *self.trawl_names.values(), *self._own_ranges]
-        if len(set(names)) < len(names):
-            raise ModelError(f"Two parameters share a name, among {', '.join(names)}. Rename one in its class.")
-
-    @property
-    def trawl_names(self) -> dict[str, str]:
-        """The model's name for each parameter of the trawl: ``trawl.scale`` if the basis has a ``scale`` too."""
-        taken = () if self.trawl.memoryless else self.basis.ranges
-        return {name: f"trawl.{name}" if name in taken else name for name in self.trawl.ranges}
-
-    @property
-    def _own_ranges(self) -> Mapping[str, Range]:
-        return super().ranges
-
-    @property
-    def ranges(self) -> Mapping[str, Range]:
-        """The range of each parameter, by name."""
-        of_trawl = dict(zip(self.trawl_names.values(), self.trawl.ranges.values(), strict=True))
-        return {**self.basis.ranges, **of_trawl, **self._own_ranges}
-
-    @property
-    def params(self) -> dict[str, Any]:
-        """The value of each parameter by name, None where it is unset."""
-        of_trawl = dict(zip(self.trawl_names.values(), self.trawl.params.values(), strict=True))
-        return self.basis.params | of_trawl | {name: getattr(self, name) for name in self._own_ranges}
-
-    def _replace(self, params: Mapping[str, float | None]) -> Self:
-        own: dict[str, Any] = {name: params[name] for name in self._own_ranges if name in params}
-        trawl = self.trawl._replace(
-            {name: params[alias] for name, alias in self.trawl_names.items() if alias in params}
-        )
-        return attrs.evolve(self, basis=self.basis._replace(params), trawl=trawl, **own)
-
-    def arguments(self) -> dict[str, Any]:
-        """Return the keyword arguments that rebuild this model, apart from what it learnt from its data."""
-        return {name: value for name, value in super().arguments().items() if name != "time_scale"}
-
-    def read(self, data: Any, kind: Kind | None = None, time_unit: str | None = None) -> Dataset:
-        """Coerce data in the unit of time that the parameters are in, and refuse any that count in another."""
-        dataset = as_dataset(data, kind, time_unit, self.time_scale)
-        for series in dataset:
-            self.time_scale.require(series)
-        return dataset
-
-    @property
-    def name(self) -> str:
-        """The name that summaries show."""
-        return f"{type(self).__name__}({self.basis.name}, {self.trawl.name})"
-
-    @property
-    @abstractmethod
-    def permanent_share(self) -> float:
-        """The share of arrivals that never depart."""
-
-    @abstractmethod
-    def quantities(self, tick: float = 1.0) -> dict[str, tuple[float, Range]]:
-        """Return the derived quantities that summaries show, each with its range."""
-
-    def mean_hidden_count(self) -> float:
-        """Return the stationary mean number of live events that will depart."""
-        self._require_values()
-        return (1 - self.permanent_share) * self.basis.checked_total() * self.trawl.area()
-
-    def default_method(self, data: Dataset, lags: int | None = None, initial: str = "stationary") -> str:
-        """Name the most efficient method that suits this model, the data and the options given."""
-        if data.is_events:
-            return "lbfgs" if initial == "conditional" else "em"
-        return "exact" if lags is None and has_exact_likelihood(self) else "pairwise"
-
-    def estimator(self, method: str, tol: float = TOLERANCE, max_iter: int = MAX_ITER) -> Estimator:
-        """Return the estimator that `fit` uses for a `method`."""
-        return estimator_named(method)(self, tol, max_iter)
+    __slots__ = ()
 
     def fit(
         self,
@@ -196,24 +110,13 @@ class Model(Parametric, ABC):
             If the iterations run out, or an estimate is on a boundary.
         """
         dataset = as_dataset(data, kind, time_unit, self.time_scale)
-        estimator = self.estimator(method or self.default_method(dataset, lags, initial), tol, max_iter)
-        return estimator.fit(
-            dataset,
-            fixed=fixed,
-            initial=initial,
-            lags=lags,
-            cov_type=cov_type,
-            n_jobs=n_jobs,
-            progress=progress,
+        settings = settings_for(
+            method or default_method(self, dataset, initial, lags), fixed, initial, lags, tol, max_iter
         )
+        return fit_dataset(self, dataset, settings, cov_type, n_jobs, progress)
 
     def loglike(
-        self,
-        data: Any,
-        *,
-        initial: str = "stationary",
-        kind: Kind | None = None,
-        time_unit: str | None = None,
+        self, data: Any, *, initial: str = "stationary", kind: Kind | None = None, time_unit: str | None = None
     ) -> float:
         """Return the exact log-likelihood, with no constant dropped; -inf if the data are impossible.
 
@@ -222,7 +125,7 @@ class Model(Parametric, ABC):
         data, initial, kind, time_unit
             As for `fit`.
         """
-        return exact_likelihood(self, self.read(data, kind, time_unit), initial).loglike(self)
+        return engine_for(self, self.read(data, kind, time_unit), FullLikelihood, initial=initial).loglike(self)
 
     def complete_loglike(self, data: EventPath | Sequence[EventPath], *, initial: str = "stationary") -> float:
         """Return the log-likelihood of paths together with the hidden counts that they carry.
@@ -233,9 +136,9 @@ class Model(Parametric, ABC):
         initial : {"stationary", "conditional"}
             Whether it includes the initial counts, or is conditional on them.
         """
-        require_memoryless(self)
         self._require_values()
-        return CompleteLikelihood(self.read(data, "events"), initial).loglike(self)
+        dataset = self.read(data, "events")
+        return engine_of("complete", dataset)(self, dataset, initial).loglike(self)
 
     def filter(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Any:
         """Return the hidden counts at each time, given the data up to then. See `Filter.run`."""
@@ -267,14 +170,11 @@ class Model(Parametric, ABC):
         -------
         Forecast
         """
-        self._require_values()
-        series = as_series(data, kind, time_unit, self.time_scale)
-        self.time_scale.require(series)
-        return forecast(self, series, read_horizons(series, horizon, steps))
+        return forecast(self, as_series(data, kind, time_unit, self.time_scale), horizon, steps)
 
 
 @attrs.frozen
-class TrawlModel(Model):
+class TrawlModel(StationaryProcess, Model):
     """A stationary integer-valued trawl process: the total size of the events that are alive.
 
     Parameters
@@ -292,42 +192,6 @@ class TrawlModel(Model):
     {'nu_plus': 0.9, 'nu_minus': 0.6, 'phi': 0.8}
     """
 
-    is_stationary: ClassVar[bool] = True
-    engine: ClassVar[type[Engine]] = StationaryEngine
-
-    @property
-    def permanent_share(self) -> float:
-        """Zero: every event departs."""
-        return 0.0
-
-    def mean(self) -> float:
-        """Return the stationary mean."""
-        self._require_values()
-        return self.trawl.area() * self.basis.moment(1)
-
-    def var(self) -> float:
-        """Return the stationary variance."""
-        self._require_values()
-        return self.trawl.area() * self.basis.moment(2)
-
-    def acf(self, lags: Any) -> Any:
-        """Return the autocorrelation at `lags`, in units of time."""
-        return self.trawl.acf(lags)
-
-    def pmf(self, values: Any) -> Any:
-        """Return the stationary probability of each of `values`."""
-        self._require_values()
-        return like(values, np.exp(self.basis.logpmf(np.ravel(values), self.trawl.area())))
-
-    def quantities(self, tick: float = 1.0) -> dict[str, tuple[float, Range]]:
-        """Return the derived quantities that summaries show, each with its range."""
-        return {
-            "half_life": (self.trawl.half_life(), Range(0)),
-            "mean": (self.mean() * tick, Range(0) if self.basis.is_non_negative else Range()),
-            "variance": (self.var() * tick**2, Range(0)),
-            "mean_hidden_count": (self.mean_hidden_count(), Range(0)),
-        }
-
     def simulate(self, duration: float, rng: Seed = None) -> EventPath:
         """Simulate exactly, from the stationary state.
 
@@ -343,8 +207,7 @@ class TrawlModel(Model):
         EventPath
             It carries its true ``counts``. For a sampled series, call its ``sample(dt)``.
         """
-        self._require_values()
-        return simulate_path(self.basis, self.trawl, duration, np.random.default_rng(rng))
+        return simulate_path(self, duration, np.random.default_rng(rng))
 
     def pairwise_loglike(
         self, data: Any, lags: int = DEFAULT_LAGS, *, kind: Kind | None = None, time_unit: str | None = None
@@ -357,7 +220,8 @@ class TrawlModel(Model):
             As for `fit`.
         """
         self._require_values()
-        return PairwiseLikelihood(self, self.read(data, kind, time_unit), lags).loglike(self)
+        dataset = self.read(data, kind, time_unit)
+        return engine_of("pairwise", dataset)(self, dataset, lags=lags).loglike(self)
 
     def backtest(
         self,
@@ -393,6 +257,48 @@ class TrawlModel(Model):
         Backtest
         """
         series = as_series(data, "sampled", time_unit, self.time_scale)
-        estimator = self.estimator(method or self.default_method(as_dataset(series), lags))
-        settings = estimator.settings(fixed, "stationary", lags)
-        return run_backtest(estimator, settings, series, horizons, train, refit_every, n_jobs, progress)
+        settings = settings_for(method or default_method(self, as_dataset(series), lags=lags), fixed, lags=lags)
+        return run_backtest(self, settings, series, horizons, train, refit_every, n_jobs, progress)
+
+
+@attrs.frozen
+class EMEstimator:
+    """Maximum likelihood for event paths by EM. No iteration lowers the likelihood.
+
+    Parameters
+    ----------
+    model : TrawlModel or FleetingPriceModel
+        Its parameters that are set are starting values. The others start from the data's moments.
+    tol : float
+        Stop when less log-likelihood than this is left to gain, a rule that is free of units.
+    max_iter : int
+        The most iterations. Running out warns, and sets ``converged`` to False.
+    accelerate : bool
+        Whether to lengthen the steps by the quasi-Newton correction of Jamshidian and Jennrich (1997).
+        Plain EM crawls when many events are hidden.
+    """
+
+    model: Model
+    tol: float = TOLERANCE
+    max_iter: int = MAX_ITER
+    accelerate: bool = True
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        fixed: Mapping[str, float] | None = None,
+        initial: str = "stationary",
+        lags: int | None = None,
+        cov_type: str | None = None,
+        kind: Kind | None = None,
+        time_unit: str | None = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+    ) -> TrawlResults:
+        """Estimate the parameters, and return `TrawlResults`. The arguments are those of `TrawlModel.fit`."""
+        settings = attrs.evolve(
+            settings_for("em", fixed, initial, lags, self.tol, self.max_iter), accelerate=self.accelerate
+        )
+        dataset = as_dataset(data, kind, time_unit, self.model.time_scale)
+        return fit_dataset(self.model, dataset, settings, cov_type, n_jobs, progress)

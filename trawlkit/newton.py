@@ -1,7 +1,5 @@
 """Newton's method over a parameter space, which also tells a true maximum from a boundary."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -156,7 +154,7 @@ class Information:
 
 
 @attrs.frozen(eq=False)
-class Summit:
+class Maximum:
     """Where a climb ended, and the information there."""
 
     position: Floats
@@ -170,7 +168,7 @@ def climb(
     tol: float = 1e-9,
     max_iter: int = 200,
     record: Callable[[float], None] = lambda value: None,
-) -> Summit:
+) -> Maximum:
     """Take Newton steps, none downhill, until less than `tol` of log-likelihood is left to gain.
 
     The rule does not depend on units. `record` receives the value after each step.
@@ -198,11 +196,11 @@ def climb(
             if remaining and step.any() and (last := surface.value(position + step)) >= value:
                 position = position + step
                 record(last)
-            return Summit(position, Information(information, flatness), True)
+            return Maximum(position, Information(information, flatness), True)
         if remaining:
             position = better[0]
             record(better[1])
-    return Summit(position, Information(information, flatness), False)
+    return Maximum(position, Information(information, flatness), False)
 
 
 def _search_line(

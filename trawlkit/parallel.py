@@ -1,7 +1,5 @@
 """Spreading work over joblib's workers, with answers that do not depend on how many there are."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -56,8 +54,8 @@ def run_all(
 
 def _ask(items: list[Any], hints: list[Any], method: str, argument: Any) -> list[tuple[Any, Any]]:
     answers = []
-    for item, own in zip(items, hints, strict=True):
-        item.hints = dict(own)
+    for item, remembered in zip(items, hints, strict=True):
+        item.hints = dict(remembered)
         answers.append((getattr(item, method)(argument), item.hints))
     return answers
 
@@ -91,9 +89,9 @@ class Pool:
         backend = joblib.parallel.get_active_backend(prefer="threads")[0]
         # joblib looks for answers only every 10 ms. Among threads the caller takes a share itself, a little
         # larger than the others, so that their answers are ready when it is done.
-        own = int(getattr(backend, "supports_sharedmem", False))
+        by_caller = int(getattr(backend, "supports_sharedmem", False))
         with _parallel(n_jobs, prefer="threads", batch_size=1, pre_dispatch="all") as run:
-            shares = self._share(backend.effective_n_jobs(n_jobs), lead=0.06 * own)
+            shares = self._share(backend.effective_n_jobs(n_jobs), lead=0.06 * by_caller)
             groups = [self.items[share] for share in shares]
             if (client := getattr(backend, "client", None)) is not None:  # Dask
                 groups = client.scatter(groups, hash=False)
@@ -102,9 +100,9 @@ class Pool:
                 tasks = [
                     (group, self._hints[share], method, argument) for group, share in zip(groups, shares, strict=True)
                 ]
-                others = run(joblib.delayed(_ask)(*task) for task in tasks[own:])
+                others = run(joblib.delayed(_ask)(*task) for task in tasks[by_caller:])
                 try:
-                    first = _ask(*tasks[0]) if own else []
+                    first = _ask(*tasks[0]) if by_caller else []
                 except Exception:
                     with suppress(Exception):
                         list(others)  # the workers must be free before the next question

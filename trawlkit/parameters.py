@@ -1,7 +1,5 @@
 """Named parameters with ranges, and their maps to the real line."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Callable, Collection, Mapping
@@ -152,6 +150,11 @@ class Parametric:
                 f"No value for {', '.join(unset)}. Give every parameter a value, "
                 "or fit the model and use results.model."
             )
+
+
+def given_names(value: Parametric) -> list[str]:
+    """Return the names of the parameters that have values."""
+    return [name for name, number in value.params.items() if number is not None]
 
 
 class Space:

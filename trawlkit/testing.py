@@ -1,7 +1,5 @@
 """Checks for the authors of new bases and trawls."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

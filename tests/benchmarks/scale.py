@@ -8,7 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 from tests.benchmarks.harness import at_most, benchmark, best_times, faster, fitting, python, under, with_jumps
 from tests.support import PAPER, ROOT
-from trawlkit.states.dynamics import Dynamics
+from trawlkit.engines.exponential.dynamics import Dynamics
+from trawlkit.engines.exponential.stationary.likelihood import StationaryLikelihood
 
 LONG_FIT = (
     "from trawlkit import *\n"
@@ -39,7 +40,7 @@ def two_cores():
 @benchmark
 def two_cores_at_best():
     """The same kernels on two bare threads with nothing to share: all that this machine's second core can give."""
-    engines, dynamics = [PAPER.engine(with_jumps(PAPER, 3_000_000)) for _ in range(2)], Dynamics(PAPER)
+    engines, dynamics = [StationaryLikelihood(with_jumps(PAPER, 3_000_000)) for _ in range(2)], Dynamics(PAPER)
     with ThreadPoolExecutor(2) as pool:
         runs = (lambda run=run: list(run(lambda engine: engine.expect(dynamics), engines)) for run in (pool.map, map))
         row = faster("Two bare threads, for comparison", *best_times(*runs, repeats=10), "one thread", 0)

@@ -20,8 +20,9 @@ from trawlkit import (
     TrawlModel,
 )
 from trawlkit.data.coerce import as_dataset
-from trawlkit.estimation.criteria import PairwiseLikelihood, PathLikelihood
-from trawlkit.estimation.m_step import m_step
+from trawlkit.engines.exponential.m_step import m_step
+from trawlkit.engines.exponential.paths import PathEngine
+from trawlkit.engines.pairwise.engine import PairwiseEngine
 
 
 @benchmark
@@ -55,7 +56,7 @@ def geometric_iteration():
     truth = TrawlModel(Geometric(3, 0.5), ExpTrawl(0.5))
 
     def iteration(jumps):
-        criterion = PathLikelihood(truth, as_dataset(with_jumps(truth, jumps)), "stationary")
+        criterion = PathEngine(truth, as_dataset(with_jumps(truth, jumps)), "stationary")
         return lambda: m_step(criterion.expect(truth)[1], truth, ())
 
     times = best_times(iteration(1_000_000), iteration(10_000), repeats=50)
@@ -77,7 +78,7 @@ def pairwise():
     truth = TrawlModel(NegativeBinomial(7.7, 0.67), GammaTrawl(1.7, 0.8))
 
     def evaluation(length):
-        criterion = PairwiseLikelihood(truth, as_dataset(truth.simulate(length / 12, rng=0).sample(1 / 12)), 10)
+        criterion = PairwiseEngine(truth, as_dataset(truth.simulate(length / 12, rng=0).sample(1 / 12)))
         return lambda: criterion.loglike(truth)
 
     times = best_times(evaluation(400_000), evaluation(4000), repeats=50)

@@ -42,8 +42,8 @@ from trawlkit import (
     TwoSided,
 )
 from trawlkit.data.coerce import as_dataset
-from trawlkit.estimation.criteria import PathLikelihood
-from trawlkit.estimation.estimator import Problem
+from trawlkit.engines.exponential.paths import PathEngine
+from trawlkit.estimation.problem import Problem
 
 SKELLAM = TrawlModel(Skellam(), ExpTrawl())
 may_reach_a_boundary = pytest.mark.filterwarnings("ignore::trawlkit.BoundaryWarning")
@@ -82,7 +82,7 @@ def test_the_maximum_and_its_information_are_those_of_the_plain_loop():
 )
 def test_the_score_is_the_gradient(model, initial):
     paths = [model.simulate(duration, rng=seed) for seed, duration in enumerate([0.5, 6])]
-    score = PathLikelihood(model, as_dataset(paths), initial).score(model)[1]
+    score = PathEngine(model, as_dataset(paths), initial).score(model)[1]
     for name, value in model.params.items():
         above, below = (
             model.with_params({name: value + step}).loglike(paths, initial=initial) for step in (1e-5, -1e-5)

@@ -8,8 +8,9 @@ from scipy import optimize
 from tests.support import NoScale, PowerLaw
 from trawlkit import ExpTrawl, FleetingPriceModel, Geometric, NegativeBinomial, Skellam, TrawlModel, TwoSided
 from trawlkit.data.coerce import as_dataset
-from trawlkit.estimation.criteria import CompleteLikelihood, PathLikelihood
-from trawlkit.estimation.m_step import m_step
+from trawlkit.engines.exponential.complete import CompleteEngine
+from trawlkit.engines.exponential.m_step import m_step
+from trawlkit.engines.exponential.paths import PathEngine
 from trawlkit.parameters import Space
 
 models = pytest.mark.parametrize(
@@ -37,14 +38,14 @@ def test_the_m_step_maximises_the_complete_data_likelihood(truth, held):
     start, fixed = distorted(truth), [] if held is None else [list(truth.params)[held]]
     space = Space(start, fixed)
     found = optimize.minimize(lambda x: -space.at(x).complete_loglike(paths), space.origin)
-    stepped = m_step(CompleteLikelihood(as_dataset(paths), "stationary").statistics, start, fixed)
+    stepped = m_step(CompleteEngine(truth, as_dataset(paths)).statistics, start, fixed)
     assert stepped.params == pytest.approx(space.at(found.x).params, rel=1e-4)
 
 
 @models
 def test_the_plain_em_map_climbs_and_rests_at_the_maximum(truth):
     path, model = truth.simulate(60, rng=0), distorted(truth)
-    criterion, loglikes = PathLikelihood(model, as_dataset(path), "stationary"), []
+    criterion, loglikes = PathEngine(model, as_dataset(path), "stationary"), []
     for _ in range(6):
         loglikes.append(model.loglike(path))
         model = m_step(criterion.expect(model)[1], model, ())

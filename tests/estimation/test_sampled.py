@@ -25,7 +25,7 @@ from trawlkit import (
     TrawlModel,
     TwoSided,
 )
-from trawlkit.sandwich import long_run_variance
+from trawlkit.estimation.sandwich import long_run_variance
 
 
 def blank(model):

@@ -11,7 +11,7 @@ from scipy import stats
 
 from tests.support import PAPER, drifting, real, unequal_days
 from trawlkit import DataWarning, EventPath, ExpTrawl, GammaTrawl, ModelError, Poisson, Skellam, TrawlModel
-from trawlkit.sandwich import robust_covariance
+from trawlkit.estimation.sandwich import robust_covariance
 
 SKELLAM, POISSON = TrawlModel(Skellam(), ExpTrawl()), TrawlModel(Poisson(), ExpTrawl())
 may_persist = pytest.mark.filterwarnings("ignore:The model's errors stay correlated")

@@ -1,7 +1,5 @@
 """The abstract Lévy basis, with numerical defaults for everything but its rates."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Collection

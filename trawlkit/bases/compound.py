@@ -1,8 +1,6 @@
 """The law of a basis on a given area, from its rates alone."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 
@@ -10,8 +8,8 @@ from trawlkit.arrays import Floats, Ints
 from trawlkit.bases.kernels import log_difference, panjer
 from trawlkit.errors import LimitError
 
-if TYPE_CHECKING:
-    from trawlkit.bases.base import LevyBasis
+#: A `LevyBasis`, whose default law is computed here.
+Basis = Any
 
 #: The longest table of probabilities that is built.
 MAX_TABLE = 2**21
@@ -19,14 +17,14 @@ MAX_TABLE = 2**21
 MAX_TERMS = 2**31
 
 
-def _too_many_terms(basis: LevyBasis) -> LimitError:
+def _too_many_terms(basis: Basis) -> LimitError:
     return LimitError(
         f"The law of {basis} needs more than {MAX_TERMS:,} terms, the limit. Use coarser units or, for a heavy "
         "tail, a finite size_range."
     )
 
 
-def compound_logpmf(basis: LevyBasis, values: Ints, areas: Floats) -> Floats:
+def compound_logpmf(basis: Basis, values: Ints, areas: Floats) -> Floats:
     """Return the log law of the positive events' sum less the negative events' sum, a row per area."""
     up_reach, down_reach = max(int(values.max()), 0), max(-int(values.min()), 0)
     log_none = -areas[:, None] * basis.checked_total()
@@ -53,7 +51,7 @@ def compound_logpmf(basis: LevyBasis, values: Ints, areas: Floats) -> Floats:
     raise _too_many_terms(basis)
 
 
-def checked_top(basis: LevyBasis, top: int) -> int:
+def checked_top(basis: Basis, top: int) -> int:
     """Return the end of a table of probabilities, or raise `LimitError` if the table would be too long."""
     if top > MAX_TABLE:
         raise LimitError(
@@ -62,7 +60,7 @@ def checked_top(basis: LevyBasis, top: int) -> int:
     return top
 
 
-def _one_sign(basis: LevyBasis, sign: int, areas: Floats, top: int) -> Floats:
+def _one_sign(basis: Basis, sign: int, areas: Floats, top: int) -> Floats:
     sizes = basis.sizes_within(checked_top(basis, top))
     sizes = sizes[sign * sizes > 0][::sign]
     rates = basis.checked_rates(sizes)

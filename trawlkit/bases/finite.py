@@ -1,7 +1,5 @@
 """Bases with a free rate for each of finitely many sizes."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from abc import abstractmethod
@@ -52,8 +50,8 @@ class RateTable(LevyBasis):
 
     def allows(self, sizes: Ints) -> Any:
         """Tell which of `sizes` the basis has."""
-        own = self.sizes_within(self.largest_size)
-        return own[np.searchsorted(own[:-1], sizes)] == sizes
+        known = self.sizes_within(self.largest_size)
+        return known[np.searchsorted(known[:-1], sizes)] == sizes
 
     def maximise(self, sizes: Ints, counts: Floats, exposure: float, fixed: Collection[str] = ()) -> Self:
         """Set each rate to its count over the exposure. A count of zero gives a negligible rate."""

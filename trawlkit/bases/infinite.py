@@ -1,7 +1,5 @@
 """Bases on all the positive integers."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection
 from typing import Self
@@ -135,7 +133,8 @@ class NegativeBinomial(LevyBasis):
             return super().maximise(sizes, counts, exposure, fixed)
         number = max(float(counts.sum()), _EDGE)
         excess = float(counts @ (sizes - 1)) / number
-        # With x = -log(1 - p), the mean size is expm1(x) / x, which rises from 1. Bisect in log x.
+        # With x = -log(1 - p), the mean size is expm1(x) / x, which rises from 1. Bisect in log x,
+        # which spares a fit the import of scipy.optimize.
         low, high = _EDGE, 35.0
         for _ in range(60):
             x = math.sqrt(low * high)

@@ -1,4 +1,7 @@
-"""Compiled recursions for the laws of compound Poisson variables, exact far into their tails."""
+"""Compiled recursions for the laws of compound Poisson variables, exact far into their tails.
+
+The Skellam law is among them because `scipy.stats.skellam` underflows there.
+"""
 
 import math
 

@@ -1,7 +1,5 @@
 """A basis of both signs, made of two non-negative ones."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterator, Mapping
 from typing import Any, Self
 

@@ -1,7 +1,5 @@
 """What the commands do."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 
@@ -33,9 +31,9 @@ def _as_json(results: TrawlResults) -> dict[str, Any]:
         "params": results.params.to_dict(),
         "bse": results.bse.to_dict(),
         **{name: getattr(results, name) for name in plain},
-        "kind": "events" if data.is_events else "sampled",
+        "kind": data.kind,
         "time_unit": data.clock.unit,
-        "dt": None if data.is_events else data.dt,
+        "dt": data.time_scale.step,
         "source": data.source and attrs.asdict(data.source, filter=lambda field, _: field.name != "lines"),
     }
 
@@ -124,12 +122,12 @@ def smooth(file: str, filtered: bool, output: str | None, **options: Any) -> Non
     for label, model, part in _each_series(fits):
         hidden = model.filter(part) if filtered else model.smooth(part)
         columns = {"value": part.to_series()}
-        if not model.is_stationary:
+        if "efficient price" in model.features:
             price = hidden.efficient_price()
             columns |= {"efficient_price": price["mean"], "efficient_price_std": price["std"]}
         for name, table in (("mean", hidden.mean), ("var", hidden.var)):
             columns |= {f"{name}[{size}]": table[size] for size in table}
-        tables[label] = pd.DataFrame({name: own.to_numpy() for name, own in columns.items()}, part.index)
+        tables[label] = pd.DataFrame({name: column.to_numpy() for name, column in columns.items()}, part.index)
     write_csv(by_series(tables), output, fits.remarks)
     _finish(fits)
 

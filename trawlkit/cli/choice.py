@@ -1,8 +1,7 @@
 """Picking a sensible model for data, with the reasons."""
 
-from __future__ import annotations
-
 import math
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,9 +14,9 @@ from trawlkit.cli import options
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.screening import wanders
 from trawlkit.errors import DataError, DataWarning, warn
+from trawlkit.filtering.initial_bounds import initial_bounds
 from trawlkit.model import Model, TrawlModel
 from trawlkit.price_model import FleetingPriceModel
-from trawlkit.states.bounds import initial_bounds
 from trawlkit.trawls.families import ExpTrawl, GammaTrawl, InverseGaussianTrawl, MixedExpTrawl
 
 _BASES: list[LevyBasis] = [
@@ -39,41 +38,11 @@ def build(model: str | None, basis: str | LevyBasis, trawl: str) -> Model:
     return kind(BASES[basis] if isinstance(basis, str) else basis, TRAWLS[trawl])
 
 
-def choose_process(data: Dataset) -> tuple[str, str]:
-    """Tell a price from a stationary process."""
-    if data.is_events and (wanders(data) or (data.parts[0].tick and _far_from_zero(data))):
-        return "fleeting", "FleetingPriceModel, because the level wanders like a price."
-    return "trawl", ""
-
-
-def _far_from_zero(data: Dataset) -> bool:
-    """Tell whether the mean is too large for the variance: no trawl process has a variance below its mean."""
-    mean, variance = data.moments()
-    return abs(mean) > 5 * variance
-
-
-def choose_step(data: Dataset) -> float | None:
-    """Return a step to sample at, if no trawl model could explain an event path's jumps.
-
-    Under any basis the size pairs are independent, so their variances add up to the level's.
-    """
-    if not data.is_events or not data.duration or choose_process(data)[0] != "trawl":
-        return None
-    apart = 0.0
-    for path in data:
-        jumps, spells = path.jumps, np.diff(path.times[1:], append=path.end)
-        magnitudes = np.unique(np.abs(jumps))
-        for magnitude in magnitudes if len(magnitudes) > 1 and spells.any() else ():
-            level = np.cumsum(jumps * (np.abs(jumps) == magnitude))
-            apart += spells @ (level - np.average(level, weights=spells)) ** 2 / data.duration
-    return float(f"{5 * data.duration / data.nobs:.0e}") if apart > 25 * data.moments()[1] else None
-
-
 def _blame(data: Dataset, marks: list[Bools], what: str, otherwise: str) -> None:
     """Warn if the choice of a basis rests on a few rows, which may be slips or corrections."""
-    count, rows = sum(int(own.sum()) for own in marks), sum(map(len, marks))
+    count, rows = sum(int(marked.sum()) for marked in marks), sum(map(len, marks))
     if 0 < count <= 3 and rows >= 20:
-        number = next(number for number, own in enumerate(marks) if own.any())
+        number = next(number for number, marked in enumerate(marks) if marked.any())
         row = int(marks[number].argmax())
         warn(
             f"Only {count:,} of {rows:,} rows {what}, first the value {data.parts[number].to_series().iloc[row]:g} in "
@@ -82,75 +51,136 @@ def _blame(data: Dataset, marks: list[Bools], what: str, otherwise: str) -> None
         )
 
 
-def _allows_positive_sizes(data: Dataset) -> bool:
-    try:
-        return all(initial_bounds(path) for path in data)
-    except DataError:
-        return False
+class Choice(NamedTuple):
+    """The name of a part of a model, and the reason for it if it was not asked for."""
+
+    name: str
+    reason: str = ""
 
 
-def choose_basis(data: Dataset, model: str) -> tuple[str, str]:
-    """Return the name of a basis, and the reason for it."""
+class ForSamples:
+    """The choices for sampled series."""
+
+    rival_trawls: tuple[str, ...] = ("exp", "inverse-gaussian", "gamma")
+    rival_bases: ClassVar[dict[str, str]] = {"poisson": "negative-binomial", "negative-binomial": "poisson"}
+
+    def __init__(self, data: Dataset) -> None:
+        self.data = data
+
+    def process(self) -> Choice:
+        """Tell a price from a stationary process."""
+        return Choice("trawl")
+
+    def step(self) -> float | None:
+        """Return a step to sample at, if no trawl model could explain the data as they are."""
+        return None
+
+    def basis(self, model: str) -> Choice:
+        """Go by the sign and the dispersion of the values."""
+        mean, variance = self.data.moments()
+        if self.data.marginal[0][0] < 0:
+            return Choice("skellam", "Skellam, because some values are negative.")
+        if variance > 1.2 * mean:
+            return Choice(
+                "negative-binomial", f"NegativeBinomial, because the variance is {variance / mean:.1f} times the mean."
+            )
+        return Choice("poisson", "Poisson, because the values are counts whose variance is not much above their mean.")
+
+    def trawl(self) -> Choice:
+        """Go by the decay of the autocorrelation."""
+        first, tenth = self.data.acf(np.array([1, 10]))
+        if 0 < first < 1 and tenth > first**10 + 0.02 + 3 * math.sqrt((1 + first**2) / (1 - first**2) / self.data.nobs):
+            return Choice("gamma", "GammaTrawl, because the autocorrelation falls more slowly than an exponential.")
+        return Choice("exp", "ExpTrawl, because the autocorrelation shows no slower decay than an exponential.")
+
+
+class ForPaths(ForSamples):
+    """The choices for event paths."""
+
+    rival_trawls = ("exp",)
+    rival_bases: ClassVar[dict[str, str]] = {
+        "poisson": "skellam",
+        "geometric": "negative-binomial",
+        "finite": "two-sided",
+    }
+
+    def process(self) -> Choice:
+        """Tell a price from a stationary process, whose variance cannot be far below its mean."""
+        data = self.data
+        if wanders(data) or (data.parts[0].tick and abs(data.moments()[0]) > 5 * data.moments()[1]):
+            return Choice("fleeting", "FleetingPriceModel, because the level wanders like a price.")
+        return Choice("trawl")
+
+    def step(self) -> float | None:
+        """Return a step if the size pairs' variances do not add up to the level's, as under any basis they must."""
+        data, apart = self.data, 0.0
+        if not data.duration or self.process().name != "trawl":
+            return None
+        for path in data:
+            jumps, spells = path.jumps, np.diff(path.times[1:], append=path.end)
+            magnitudes = np.unique(np.abs(jumps))
+            for magnitude in magnitudes if len(magnitudes) > 1 and spells.any() else ():
+                level = np.cumsum(jumps * (np.abs(jumps) == magnitude))
+                apart += spells @ (level - np.average(level, weights=spells)) ** 2 / data.duration
+        return float(f"{5 * data.duration / data.nobs:.0e}") if apart > 25 * data.moments()[1] else None
+
+    def basis(self, model: str) -> Choice:
+        """Go by the sizes of the jumps, and by whether positive events can explain them."""
+        magnitudes, positive = np.unique(np.abs(self.data.jump_counts[0])), model == "trawl"
+        large = [np.append(False, np.abs(path.jumps) > 1) for path in self.data]
+        _blame(self.data, large, "jump by more than 1", "Check for rows that are missing before them.")
+        try:
+            positive = positive and all(initial_bounds(path) for path in self.data)
+        except DataError:
+            positive = False
+        if magnitudes.max(initial=1) == 1:
+            if positive:
+                return Choice("poisson", "Poisson, because every jump is ±1 and the level is never negative.")
+            return Choice("skellam", "Skellam, because every jump is ±1 and events may have either sign.")
+        if positive:
+            return Choice(
+                "geometric",
+                f"Geometric, because jumps reach {magnitudes[-1]} and positive events can explain every fall.",
+            )
+        sizes = f"the jumps have {len(magnitudes)} sizes"
+        if len(magnitudes) <= _FEW_SIZES:
+            return Choice("finite", f"FiniteBasis, because {sizes} and events may have either sign.")
+        return Choice("two-sided", f"TwoSided geometric, because {sizes} and need both signs.")
+
+    def trawl(self) -> Choice:
+        """Take the trawl with an exact likelihood."""
+        return Choice("exp", "ExpTrawl, because it gives an event path an exact likelihood.")
+
+
+def chooser_for(data: Dataset) -> ForSamples:
+    """Return the choices that suit the kind of the data."""
+    return {"events": ForPaths, "sampled": ForSamples}[data.kind](data)
+
+
+def _basis(chooser: ForSamples, model: str) -> Choice:
     if model == "trawl":
         advice = "It lets forecasts go below zero. If these are counts, correct such rows or leave their values empty."
-        _blame(data, [part.values < 0 for part in data], "are negative", advice)
-    if not data.is_events:
-        mean, variance = data.moments()
-        if data.marginal[0][0] < 0:
-            return "skellam", "Skellam, because some values are negative."
-        if variance > 1.2 * mean:
-            return (
-                "negative-binomial",
-                f"NegativeBinomial, because the variance is {variance / mean:.1f} times the mean.",
-            )
-        return "poisson", "Poisson, because the values are counts whose variance is not much above their mean."
-    magnitudes = np.unique(np.abs(data.jump_counts[0]))
-    advice = "Check for rows that are missing before them."
-    _blame(data, [np.append(False, np.abs(path.jumps) > 1) for path in data], "jump by more than 1", advice)
-    positive = model == "trawl" and _allows_positive_sizes(data)
-    if magnitudes.max(initial=1) == 1:
-        if positive:
-            return "poisson", "Poisson, because every jump is ±1 and the level is never negative."
-        return "skellam", "Skellam, because every jump is ±1 and events may have either sign."
-    if positive:
-        return (
-            "geometric",
-            f"Geometric, because jumps reach {magnitudes[-1]} and positive events can explain every fall.",
-        )
-    if len(magnitudes) <= _FEW_SIZES:
-        return "finite", f"FiniteBasis, because the jumps have {len(magnitudes)} sizes and events may have either sign."
-    return "two-sided", f"TwoSided geometric, because the jumps have {len(magnitudes)} sizes and need both signs."
-
-
-def choose_trawl(data: Dataset) -> tuple[str, str]:
-    """Return the name of a trawl, and the reason for it."""
-    if data.is_events:
-        return "exp", "ExpTrawl, because it gives an event path an exact likelihood."
-    first, tenth = data.acf(np.array([1, 10]))
-    if 0 < first < 1 and tenth > first**10 + 0.02 + 3 * math.sqrt((1 + first**2) / (1 - first**2) / data.nobs):
-        return "gamma", "GammaTrawl, because the autocorrelation falls more slowly than an exponential."
-    return "exp", "ExpTrawl, because the autocorrelation shows no slower decay than an exponential."
+        _blame(chooser.data, [part.values < 0 for part in chooser.data], "are negative", advice)
+    return chooser.basis(model)
 
 
 def choose(data: Dataset, model: str | None, basis: str | None, trawl: str | None) -> tuple[Model, list[str]]:
     """Fill in the parts of a model that the user left open, and give the reason for each."""
-    model, why_model = (model, "") if model else choose_process(data)
-    basis, why_basis = (basis, "") if basis else choose_basis(data, model)
-    trawl, why_trawl = (trawl, "") if trawl else choose_trawl(data)
-    return build(model, basis, trawl), [f"Chose {why}" for why in (why_model, why_basis, why_trawl) if why]
+    chooser = chooser_for(data)
+    process = Choice(model) if model else chooser.process()
+    choices = (
+        process,
+        Choice(basis) if basis else _basis(chooser, process.name),
+        Choice(trawl) if trawl else chooser.trawl(),
+    )
+    return build(*(name for name, _ in choices)), [f"Chose {reason}" for _, reason in choices if reason]
 
 
 def rivals(data: Dataset, model: str | None, bases: tuple[str, ...], trawls: tuple[str, ...]) -> list[Model]:
     """Return every combination of the bases and trawls named, or of those that suit the data."""
-    model = model or choose_process(data)[0]
+    chooser = chooser_for(data)
+    model = model or chooser.process().name
     if not bases:
-        best = choose_basis(data, model)[0]
-        others = {
-            "poisson": ("skellam",) if data.is_events else ("negative-binomial",),
-            "negative-binomial": ("poisson",),
-            "geometric": ("negative-binomial",),
-            "finite": ("two-sided",),
-        }
-        bases = (best, *others.get(best, ()))
-    trawls = trawls or (("exp",) if data.is_events else ("exp", "inverse-gaussian", "gamma"))
-    return [build(model, basis, trawl) for basis in bases for trawl in trawls]
+        best = _basis(chooser, model).name
+        bases = (best, chooser.rival_bases[best]) if best in chooser.rival_bases else (best,)
+    return [build(model, basis, trawl) for basis in bases for trawl in trawls or chooser.rival_trawls]

@@ -1,7 +1,5 @@
 """The commands and their help."""
 
-from __future__ import annotations
-
 import importlib
 from typing import Any
 

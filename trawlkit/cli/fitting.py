@@ -21,7 +21,7 @@ from trawlkit.errors import DataError, DataWarning, ModelError, warn
 from trawlkit.loading import load_results
 from trawlkit.messages import message_of
 from trawlkit.results.results import TrawlResults
-from trawlkit.results.storage import DOCUMENT
+from trawlkit.results.storage.archive import DOCUMENT
 
 
 class Fits(NamedTuple):
@@ -48,14 +48,14 @@ def prepare(parts: list[Any], sample: str | None, may_resample: bool) -> tuple[D
     data = as_dataset(parts if len(parts) > 1 or parts[0].label is not None else parts[0])
     remarks = [in_flags(data.describe())]
     if sample is not None:
-        if not data.is_events:
+        if data.time_scale.step is not None:
             raise click.UsageError("--sample is for event paths, and these data are already sampled.")
         sampled = data.sample(number_or_text(sample))
         return sampled, [
             *remarks,
             f"Sampled it every {data.clock.say(sampled.dt)}, which gives {sampled.nobs:,} values.",
         ]
-    if not may_resample or (step := choice.choose_step(data)) is None:
+    if not may_resample or (step := choice.chooser_for(data).step()) is None:
         return data, remarks
     sampled = data.sample(step)
     seen = sum(len({*path.rows_at(series.times).tolist()}) for path, series in zip(data, sampled, strict=True))
@@ -122,8 +122,8 @@ def obtain(
     request, sample = Request.take(options), options.pop("sample")
     parts = read_parts(file, **options)
 
-    def fit(own: list[Any]) -> tuple[TrawlResults, list[str]]:
-        data, remarks = prepare(own, sample, request.is_open and not options["kind"])
+    def fit(together: list[Any]) -> tuple[TrawlResults, list[str]]:
+        data, remarks = prepare(together, sample, request.is_open and not options["kind"])
         model, reasons = choice.choose(data, request.model, request.basis, request.trawl)
         settings: dict[str, Any] = {
             "lags": request.lags,

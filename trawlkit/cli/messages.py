@@ -1,7 +1,5 @@
 """Errors and warnings as one message each, in the command's own vocabulary."""
 
-from __future__ import annotations
-
 import warnings
 from typing import Any
 

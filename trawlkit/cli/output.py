@@ -1,7 +1,5 @@
 """Writing tables and JSON, without harm to any file in use."""
 
-from __future__ import annotations
-
 import json
 import math
 import os
@@ -13,7 +11,7 @@ from typing import Any
 import click
 import pandas as pd
 
-from trawlkit.results.atomic import check_target, is_stream, replacing
+from trawlkit.results.storage.atomic import check_target, is_stream, replacing
 from trawlkit.results.summary import as_spreadsheet_text
 
 
@@ -36,7 +34,7 @@ def print_json(content: Any) -> None:
 
     def finite(value: Any) -> Any:
         if isinstance(value, dict):
-            return {name: finite(own) for name, own in value.items()}
+            return {name: finite(item) for name, item in value.items()}
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     click.echo(json.dumps(finite(content), indent=2, allow_nan=False))

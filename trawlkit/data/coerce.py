@@ -1,14 +1,11 @@
 """From whatever a user passes as `data` to event paths or sampled series."""
 
-from __future__ import annotations
-
 import numbers
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from trawlkit.data.clock import unit_name
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.frames import frame_columns, is_frame
@@ -17,6 +14,7 @@ from trawlkit.data.levels import require_same_length
 from trawlkit.data.sampled import SampledSeries, time_index
 from trawlkit.data.scale import TimeScale
 from trawlkit.data.series import Observed, Ties
+from trawlkit.data.time.clock import unit_name
 from trawlkit.errors import DataError
 from trawlkit.messages import message_of
 

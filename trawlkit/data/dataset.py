@@ -12,10 +12,11 @@ import attrs
 import numpy as np
 
 from trawlkit.arrays import Floats, Ints
-from trawlkit.data.clock import Clock, say_duration, say_times
 from trawlkit.data.events import EventPath
+from trawlkit.data.kinds import Kind
 from trawlkit.data.scale import TimeScale
 from trawlkit.data.source import Source, listed, quoted
+from trawlkit.data.time.clock import Clock, say_duration, say_times
 from trawlkit.errors import DataError
 
 
@@ -53,6 +54,11 @@ class Dataset:
     def is_events(self) -> bool:
         """Whether the series are event paths, not sampled."""
         return isinstance(self.parts[0], EventPath)
+
+    @property
+    def kind(self) -> Kind:
+        """The kind of the series, by the name that ``kind=`` takes."""
+        return "events" if self.is_events else "sampled"
 
     @property
     def clock(self) -> Clock:
@@ -197,6 +203,63 @@ class Dataset:
             if weight:
                 result[position] = total / weight / span
         return result
+
+    def facts(self) -> dict[str, str]:
+        """Return what a summary says of the data."""
+        clock, source, facts = self.clock, self.source, {}
+        if source:
+            facts = {
+                "File": source.file,
+                "Columns": source.say_columns(),
+                "Rows used": f"{source.used:,} of {source.rows:,}",
+            }
+        if source or clock.is_dated:
+            facts["Span"] = self.span
+        count = f"{len(self):,} " * (len(self) > 1)
+        if self.is_events:
+            facts |= {"Data": f"{count}event path{'s' * bool(count)}", "Jumps": f"{self.nobs:,}"}
+        else:
+            step = f"every {clock.say(self.dt)}" if clock.is_dated else f"dt = {self.dt:.6g}"
+            facts |= {"Data": f"{count}sampled series, {step}", "Observations": f"{self.nobs:,}"}
+            if unseen := sum(part.n_absent + part.n_missing for part in self.parts):
+                facts["Steps with no value"] = f"{unseen:,}"
+        facts["Duration"] = clock.say(self.duration) if clock.is_dated else f"{self.duration:,.8g}"
+        return facts | {"Time unit": clock.unit or (clock.say(1.0) if clock.is_dated else "as in the data")}
+
+    def is_like(self, other: Dataset) -> bool:
+        """Tell whether two datasets have the same values at the same times from their starts, in one unit."""
+        return (self.kind, len(self)) == (other.kind, len(other)) and all(
+            np.array_equal(a.values, b.values, equal_nan=True)
+            and np.allclose(a.times - a.times[0], b.times - b.times[0], rtol=1e-12, atol=0)
+            and math.isclose(a.duration, b.duration, rel_tol=1e-12)
+            for a, b in zip(self, other, strict=True)
+        )
+
+    def windows(self) -> Dataset:
+        """Drop the jumps of event paths, leaving what `redrawn` needs and is cheap to send to a worker."""
+        if not self.is_events:
+            return self
+        first_rows = ({"times": path.times[:1], "values": path.values[:1], "end": path.end} for path in self.parts)
+        return Dataset(tuple(EventPath.assemble(**fields, clock=self.clock) for fields in first_rows), True)
+
+    def redrawn(self, simulate: Callable[[float], EventPath]) -> Dataset:
+        """Return new series with the same windows and gaps, given a way to simulate a path of any length."""
+        if self.is_events:
+            return Dataset(tuple(simulate(path.duration) for path in self.parts if path.duration), True)
+        parts = []
+        for series in self.parts:
+            grid = (series.steps - series.steps[0]) * series.dt
+            path = simulate(float(grid[-1] + series.dt))
+            parts.append(
+                series.replace(values=np.where(np.isnan(series.values), np.nan, path.values[path.rows_at(grid)]))
+            )
+        return Dataset(tuple(parts), True)
+
+    def on_grid(self, step: float) -> Dataset:
+        """Return sampled series: these, or the paths at about this `step`, within reason."""
+        if not self.is_events:
+            return self
+        return self.sample(float(np.clip(step, self.duration / 200_000, max(path.duration for path in self) / 100)))
 
     def sample(self, dt: float) -> Dataset:
         """Sample each event path at one step."""

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Bools, Ints
-from trawlkit.data.bins import MAX_SAMPLES
-from trawlkit.data.clock import read_times
+from trawlkit.data.hidden_events import PERMANENT, HiddenEvents
 from trawlkit.data.intervals import interval_fields
 from trawlkit.data.kinds import are_dates
 from trawlkit.data.levels import OffGrid, in_prices, onto_grid, read_levels, require_same_length
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import Observed, Ties, check_ties
-from trawlkit.data.truth import PERMANENT, Truth
+from trawlkit.data.time.bins import MAX_SAMPLES
+from trawlkit.data.time.clock import read_times
 from trawlkit.errors import DataError, DataWarning, warn
 from trawlkit.messages import remedy
 
@@ -75,7 +75,7 @@ class EventPath(Observed):
     """
 
     end: float
-    truth: Truth | None = attrs.field(default=None, eq=False)
+    truth: HiddenEvents | None = attrs.field(default=None, eq=False)
 
     def __init__(
         self,
@@ -112,7 +112,7 @@ class EventPath(Observed):
                 + remedy("read as jumps. With {kind} they would be daily snapshots.", kind="sampled"),
                 DataWarning,
             )
-        truth = None if counts is None else Truth.from_counts(counts, levels, kept)
+        truth = None if counts is None else HiddenEvents.from_counts(counts, levels, kept)
         rows = None if kept.all() else np.flatnonzero(kept)
         if rows is not None:
             instants, levels, labels = instants[rows], levels[rows], None if labels is None else labels[rows]

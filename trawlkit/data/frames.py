@@ -1,13 +1,11 @@
 """Finding the times and the values in tables from pandas, Polars and Arrow."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd
 
-from trawlkit.data.clock import as_index
 from trawlkit.data.source import listed, quoted
+from trawlkit.data.time.clock import as_index
 from trawlkit.errors import DataError
 
 _TIME_NAMES = ("time", "times", "timestamp", "date", "datetime")

@@ -1,7 +1,5 @@
 """How far ahead to forecast: lengths of time, steps and calendar offsets, and the times that they lead to."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from typing import Any, NamedTuple
@@ -9,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from trawlkit.data.clock import UNIT_SECONDS, as_number, months_in
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import Observed
+from trawlkit.data.time.clock import UNIT_SECONDS, as_number, months_in
 from trawlkit.errors import DataError, DataWarning, warn
 from trawlkit.messages import remedy
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Floats, Ints, first_true
-from trawlkit.data.clock import Clock, as_index, from_arrow
+from trawlkit.data.hidden_events import HiddenEvents
 from trawlkit.data.levels import read_levels
 from trawlkit.data.source import name_row
-from trawlkit.data.truth import Truth
+from trawlkit.data.time.clock import Clock, as_index, from_arrow
 from trawlkit.errors import DataError, DataWarning, warn
 from trawlkit.messages import remedy
 
@@ -47,7 +47,7 @@ def interval_fields(
         "values": np.cumsum(np.append(alive.sum(), jumps)),
         "clock": clock,
         "end": closing,
-        "truth": Truth(present, initial, arrived[order].astype(np.int8)),
+        "truth": HiddenEvents(present, initial, arrived[order].astype(np.int8)),
     }
 
 

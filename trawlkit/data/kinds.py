@@ -1,16 +1,14 @@
 """Telling snapshots from jumps."""
 
-from __future__ import annotations
-
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Floats
-from trawlkit.data.clock import as_index, read_times
-from trawlkit.data.grid import find_grid, find_resolution
 from trawlkit.data.levels import read_levels
+from trawlkit.data.time.clock import as_index, read_times
+from trawlkit.data.time.grid import find_grid, find_resolution
 from trawlkit.errors import DataError, DataWarning, warn
 from trawlkit.messages import option, remedy
 

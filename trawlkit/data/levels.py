@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Array, Bools, Floats, first_true
-from trawlkit.data.clock import from_arrow
 from trawlkit.data.source import name_row, quoted
+from trawlkit.data.time.clock import from_arrow
 from trawlkit.errors import DataError
 from trawlkit.messages import option, remedy
 

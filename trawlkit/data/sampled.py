@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Floats, Ints, read_only
-from trawlkit.data.bins import count_per_step
-from trawlkit.data.clock import Clock, as_index, read_times, unit_name
-from trawlkit.data.grid import find_grid
 from trawlkit.data.levels import OffGrid, onto_grid, read_levels, require_same_length
 from trawlkit.data.series import BY_CONTENT, Observed, Ties, check_ties
 from trawlkit.data.source import name_row
+from trawlkit.data.time.bins import count_per_step
+from trawlkit.data.time.clock import Clock, as_index, read_times, unit_name
+from trawlkit.data.time.grid import find_grid
 from trawlkit.errors import DataError, DataWarning, warn
 from trawlkit.messages import remedy
 

@@ -7,9 +7,9 @@ from typing import TypeVar
 
 import attrs
 
-from trawlkit.data.clock import say_duration
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import Observed
+from trawlkit.data.time.clock import say_duration
 from trawlkit.errors import DataError, DataWarning, warn
 from trawlkit.messages import remedy
 

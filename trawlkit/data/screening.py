@@ -1,5 +1,6 @@
 """Signs that valid data do not mean what a model assumes."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -7,22 +8,22 @@ import pandas as pd
 
 from trawlkit.arrays import Array, Floats, first_true
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.grid import find_resolution
+from trawlkit.data.time.grid import find_resolution
 from trawlkit.errors import DataWarning, warn
 from trawlkit.messages import Message, remedy
 
 _SAMPLE = 20_000  # rows that are enough to show a pattern
 
 
-def warn_of_misfit(data: Dataset, is_stationary: bool) -> None:
-    """Issue the warnings that come before a fit, of a stationary model or of a price."""
+def warn_of_misfit(data: Dataset, features: Collection[str]) -> None:
+    """Issue the warnings that come before the fit of a process with these `features`."""
     warn_of_closures(data)
     for number, part in enumerate(data):
         if part.source is None and (row := find_stray_value(part.values)) is not None:  # files are checked as read
             warn(
                 f"The value {part.values[row]:g} in {data.where(number, row)} dwarfs the others. Check it.", DataWarning
             )
-    if is_stationary and wanders(data):
+    if "marginal law" in features and wanders(data):
         warn(
             "The series wanders like a price, with little sign of returning to a mean, but TrawlModel is "
             + remedy("stationary. For a price, use {prices}; for counts, the window may be too short."),
@@ -151,7 +152,7 @@ def describe_quiet_rows(data: Dataset) -> str | None:
     """Say so if rows of a sampled series seem to be absent because nothing happened, not because nobody looked."""
     if data.is_events or not (series := max(data, key=len)).n_absent:
         return None
-    rows, levels = (own[:_SAMPLE] for own in series.observed())
+    rows, levels = (column[:_SAMPLE] for column in series.observed())
     gaps, moves = np.diff(series.steps[rows]), np.abs(np.diff(levels))
     # Over two steps the level should move as much with the middle row absent as with it present.
     skipped, seen = moves[gaps == 2] ** 2.0, ((levels[2:] - levels[:-2]) ** 2.0)[(gaps[1:] == 1) & (gaps[:-1] == 1)]

@@ -1,7 +1,5 @@
 """What event paths and sampled series have in common."""
 
-from __future__ import annotations
-
 from typing import Any, Literal, Self
 
 import attrs
@@ -9,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Array, Floats, Ints, first_true, read_only
-from trawlkit.data.clock import Clock
 from trawlkit.data.levels import in_prices
 from trawlkit.data.source import Source
+from trawlkit.data.time.clock import Clock
 from trawlkit.errors import DataError
 
 Ties = Literal["keep", "last"]

@@ -1,1 +1,5 @@
-"""Estimators, one to a file, and the likelihoods that they maximise."""
+"""Estimators. Each searches an engine's likelihood in its own way, and returns a plain `Estimate`.
+
+`methods` lists them and runs the steps that they share. Every search for a maximum ends with Newton's method, which
+confirms it, finds any boundary, and gives the information.
+"""

@@ -1,18 +1,11 @@
 """Direct maximisation by L-BFGS-B."""
 
-from __future__ import annotations
+from typing import Any
 
-from typing import Any, ClassVar
-
-import attrs
 import numpy as np
 
 from trawlkit.arrays import Floats
-from trawlkit.data.dataset import Dataset
-from trawlkit.estimation.criteria import Criterion, PathLikelihood
-from trawlkit.estimation.estimator import Estimator, Outcome, Problem
-from trawlkit.estimation.modes import best_mode
-from trawlkit.results.estimate import Settings
+from trawlkit.estimation.problem import Outcome, Problem
 
 # How far one run may go, in logs, so that no trial is wildly expensive. A run that gets there is followed by another.
 _REACH = 3.0
@@ -22,7 +15,7 @@ def run_lbfgs(problem: Problem) -> Floats:
     """Return the position at which L-BFGS-B stops."""
     from scipy.optimize import minimize
 
-    best, first, scale = problem.space.position(problem.start), problem.history[0], problem.criterion.terms
+    best, first, scale = problem.space.position(problem.start), problem.history[0], problem.engine.terms
     if not len(best):
         return best
 
@@ -47,15 +40,6 @@ def run_lbfgs(problem: Problem) -> Floats:
     return best
 
 
-@attrs.frozen
-class LBFGSEstimator(Estimator):
-    """Maximum likelihood for event paths by L-BFGS-B, with the exact score."""
-
-    method: ClassVar[str] = "lbfgs"
-
-    def criterion(self, data: Dataset, settings: Settings) -> Criterion:
-        """Return the exact likelihood."""
-        return PathLikelihood(self.model, data, settings.initial)
-
-    def _search(self, problem: Problem) -> Outcome:
-        return problem.finish(best_mode(problem, run_lbfgs))
+def search_by_lbfgs(problem: Problem) -> Outcome:
+    """Run L-BFGS-B to a maximum, and from there to any higher one."""
+    return problem.finish(problem.best_mode(run_lbfgs))

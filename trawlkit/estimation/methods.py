@@ -1,33 +1,141 @@
-"""The estimators by name, and the default for each kind of data."""
+"""The estimators by name, and the steps that they share: check, start, search and report."""
 
-from __future__ import annotations
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
+import attrs
+
+from trawlkit.arrays import check_count
+from trawlkit.data.dataset import Dataset
+from trawlkit.engines.feasibility import require_sizes
+from trawlkit.engines.interface import EMSteps, Engine
+from trawlkit.engines.moment_matching import DEFAULT_LAGS
+from trawlkit.engines.registry import engine_for, engine_of, engines_for
 from trawlkit.errors import ModelError
-from trawlkit.estimation.complete import CompleteEstimator
-from trawlkit.estimation.em import EMEstimator
-from trawlkit.estimation.estimator import Estimator
-from trawlkit.estimation.exact import ExactEstimator
-from trawlkit.estimation.lbfgs import LBFGSEstimator
-from trawlkit.estimation.midpoint import MidpointEstimator
-from trawlkit.estimation.moments import MomentEstimator
-from trawlkit.estimation.pairwise import PairwiseEstimator
-from trawlkit.estimation.partial import PartialEstimator
+from trawlkit.estimation.em import search_by_em
+from trawlkit.estimation.estimate import Estimate, Settings
+from trawlkit.estimation.lbfgs import search_by_lbfgs
+from trawlkit.estimation.non_negative import search_bounds, search_partial, with_positive_sizes
+from trawlkit.estimation.pairwise import search_moments, search_pairs
+from trawlkit.estimation.problem import Outcome, Problem
+from trawlkit.messages import option, remedy
+from trawlkit.parameters import Space, as_float
+from trawlkit.process import Process
+from trawlkit.progress import progress_bar
 
-_ALL: list[type[Estimator]] = [
-    EMEstimator,
-    LBFGSEstimator,
-    CompleteEstimator,
-    PartialEstimator,
-    MidpointEstimator,
-    ExactEstimator,
-    PairwiseEstimator,
-    MomentEstimator,
-]
-ESTIMATORS = {estimator.method: estimator for estimator in _ALL}
+TOLERANCE, MAX_ITER = 1e-9, 500
 
 
-def estimator_named(method: str) -> type[Estimator]:
-    """Look up an estimator."""
-    if method not in ESTIMATORS:
-        raise ModelError(f"Unknown method {method!r}. Use one of: {', '.join(ESTIMATORS)}.")
-    return ESTIMATORS[method]
+class Method(NamedTuple):
+    """A way to estimate."""
+
+    search: Callable[[Problem], Outcome]
+    #: Whether the estimate maximises the likelihood that it reports.
+    maximises: bool = True
+    takes_lags: bool = False
+    needs_positive_sizes: bool = False
+    #: Why ``initial="conditional"`` is refused, if it is.
+    no_conditional: str = ""
+
+
+def _search_complete(problem: Problem) -> Outcome:
+    assert isinstance(problem.engine, EMSteps)
+    best = problem.engine.em_step(problem.start, problem.settings.fixed).target
+    problem.record(problem.engine.loglike(best))
+    return problem.finish(problem.space.position(best))
+
+
+_NO_FIRST_VALUE = "it gives the first value no special role. Leave initial out."
+METHODS = {
+    "em": Method(
+        search_by_em,
+        no_conditional="the initial counts are hidden too, and leaving out their law breaks the monotonicity that EM "
+        + remedy("rests on (Shephard and Yang, 2015, section 4.4). Use {method}.", method="lbfgs"),
+    ),
+    "lbfgs": Method(search_by_lbfgs),
+    "complete": Method(_search_complete),
+    "partial": Method(search_partial, maximises=False, needs_positive_sizes=True),
+    "bounds": Method(
+        search_bounds,
+        maximises=False,
+        needs_positive_sizes=True,
+        no_conditional='it exists to estimate the initial counts. Use method="lbfgs" or "partial".',
+    ),
+    "exact": Method(lambda problem: problem.finish(problem.space.origin)),
+    "pairwise": Method(search_pairs, takes_lags=True, no_conditional=_NO_FIRST_VALUE),
+    "moments": Method(search_moments, maximises=False, takes_lags=True, no_conditional=_NO_FIRST_VALUE),
+}
+
+
+def default_method(process: Process, data: Dataset, initial: str = "stationary", lags: int | None = None) -> str:
+    """Name the best method for a process and its data, among those that take the options given."""
+    engines = engines_for(process, data) or [type(engine_for(process, data, Engine))]  # which says why there is none
+    names = [name for engine in engines for name in engine.methods]
+    willing = [name for name in names if lags is None or METHODS[name].takes_lags]
+    willing = [name for name in willing if initial != "conditional" or not METHODS[name].no_conditional] or willing
+    return [*willing, *names][0]
+
+
+def settings_for(
+    method: str,
+    fixed: Mapping[str, float] | None = None,
+    initial: str = "stationary",
+    lags: int | None = None,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITER,
+) -> Settings:
+    """Gather the options of a fit, and refuse those that do not apply."""
+    if method not in METHODS:
+        raise ModelError(f"Unknown method {method!r}. Use one of: {', '.join(METHODS)}.")
+    if initial == "conditional" and METHODS[method].no_conditional:
+        raise ModelError(
+            option("method", method) + ' cannot use initial="conditional": ' + METHODS[method].no_conditional
+        )
+    if METHODS[method].takes_lags:
+        check_count("lags", lags := DEFAULT_LAGS if lags is None else lags)
+    elif lags is not None:
+        raise ModelError(remedy("{lags} is for the methods pairwise and moments, not for {method}.", method=method))
+    if fixed is not None and not hasattr(fixed, "items"):
+        raise ModelError(f'fixed must map names to values, as in fixed={{"phi": 0.03}}, not {fixed!r}.')
+    check_count("max_iter", max_iter)
+    if not 0 < tol < math.inf:
+        raise ModelError(f"tol must be a positive amount of log-likelihood, not {tol!r}.")
+    held = {name: as_float(value) for name, value in (() if fixed is None else fixed.items())}
+    if None in held.values():
+        raise ModelError(f"fixed needs a number for each name, not {held}.")
+    return Settings(method, held, initial, lags and int(lags), float(tol), int(max_iter))
+
+
+def estimate(
+    process: Process, data: Dataset, settings: Settings, n_jobs: int | None = 1, progress: bool | None = False
+) -> Estimate:
+    """Estimate the parameters, and leave any warning to the caller."""
+    method, kind = METHODS[settings.method], engine_of(settings.method, data)
+    if method.needs_positive_sizes and data.nobs:
+        process = with_positive_sizes(process, data, settings.method)
+    process = kind.prepare(process, data, settings.fixed).with_params(settings.fixed)
+    engine = kind(process, data, settings.initial, settings.lags)
+    require_sizes(process, data)
+    with engine.spread(n_jobs), progress_bar(f"fit ({settings.method})", None, progress) as step:
+        start = engine.start(process)
+        if (first := engine.loglike(start)) == -math.inf:
+            raise engine.explain_impossible(start)
+        problem = Problem(settings, engine, start, engine.surface(Space(start, settings.fixed)), [first], step)
+        outcome = method.search(problem)
+    flags = outcome.information.undetermined if outcome.information else outcome.undetermined
+    assert flags is not None
+    return Estimate(
+        model=attrs.evolve(outcome.process, time_scale=data.time_scale),
+        dataset=data,
+        settings=settings,
+        likelihood=engine.kind,
+        is_maximum=method.maximises,
+        llf=outcome.loglike,
+        history=problem.history,
+        converged=outcome.converged,
+        boundary=[name for name, flag in zip(problem.space.ranges, flags, strict=True) if flag and outcome.converged],
+        information=outcome.information,
+        score_variance=outcome.score_variance,
+        notes=problem.notes,
+    )

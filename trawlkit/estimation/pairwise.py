@@ -1,48 +1,51 @@
-"""Maximum pairwise likelihood (Bennedsen, Lunde, Shephard and Veraart, 2021)."""
-
-from __future__ import annotations
-
-from typing import ClassVar
+"""Estimators for sampled series that look at pairs of values: the pairwise likelihood, and moments."""
 
 import attrs
 import numpy as np
 
 from trawlkit.arrays import Floats
-from trawlkit.estimation.estimator import Outcome, Problem
+from trawlkit.engines.interface import Pieces
+from trawlkit.engines.moment_matching import basis_from_changes, match_moments
 from trawlkit.estimation.lbfgs import run_lbfgs
-from trawlkit.estimation.moments import LaggedEstimator, basis_from_changes
+from trawlkit.estimation.problem import Outcome, Problem
+from trawlkit.estimation.sandwich import long_run_variance
 from trawlkit.parameters import Space
-from trawlkit.sandwich import long_run_variance
+from trawlkit.process import Process
 
 
-@attrs.frozen
-class PairwiseEstimator(LaggedEstimator):
-    """The maximum of the pairwise likelihood, for any basis and any trawl, with sandwich standard errors."""
+def search_pairs(problem: Problem) -> Outcome:
+    """Maximise the pairwise likelihood, and estimate the variance of its score."""
+    outcome, start, fixed = _climb(problem), problem.start, problem.settings.fixed
+    if len(start.basis.params) > 2 and problem.iterations_left:
+        # Different sizes can explain the same changes, each at its own local maximum.
+        other = basis_from_changes(start.basis, start.trawl.area(), problem.engine.data, fixed)
+        outcome = problem.try_again(attrs.evolve(start, basis=other), _climb) or outcome
+    trawl = outcome.process.trawl.relabelled()
+    if trawl != outcome.process.trawl and not any(name in fixed for name in start.trawl_names.values()):
+        outcome = problem.finish(problem.space.position(attrs.evolve(outcome.process, trawl=trawl)))
+    return attrs.evolve(outcome, score_variance=_score_variance(problem, outcome.process))
 
-    method: ClassVar[str] = "pairwise"
 
-    def _search(self, problem: Problem) -> Outcome:
-        outcome, start = self._climb(problem), problem.start
-        if len(start.basis.params) > 2 and problem.iterations_left:
-            # Different sizes can explain the same changes, each at its own local maximum.
-            other = basis_from_changes(start.basis, start.trawl.area(), problem.data, problem.settings.fixed)
-            outcome = problem.try_again(attrs.evolve(start, basis=other), self._climb) or outcome
-        trawl = outcome.model.trawl.relabelled()
-        if trawl == outcome.model.trawl or any(
-            name in problem.settings.fixed for name in problem.start.trawl_names.values()
-        ):
-            return outcome
-        return problem.finish(problem.space.position(attrs.evolve(outcome.model, trawl=trawl)))
+def _climb(problem: Problem) -> Outcome:
+    # Newton's method needs fewer evaluations in all, until its Hessians become dear.
+    many = len(problem.space.ranges) > 6
+    return problem.finish(run_lbfgs(problem) if many else problem.space.position(problem.start))
 
-    @staticmethod
-    def _climb(problem: Problem) -> Outcome:
-        # Newton's method needs fewer evaluations in all, until its Hessians become dear.
-        many = len(problem.space.ranges) > 6
-        return problem.finish(run_lbfgs(problem) if many else problem.space.position(problem.start))
 
-    def _score_variance(self, problem: Problem, outcome: Outcome) -> Floats | None:
-        space = Space(outcome.model, problem.settings.fixed)
-        if not space.ranges:
-            return np.zeros((0, 0))
-        scores, lags = problem.criterion.piece_scores(space, space.origin), problem.settings.lags or 0
-        return long_run_variance(scores, 2.0 * lags, outcome.model.trawl.acf(problem.data.dt))
+def _score_variance(problem: Problem, process: Process) -> Floats:
+    space, engine = Space(process, problem.settings.fixed), problem.engine
+    if not space.ranges:
+        return np.zeros((0, 0))
+    assert isinstance(engine, Pieces)
+    scores = engine.piece_scores(space, space.origin)
+    return long_run_variance(scores, 2.0 * (engine.lags or 0), process.trawl.acf(engine.data.dt))
+
+
+def search_moments(problem: Problem) -> Outcome:
+    """Fit the autocorrelation by least squares, and match the cumulants."""
+    settings = problem.settings
+    process, maxima = match_moments(
+        problem.start, problem.engine.data, settings.lags or 0, settings.fixed, settings.tol
+    )
+    outcome = problem.plug_in(process, all(maximum.converged for maximum in maxima), with_information=False)
+    return attrs.evolve(outcome, undetermined=np.concatenate([maximum.information.undetermined for maximum in maxima]))

@@ -1,24 +1,21 @@
 """The parametric bootstrap."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import Seed, check_count
+from trawlkit.arrays import Seed, check_alpha, check_count
 from trawlkit.data.dataset import Dataset
 from trawlkit.errors import BoundaryWarning, ConvergenceWarning, DataError, ModelError, warn
+from trawlkit.estimation.estimate import Estimate, Settings
+from trawlkit.estimation.methods import estimate
 from trawlkit.parallel import run_all
 from trawlkit.parameters import Parametric, Range
-from trawlkit.results.estimate import Estimate, Settings
-from trawlkit.states.counts import check_alpha
-
-if TYPE_CHECKING:
-    from trawlkit.model import Model
+from trawlkit.process import Process
+from trawlkit.simulation.paths import simulate_path
 
 # A parameter counts as near a boundary if more than this share of the draws end there.
 _NEAR = 0.02
@@ -83,8 +80,8 @@ class Bootstrap:
         table = self._valid.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis(["lower", "upper"], axis=1)
         if method == "basic" and self.model is not None:
             for name in table.index.difference([*self.boundary, *self.near_boundary]):
-                estimate, allowed = self.model.params[name], self.model.ranges[name]
-                table.loc[name] = [_reflected(end, estimate, allowed) for end in table.loc[name].iloc[::-1]]
+                centre, allowed = self.model.params[name], self.model.ranges[name]
+                table.loc[name] = [_reflected(end, centre, allowed) for end in table.loc[name].iloc[::-1]]
         return table
 
 
@@ -94,19 +91,10 @@ def _reflected(value: float, centre: float, allowed: Range) -> float:
     return allowed.from_line(2 * allowed.to_line(centre) - allowed.to_line(value))
 
 
-def _one_draw(model: Model, designs: list[Any], settings: Settings, rng: np.random.Generator) -> Any:
-    """Simulate data with the given windows and gaps. Return its estimates and their boundary, or why there are none."""
-    parts = []
-    for design in designs:
-        if isinstance(design, float):
-            parts.append(model.simulate(design, rng))  # type: ignore[attr-defined]
-        else:
-            grid = design.steps * design.dt
-            path = model.simulate(float(grid[-1] - grid[0] + design.dt), rng)  # type: ignore[attr-defined]
-            values = path.values[path.rows_at(grid - grid[0])]
-            parts.append(design.replace(values=np.where(np.isnan(design.values), np.nan, values)))
+def _one_draw(process: Process, data: Dataset, settings: Settings, rng: np.random.Generator) -> Any:
+    """Simulate data like these. Return their estimates and those on a boundary, or why there are none."""
     try:
-        refit = model.estimator(settings.method).estimate(Dataset(tuple(parts), True), settings)
+        refit = estimate(process, data.redrawn(lambda duration: simulate_path(process, duration, rng)), settings)
     except (DataError, ModelError) as error:
         return str(error)
     return (refit.model.params, refit.boundary) if refit.converged else "The fit did not converge."
@@ -115,9 +103,9 @@ def _one_draw(model: Model, designs: list[Any], settings: Settings, rng: np.rand
 def bootstrap(fit: Estimate, draws: int, rng: Seed, n_jobs: int | None, progress: bool | None) -> Bootstrap:
     """Refit data simulated from the fitted model."""
     check_count("draws", draws, 2)
-    data = fit.dataset
-    designs = [part.duration for part in data if part.duration] if data.is_events else list(data)
-    tasks = [(fit.model, designs, fit.settings, own) for own in np.random.default_rng(rng).spawn(draws)]
+    tasks = [
+        (fit.model, fit.dataset.windows(), fit.settings, stream) for stream in np.random.default_rng(rng).spawn(draws)
+    ]
     answers = run_all(_one_draw, tasks, n_jobs, progress, "bootstrap")
     failures = tuple(answer for answer in answers if isinstance(answer, str))
     if len(failures) > draws - 2:
@@ -126,7 +114,7 @@ def bootstrap(fit: Estimate, draws: int, rng: Seed, n_jobs: int | None, progress
         message = f"{len(failures)} of {draws} bootstrap fits failed and are left out. The first: {failures[0]}"
         warn(message, ConvergenceWarning)
     params, boundaries = zip(*(answer for answer in answers if not isinstance(answer, str)), strict=True)
-    shares = {name: np.mean([name in own for own in boundaries]) for name in fit.space.ranges}
+    shares = {name: np.mean([name in names for names in boundaries]) for name in fit.space.ranges}
     near = tuple(name for name, share in shares.items() if share > _NEAR and name not in fit.boundary)
     if fit.boundary:
         warn(

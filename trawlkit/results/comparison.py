@@ -1,7 +1,5 @@
 """Ranking several fits."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -12,9 +10,11 @@ import pandas as pd
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.screening import warn_of_misfit
 from trawlkit.errors import DataWarning, ModelError, warn
+from trawlkit.estimation.estimate import Estimate
+from trawlkit.estimation.methods import default_method, estimate, settings_for
 from trawlkit.messages import remedy
 from trawlkit.parallel import run_all
-from trawlkit.results.estimate import Estimate
+from trawlkit.process import Process
 from trawlkit.results.inference import require_comparable
 
 
@@ -85,16 +85,15 @@ def _fit_all(
     models = [item for item in items if not isinstance(item, Estimate)]
     if not models and data is None:
         return items
-    if not models or data is None or not all(hasattr(model, "estimator") for model in models):
+    if not models or data is None or not all(isinstance(model, Process) for model in models):
         raise ModelError("compare takes the results of fits, or models together with data=.")
     dataset = as_dataset(data)
-    warn_of_misfit(dataset, any(model.is_stationary for model in models))
+    warn_of_misfit(dataset, {feature for model in models for feature in model.features})
     if method is None:
-        defaults = {model.default_method(dataset, lags) for model in models}
+        defaults = {default_method(model, dataset, lags=lags) for model in models}
         method = defaults.pop() if len(defaults) == 1 else "pairwise"
-    estimators = [model.estimator(method) for model in models]
-    tasks = [(estimator, dataset, estimator.settings(None, "stationary", lags)) for estimator in estimators]
-    fitted = iter(run_all(type(estimators[0]).estimate, tasks, n_jobs, progress, "compare"))
+    tasks = [(model, dataset, settings_for(method, lags=lags)) for model in models]
+    fitted = iter(run_all(estimate, tasks, n_jobs, progress, "compare"))
     fits = [item if isinstance(item, Estimate) else next(fitted) for item in items]
     for note in next(filter(None, (fit.clock_cautions() for fit in fits)), []):
         warn(note, DataWarning)

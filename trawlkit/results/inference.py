@@ -1,7 +1,5 @@
 """Inference by refitting: profiles and likelihood-ratio tests."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,15 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from trawlkit.arrays import Floats
+from trawlkit.arrays import Floats, check_alpha
 from trawlkit.errors import BoundaryWarning, ConvergenceWarning, DataError, ModelError, warn
+from trawlkit.estimation.estimate import Estimate
+from trawlkit.estimation.methods import estimate
 from trawlkit.newton import MAX_STEP
 from trawlkit.parallel import run_all
 from trawlkit.parameters import Range
 from trawlkit.results import nesting
-from trawlkit.results.estimate import Estimate
 from trawlkit.results.summary import show_pvalue
-from trawlkit.states.counts import check_alpha
 
 
 @attrs.frozen
@@ -78,15 +76,9 @@ def require_comparable(first: Estimate, second: Estimate) -> None:
             f"Likelihoods of different kinds cannot be compared: {first.model.name} has {first.likelihood!r} and "
             f"{second.model.name} has {second.likelihood!r}. Refit them with the same method, initial and lags."
         )
-    pairs = list(zip(first.dataset, second.dataset, strict=False))
-    same = len(first.dataset) == len(second.dataset) and first.dataset.is_events == second.dataset.is_events
-    same = same and all(
-        np.array_equal(a.values, b.values, equal_nan=True)
-        and np.allclose(a.times - a.times[0], b.times - b.times[0], rtol=1e-12, atol=0)
-        and math.isclose(a.duration, b.duration, rel_tol=1e-12)
-        and (not first.likelihood.startswith("complete") or a.truth == b.truth)
-        for a, b in pairs
-    )
+    same = first.dataset.is_like(second.dataset)
+    if same and first.likelihood.startswith("complete"):
+        same = all(a.truth == b.truth for a, b in zip(first.dataset, second.dataset, strict=True))
     if not same:
         raise ModelError(
             f"The fits of {first.model.name} and {second.model.name} are to different data, or count time in "
@@ -100,7 +92,7 @@ def _held(fit: Estimate, values: Mapping[str, float]) -> Estimate:
         if name not in fit.space.ranges:
             raise ModelError(f"{name!r} is not a free parameter. Choose among: {', '.join(fit.space.ranges)}.")
     settings = attrs.evolve(fit.settings, fixed={**fit.settings.fixed, **values})
-    refit = fit.model.estimator(settings.method).estimate(fit.dataset, settings)
+    refit = estimate(fit.model, fit.dataset, settings)
     if not refit.converged:
         warn(f"The fit with {dict(values)} held did not converge, so its likelihood is too low.", ConvergenceWarning)
     return refit
@@ -165,8 +157,8 @@ def _null_of_fit(fit: Estimate, null: Estimate) -> _Null:
     require_maximum(null, "A likelihood-ratio test")
     require_comparable(fit, null)
     df = int(fit.df_model - null.df_model)
-    if df < 1 or (summit := nesting.match(fit, nesting.typical_member(null))) is None:
-        held = [f" with {own.settings.fixed} fixed" if own.settings.fixed else "" for own in (null, fit)]
+    if df < 1 or (maximum := nesting.match(fit, nesting.typical_member(null))) is None:
+        held = [f" with {other.settings.fixed} fixed" if other.settings.fixed else "" for other in (null, fit)]
         raise ModelError(
             f"The null is not nested in this fit: {null.model.name}{held[0]} is not a special case, with fewer free "
             f"parameters, of {fit.model.name}{held[1]}. Call lr_test on the larger model, or rank the two with compare."
@@ -177,10 +169,10 @@ def _null_of_fit(fit: Estimate, null: Estimate) -> _Null:
             fit, {name: null.model.params[name] for name in fit.space.ranges if name in null.settings.fixed}
         )
     else:
-        there = fit.space.at((nesting.match(fit, null.model) or summit).position)
+        there = fit.space.at((nesting.match(fit, null.model) or maximum).position)
         moves = np.array([there.params[name] - fit.model.params[name] for name in fit.space.ranges])
         slope = fit.information.matrix @ np.clip(moves / fit.space.slopes(fit.model), -MAX_STEP, MAX_STEP)
-    return _Null(null, df, slope, bool(summit.information.undetermined.any()))
+    return _Null(null, df, slope, bool(maximum.information.undetermined.any()))
 
 
 def _tail(statistic: float, df: int, df_resid: float) -> float:
@@ -235,9 +227,9 @@ def profile(fit: Estimate, name: str, values: Any, alpha: float, n_jobs: int | N
     require_maximum(fit, "A profile likelihood")
     check_alpha(alpha)
     _restricted(fit, {name: fit.model.params.get(name, 0.0)})
-    allowed, estimate, error = fit.model.ranges[name], fit.model.params[name], fit.bse[name]
-    centre, unit = allowed.to_line(estimate), min(error / allowed.slope(estimate), 2.0) if error > 0 else 2.0
-    inflation = _inflation(fit, np.array([float(own == name) for own in fit.space.ranges])) if error > 0 else 1.0
+    allowed, value, error = fit.model.ranges[name], fit.model.params[name], fit.bse[name]
+    centre, unit = allowed.to_line(value), min(error / allowed.slope(value), 2.0) if error > 0 else 2.0
+    inflation = _inflation(fit, np.array([float(other == name) for other in fit.space.ranges])) if error > 0 else 1.0
     cutoff = float(fit.llf - inflation * fit.critical_value(alpha) ** 2 / 2)
 
     def excess(position: float) -> float:

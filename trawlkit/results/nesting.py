@@ -4,43 +4,37 @@ A typical member of the smaller family is matched by a member of the larger, as 
 The smaller is nested if the match is exact, and lies on a boundary if the match is only reached in a limit.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from trawlkit.arrays import Floats
-from trawlkit.newton import Summit, Surface, climb
-from trawlkit.results.estimate import Estimate
-
-if TYPE_CHECKING:
-    from trawlkit.model import Model
+from trawlkit.estimation.estimate import Estimate
+from trawlkit.newton import Maximum, Surface, climb
+from trawlkit.process import Process
 
 # The match is weighed as if this many events had been seen, so that a loss under 1 is a difference under 1e-4.
 _EVENTS = 1e8
 
 
-def match(fit: Estimate, target: Model) -> Summit | None:
+def match(fit: Estimate, target: Process) -> Maximum | None:
     """Return where `target` lies among the free parameters of `fit`, or None if it is not among its models."""
     total, area = target.basis.checked_total(), target.trawl.area()
     sizes = target.basis.sizes_within(target.basis.reach(1e-10 * total))
     lags = area * np.geomspace(0.01, 10, 10)
 
-    def features(model: Model) -> Floats:
+    def features(model: Process) -> Floats:
         rates, lifetimes = model.basis.checked_rates(sizes) / total, model.trawl.checked_overlap(lags) / area
         return np.concatenate([rates, lifetimes, [model.basis.checked_total() / total, model.permanent_share]])
 
     wanted, space = features(target), fit.space
     surface = Surface(space, lambda model: -_EVENTS * float(np.sum((features(model) - wanted) ** 2)), 0.0)
     for start in (space.origin, _inside(fit)):
-        summit = climb(surface, start, 1e-6)
-        if surface.value(summit.position) > -1:
-            return summit
+        maximum = climb(surface, start, 1e-6)
+        if surface.value(maximum.position) > -1:
+            return maximum
     return None
 
 
-def typical_member(fit: Estimate) -> Model:
+def typical_member(fit: Estimate) -> Process:
     """Return a model of the fit's family with no special values, as an estimate on a boundary would have."""
     return fit.space.at(_inside(fit) + 0.3 * np.sin(1 + np.arange(len(fit.space.ranges))))
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any, Self
 
 import attrs
@@ -15,23 +14,25 @@ from trawlkit.arrays import Seed, check_count
 from trawlkit.data.events import EventPath
 from trawlkit.data.horizons import read_span
 from trawlkit.data.kinds import Kind
+from trawlkit.engines.interface import Continues, Pieces
+from trawlkit.engines.registry import engine_for
 from trawlkit.errors import DataError, DataWarning, ModelError, warn
-from trawlkit.results import diagnostics, inference, storage
-from trawlkit.results.atomic import FilePath
+from trawlkit.estimation.estimate import PERSISTENCE, Estimate
+from trawlkit.estimation.sandwich import RobustCovariance, robust_covariance
+from trawlkit.filtering.filter import Filter, Smoother
+from trawlkit.forecasting.forecast import Forecast, forecast
+from trawlkit.results import diagnostics, inference
 from trawlkit.results.bootstrap import Bootstrap, bootstrap
-from trawlkit.results.describe import summarise
-from trawlkit.results.estimate import PERSISTENCE, Estimate
-from trawlkit.results.plots import Plots
-from trawlkit.results.report import write_report
+from trawlkit.results.reporting import plots
+from trawlkit.results.reporting.describe import summarise
+from trawlkit.results.reporting.report import write_report
+from trawlkit.results.storage import archive
+from trawlkit.results.storage.atomic import FilePath
 from trawlkit.results.summary import Summary
-from trawlkit.sandwich import RobustCovariance, robust_covariance
-from trawlkit.simulation import simulate_path
-from trawlkit.states.forecast import Forecast
-from trawlkit.states.prediction import final_state
 
 
 @attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
-class TrawlResults(Estimate, Plots):
+class TrawlResults(Estimate):
     """A fitted model, with its inference, diagnostics, forecasts and pictures.
 
     Attributes
@@ -49,6 +50,11 @@ class TrawlResults(Estimate, Plots):
     boundary : tuple of str
         The parameters that ran to an end of their range, or that the data do not determine.
     """
+
+    @classmethod
+    def of(cls, fit: Estimate) -> Self:
+        """Give an estimate these methods."""
+        return cls(**attrs.asdict(fit, recurse=False))
 
     def __repr__(self) -> str:
         return f"TrawlResults({self.model}, llf={self.llf:.4f}, nobs={self.nobs}, converged={self.converged})"
@@ -79,7 +85,7 @@ class TrawlResults(Estimate, Plots):
 
     def save(self, file: FilePath) -> None:
         """Write these results and their data to `file`, atomically. `load_results` reads them back."""
-        storage.save(self, file)
+        archive.save(self, file)
 
     # Inference
 
@@ -100,8 +106,9 @@ class TrawlResults(Estimate, Plots):
         assert self.information is not None
         covariance = RobustCovariance(np.zeros((0, 0)), math.inf)
         if self.space.ranges:
-            criterion = self.model.estimator(self.method).criterion(self.dataset, self.settings)
-            scores = criterion.piece_scores(self.space, self.space.origin)
+            engine = self.engine()
+            assert isinstance(engine, Pieces)
+            scores = engine.piece_scores(self.space, self.space.origin)
             covariance = robust_covariance(scores, self.information.inverse)
         if covariance.is_persistent:
             warn(PERSISTENCE, DataWarning)
@@ -174,11 +181,11 @@ class TrawlResults(Estimate, Plots):
 
     def filter(self) -> Any:
         """Return the hidden counts at each time, given the data up to then. See `Filter.run`."""
-        return self.model.filter(self.dataset)
+        return Filter(self.model).run(self.dataset)
 
     def smooth(self) -> Any:
         """Return the hidden counts at each time, given all the data. See `Smoother.run`."""
-        return self.model.smooth(self.dataset)
+        return Smoother(self.model).run(self.dataset)
 
     def forecast(self, horizon: Any = None, *, steps: Any = None, series: int | str = -1) -> Forecast:
         """Return the predictive law after the end of the data.
@@ -197,7 +204,7 @@ class TrawlResults(Estimate, Plots):
         -------
         Forecast
         """
-        return self.model.forecast(self.dataset.pick(series), horizon, steps=steps)
+        return forecast(self.model, self.dataset.pick(series), horizon, steps)
 
     def continuations(
         self, duration: Any, count: int = 1, *, rng: Seed = None, series: int | str = -1
@@ -221,14 +228,11 @@ class TrawlResults(Estimate, Plots):
             Each starts when the value was last known, and carries its true ``counts``.
         """
         check_count("count", count)
-        data, model, generator = self.dataset.pick(series), self.model, np.random.default_rng(rng)
-        law, value, idle = final_state(model, data)
-        length, start, paths = idle + read_span(data, duration, "duration"), data.closing_time - idle, []
-        for _ in range(count):
-            alive = law.draw_alive(generator)
-            path = simulate_path(model.basis, model.trawl, length, generator, model.permanent_share, alive, value)
-            paths.append(path.replace(times=start + path.times, end=start + length, clock=data.clock, tick=data.tick))
-        return paths
+        data = self.dataset.pick(series)
+        engine = engine_for(self.model, self.model.read(data), Continues)
+        return engine.continuations(
+            self.model, read_span(data, duration, "duration"), count, np.random.default_rng(rng)
+        )
 
     def apply(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Self:
         """Carry the estimates over to new data, without refitting.
@@ -243,21 +247,14 @@ class TrawlResults(Estimate, Plots):
         TrawlResults
             Its `llf`, residuals and forecasts are those of the new data, out of sample.
         """
-        old, own_kind = self.dataset, "events" if self.dataset.is_events else "sampled"
-        new = self.model.read(data, kind or own_kind, time_unit)  # type: ignore[arg-type]
-        if new.is_events != old.is_events:
+        old, new = self.dataset, self.model.read(data, kind or self.dataset.kind, time_unit)
+        if new.kind != old.kind:
             raise ModelError("apply takes data of the kind that was fitted. For others, use results.model.")
         if new.parts[0].tick != old.parts[0].tick:
             raise DataError(f"The new data need tick={old.parts[0].tick}, like the data that were fitted.")
-        criterion = self.model.estimator(self.method).criterion(new, self.settings)
-        return attrs.evolve(self, dataset=new, llf=criterion.loglike(self.model), is_maximum=False)
+        return attrs.evolve(self, dataset=new, llf=self.engine(new).loglike(self.model), is_maximum=False)
 
     # Diagnostics
-
-    @cached_property
-    def _residuals(self) -> pd.Series:
-        found = diagnostics.residuals(self)
-        return pd.concat(found, keys=self.dataset.labels, names=["series"]) if self.dataset.is_list else found[0]
 
     @property
     def resid(self) -> pd.Series:
@@ -266,30 +263,22 @@ class TrawlResults(Estimate, Plots):
         For event paths they are the intensity integrated between jumps: independent Exp(1) under the model.
         For sampled series they are randomised probability integral transforms one step ahead: uniform.
         """
-        return self._residuals.copy()
+        return self.residuals.values.copy()
 
-    def diagnostics(self, lags: int = 10) -> pd.DataFrame:
-        """Return the ``statistic`` and ``pvalue`` of the Kolmogorov-Smirnov and Ljung-Box residual tests.
+    acf_table = diagnostics.acf_table
+    marginal_table = diagnostics.marginal_table
+    jump_table = diagnostics.jump_table
+    signature_table = diagnostics.signature_table
+    diagnostics = diagnostics.residual_tests
 
-        Parameters
-        ----------
-        lags : int
-            The lags of the Ljung-Box test.
-        """
-        return diagnostics.residual_tests(self, self._residuals.to_numpy(), lags)
+    # Pictures
 
-    def acf_table(self, lags: int = 30) -> pd.DataFrame:
-        """Return the ``empirical`` and ``fitted`` autocorrelation at so many `lags` of a grid."""
-        return diagnostics.acf_table(self, lags)
-
-    def marginal_table(self) -> pd.DataFrame:
-        """Return the ``empirical`` and ``fitted`` probability of each value."""
-        return diagnostics.marginal_table(self)
-
-    def jump_table(self) -> pd.DataFrame:
-        """Return the ``empirical`` and ``fitted`` share of each size of jump, or of change in one step."""
-        return diagnostics.jump_table(self)
-
-    def signature_table(self, spans: Any = None) -> pd.DataFrame:
-        """Return a price's ``empirical`` and ``fitted`` mean squared change per unit of time, over `spans`."""
-        return diagnostics.signature_table(self, spans)
+    plot_path = plots.plot_path
+    plot_counts = plots.plot_counts
+    plot_efficient_price = plots.plot_efficient_price
+    plot_signature = plots.plot_signature
+    plot_diagnostics = plots.plot_diagnostics
+    plot_forecast = plots.plot_forecast
+    plot_profile = plots.plot_profile
+    plot_initial_bounds = plots.plot_initial_bounds
+    plot_trawl = plots.plot_trawl

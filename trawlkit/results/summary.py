@@ -1,7 +1,5 @@
 """Tables of results, and their text, HTML, LaTeX and CSV forms."""
 
-from __future__ import annotations
-
 import csv
 import html
 import io
@@ -120,7 +118,8 @@ class Summary:
         facts = [fact for fact in facts if fact not in wide]
         half = (len(facts) + 1) // 2
         left, right = (
-            [f"{a:<{max(len(a) for a, _ in own) + 1}}{b}" for a, b in own] for own in (facts[:half], facts[half:])
+            [f"{a:<{max(len(a) for a, _ in column) + 1}}{b}" for a, b in column]
+            for column in (facts[:half], facts[half:])
         )
         indent = max(map(len, left), default=0) + 3
         lines = [(a.ljust(indent) + b).rstrip() for a, b in itertools.zip_longest(left, right, fillvalue="")]

@@ -1,7 +1,5 @@
 """The abstract trawl, with numerical defaults for everything but its survival function."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from abc import ABC, abstractmethod
@@ -95,6 +93,12 @@ class Trawl(Parametric, ABC):
     def name(self) -> str:
         """The name that summaries show."""
         return type(self).__name__
+
+    @property
+    def rate_name(self) -> str:
+        """The name of a `memoryless` trawl's one parameter, the rate at which each event departs."""
+        (name,) = self.ranges
+        return name
 
     def area(self) -> float:
         """Return the area of the trawl, which is the mean lifetime."""

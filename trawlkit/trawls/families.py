@@ -1,7 +1,5 @@
 """The built-in trawls, with their closed forms."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, ClassVar, Self
 

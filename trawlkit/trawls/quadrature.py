@@ -1,4 +1,7 @@
-"""Integrals and inverses of a survival function that may have steps, a bounded support or a heavy tail."""
+"""Integrals and inverses of a survival function that may have steps, a bounded support or a heavy tail.
+
+SciPy's routines take one integral or root at a time, and can miss a step. These take whole arrays.
+"""
 
 import math
 from collections.abc import Callable

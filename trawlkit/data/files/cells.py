@@ -1,7 +1,5 @@
 """What a cell of text holds, and numbers in the many ways that people write them."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -51,12 +49,12 @@ def decimal_marks(cells: pd.Series) -> set[str]:
     found = set()
     digits = cells.dropna().str.replace(rf"^(?:[-+]|{_MINUS})|{_GROUPING}", "", regex=True)
     for mark, other in ((".", ","), (",", ".")):
-        own = digits[digits.str.contains(mark, regex=False)]
-        own = own[own.str.fullmatch(r"[\d.,]+(?:[eE][-+]?\d+)?")]
+        marked = digits[digits.str.contains(mark, regex=False)]
+        marked = marked[marked.str.fullmatch(r"[\d.,]+(?:[eE][-+]?\d+)?")]
         groups = rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})"
-        if not own.str.fullmatch(rf"{groups}+(?:[{other}]\d*)?").all():
+        if not marked.str.fullmatch(rf"{groups}+(?:[{other}]\d*)?").all():
             found.add(mark)
-        if own.str.fullmatch(rf"{groups}{{2,}}").any():
+        if marked.str.fullmatch(rf"{groups}{{2,}}").any():
             found.add(other)
     return found
 

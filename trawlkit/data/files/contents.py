@@ -1,7 +1,5 @@
 """The bytes of a file or a stream."""
 
-from __future__ import annotations
-
 import io
 import os
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Telling a file's format from its first bytes."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from trawlkit.data.files.contents import Contents

@@ -1,7 +1,5 @@
 """Finding the delimiter, the header and the first row of data from the top of a file."""
 
-from __future__ import annotations
-
 import csv
 import re
 from collections import Counter
@@ -98,8 +96,8 @@ def find_layout(rows: Rows, header: int | None) -> Layout:
 
     def matches(row: list[str]) -> list[bool]:
         """Tell, for each typed cell that is not missing, whether it is of its column's kind."""
-        own = [(cell_kind(row[k]), kinds[k]) for k in typed if k < len(row)]
-        return [kind == expected for kind, expected in own if kind != "missing"]
+        pairs = [(cell_kind(row[k]), kinds[k]) for k in typed if k < len(row)]
+        return [kind == expected for kind, expected in pairs if kind != "missing"]
 
     usual = Counter(map(_width, body)).most_common(1)[0][0]
     if header is None:
@@ -135,7 +133,7 @@ def _unnamed_column(body: Rows, kinds: list[CellKind], missing: int, header: int
 def _find_header(rows: Rows, matches: list[list[bool]], typed: int, width: int) -> int:
     """Return the line of the last row, before the data, that could name the columns; 0 if there is none."""
     found = 0
-    for number, (row, own) in enumerate(zip(rows, matches, strict=True)):
+    for number, (row, fits) in enumerate(zip(rows, matches, strict=True)):
         cells = [cell.strip() for cell in row[: _width(row)]]
         if (
             not found
@@ -144,10 +142,10 @@ def _find_header(rows: Rows, matches: list[list[bool]], typed: int, width: int) 
             and cells[1:] == list(map(str, range(len(cells) - 1)))
         ):
             return number + 1  # pandas numbers the columns that have no names
-        if len(own) == typed and all(own):
+        if len(fits) == typed and all(fits):
             break
-        if own and not any(own) and sum(map(bool, cells)) >= max(width - 1, min(width, 2) - (not cells[0])):
+        if fits and not any(fits) and sum(map(bool, cells)) >= max(width - 1, min(width, 2) - (not cells[0])):
             found = number + 1
-        elif found and any(own) and all(own):
+        elif found and any(fits) and all(fits):
             break
     return found

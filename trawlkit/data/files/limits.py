@@ -1,7 +1,5 @@
 """How much a file may expand to, and how long its lines may be."""
 
-from __future__ import annotations
-
 import io
 import math
 from typing import IO

@@ -1,15 +1,13 @@
 """Parquet files."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import pandas as pd
 
-from trawlkit.data.clock import from_arrow
 from trawlkit.data.files.contents import Contents
 from trawlkit.data.files.limits import require_size
 from trawlkit.data.files.table import Table, require_package
+from trawlkit.data.time.clock import from_arrow
 from trawlkit.errors import DataError
 
 
@@ -40,7 +38,7 @@ def read_parquet(contents: Contents, max_bytes: float) -> Table:
         ):
             columns.insert(0, (index["name"], pd.RangeIndex(index["start"], index["stop"], index["step"])))
     names = ["" if name.startswith("__index_level_") else name.strip() for name, _ in columns]
-    frame = pd.DataFrame({number: own for number, (_, own) in enumerate(columns)})
+    frame = pd.DataFrame({number: column for number, (_, column) in enumerate(columns)})
     return Table(names, frame.set_axis(range(1, len(frame) + 1)))
 
 

@@ -74,30 +74,34 @@ class Table:
         return self._kinds[column]
 
     def _find_kind(self, column: int) -> cells.CellKind:
-        own = self.frame[column]
-        sample = own.iloc[:_SAMPLE].dropna()
-        sample = sample if len(sample) else own.dropna().iloc[:_SAMPLE]
-        if len(sample) and own.dtype.kind in "iufmM":
-            return "date" if own.dtype.kind == "M" else "clock" if own.dtype.kind == "m" else "number"
+        stored = self.frame[column]
+        sample = stored.iloc[:_SAMPLE].dropna()
+        sample = sample if len(sample) else stored.dropna().iloc[:_SAMPLE]
+        if len(sample) and stored.dtype.kind in "iufmM":
+            return "date" if stored.dtype.kind == "M" else "clock" if stored.dtype.kind == "m" else "number"
         return cells.column_kind(map(str, sample))
 
     def text(self, column: int) -> pd.Series:
         """Return a column as stripped text, with its missing cells as NaN."""
-        own = self.frame[column]
-        if self.as_text and not isinstance(own.dtype, pd.StringDtype) and pd.api.types.infer_dtype(own) != "string":
-            own = self.as_text()[column].reindex(own.index)
-        text = own.astype(str).str.strip()
-        return text.where(own.notna() & ~text.isin(cells.MISSING))
+        stored = self.frame[column]
+        if (
+            self.as_text
+            and not isinstance(stored.dtype, pd.StringDtype)
+            and pd.api.types.infer_dtype(stored) != "string"
+        ):
+            stored = self.as_text()[column].reindex(stored.index)
+        text = stored.astype(str).str.strip()
+        return text.where(stored.notna() & ~text.isin(cells.MISSING))
 
     def written(self, column: int) -> pd.Series:
         """Return a column as it was written: 1.1 is not 1.10, NA is a name, and only an empty cell is missing."""
-        own, text = self.frame[column], self.as_text() if self.as_text else self.cells_as_text
+        stored, text = self.frame[column], self.as_text() if self.as_text else self.cells_as_text
         if text is not None:
-            own = text[column].reindex(own.index)
-        elif own.dtype.kind == "f" and not (own % 1).any():
-            own = own.astype("Int64")
-        written = own.astype(str).str.strip().str.removesuffix("T00:00:00")
-        return written.where(own.notna() & (written != ""))
+            stored = text[column].reindex(stored.index)
+        elif stored.dtype.kind == "f" and not (stored % 1).any():
+            stored = stored.astype("Int64")
+        written = stored.astype(str).str.strip().str.removesuffix("T00:00:00")
+        return written.where(stored.notna() & (written != ""))
 
     def key(self, column: int) -> pd.Series:
         """Return a column that tells series apart."""
@@ -108,9 +112,9 @@ class Table:
 
     def numbers(self, column: int, are_times: bool = False) -> pd.Series:
         """Return a column as numbers, or raise `DataError` at the first cell that is not one."""
-        own = self.frame[column]
-        if own.dtype.kind in "iub" or (own.dtype.kind == "f" and not self._doubts(own)):
-            return own
+        stored = self.frame[column]
+        if stored.dtype.kind in "iub" or (stored.dtype.kind == "f" and not self._doubts(stored)):
+            return stored
         text = self.text(column)
         numbers = cells.parse_numbers(text, self.decimal or self._find_decimal(column, text, are_times))
         if (wrong := numbers.isna() & text.notna()).any():
@@ -155,9 +159,11 @@ class Table:
         if any(frame[column].dtype in (np.int64, np.uint64) for column in used):
             return
         for column in sorted(used, key=lambda column: frame[column].dtype.kind not in "iuf"):
-            own = frame[column] if blank.all() else frame[column][blank]
+            stored = frame[column] if blank.all() else frame[column][blank]
             blank[blank] = (
-                own.isna() if own.dtype.kind in "iufmMb" else own.isna() | (own.astype(str).str.strip() == "")
+                stored.isna()
+                if stored.dtype.kind in "iufmMb"
+                else stored.isna() | (stored.astype(str).str.strip() == "")
             )
             if not blank.any():
                 return

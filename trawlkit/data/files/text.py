@@ -1,7 +1,5 @@
 """Delimited text, read record by record: a quoted cell may span several lines."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import functools

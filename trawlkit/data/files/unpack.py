@@ -1,7 +1,5 @@
 """Decompressing files in pieces, so that one that is damaged or would fill the memory is refused early."""
 
-from __future__ import annotations
-
 import bz2
 import io
 import lzma

@@ -1,7 +1,5 @@
 """Excel workbooks."""
 
-from __future__ import annotations
-
 import datetime
 import warnings
 import zipfile
@@ -88,7 +86,7 @@ def read_workbook(contents: Contents, options: dict[str, Any]) -> Table:
         if not filled.get(column, False):  # with nothing else in its column, nothing shows whether it is needed
             raise DataError(fault)
     layout = find_layout(text.iloc[:HEAD_ROWS].to_numpy().tolist(), options["header"])
-    frame = text.iloc[layout.start :].mask(lambda own: own == "")
+    frame = text.iloc[layout.start :].mask(lambda cells: cells == "")
     for column, kind in enumerate(layout.kinds):  # numbers that are stored as numbers need no parsing
         stored = grid[column].iloc[layout.start :].mask(frame[column].isna())
         if kind == "number" and not any(isinstance(cell, str) for cell in stored):

@@ -3,8 +3,6 @@
 Each builder takes groups of rows, indexed by their lines, and returns the series with what became of the rows.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from typing import Any, NamedTuple
 
@@ -12,7 +10,6 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.data.clock import UNIT_SECONDS, unit_name
 from trawlkit.data.events import EventPath
 from trawlkit.data.kinds import Kind, infer_kind
 from trawlkit.data.levels import OffGrid, onto_grid, read_levels
@@ -21,6 +18,7 @@ from trawlkit.data.reading.checks import without_strays
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import Observed, Ties
 from trawlkit.data.source import naming_lines
+from trawlkit.data.time.clock import UNIT_SECONDS, unit_name
 from trawlkit.errors import DataError, DataWarning, warn
 from trawlkit.messages import remedy
 
@@ -222,13 +220,13 @@ class Builder:
         """Observe each day from its first start or end to its last. An event that spans a night is in both days."""
         roles = [role for role in ("time", "end") if rows[role].notna().any()]
         stamps, days = (
-            pd.concat(own, ignore_index=True)
-            for own in zip(*((rows[role], self._day_of(rows, role)) for role in roles), strict=True)
+            pd.concat(times, ignore_index=True)
+            for times in zip(*((rows[role], self._day_of(rows, role)) for role in roles), strict=True)
         )
         first_day = self._day_of(rows, roles[0]).fillna(days.min())
         built = []
-        for day, own in stamps.groupby(days):
-            path = self._path(rows[~_is_outside(rows, own.min(), own.max())], (own.min(), own.max()))
+        for day, times in stamps.groupby(days):
+            path = self._path(rows[~_is_outside(rows, times.min(), times.max())], (times.min(), times.max()))
             count = int((first_day == day).sum())
             built.append(Built((*label, _day_label(day)), path, None, count, count))
         return built

@@ -1,7 +1,5 @@
 """Times that are spread over several columns: a year and a week, or a date and an hour."""
 
-from __future__ import annotations
-
 import re
 
 import numpy as np
@@ -26,7 +24,7 @@ _UNITS = {"hours": (3600, 24), "minutes": (60, 1440), "seconds": (1, 86_400)}
 _CLOCK_FORMATS = (*_UNITS, "number", "%H%M", "%H%M%S")
 
 
-def read_times(table: Table, columns: list[int], time_format: str | None, dayfirst: bool | None) -> Times:
+def read_columns(table: Table, columns: list[int], time_format: str | None, dayfirst: bool | None) -> Times:
     """Read one column of times, or the columns that make a day and then those that make a time within it."""
     if len(columns) == 1:
         return read_column(table, columns[0], time_format, dayfirst)
@@ -101,7 +99,7 @@ def _time_of_day(table: Table, column: int, time_format: str | None) -> pd.Serie
         unit: pd.to_timedelta(numbers.astype(float).where(fits[unit]) * _UNITS[unit][0], unit="s") for unit in fits
     }
     readings |= {form: from_clock_digits(numbers, form) for form in ("%H%M", "%H%M%S")}
-    possible = [form for form, own in readings.items() if own.isna().sum() == numbers.isna().sum()]
+    possible = [form for form, reading in readings.items() if reading.isna().sum() == numbers.isna().sum()]
     form = {"number": "seconds"}.get(str(time_format), time_format) or _unit_of(table, column, numbers, possible)
     table.remarks.append(f"Column {table.label(column)} is read as {form.replace('%H%M', 'HHMM').replace('%S', 'SS')}.")
     return require_parsed(readings[form], numbers, table, column)

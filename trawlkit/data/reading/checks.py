@@ -1,7 +1,5 @@
 """Signs that the rows of a file are not the one series that they would be read as."""
 
-from __future__ import annotations
-
 import itertools
 from typing import Any
 
@@ -50,8 +48,8 @@ def _panel_keys(table: Table, stamps: pd.Series, keys: list[int], unused: list[i
     stamps = stamps.iloc[:_EVIDENCE] if stamps.is_monotonic_increasing else stamps
 
     def count(columns: list[int], with_time: bool) -> int:
-        own = {column: table.written(column).iloc[: len(stamps)] for column in columns}
-        return int((~pd.DataFrame(own | ({-1: stamps} if with_time else {})).duplicated()).sum())
+        written = {column: table.written(column).iloc[: len(stamps)] for column in columns}
+        return int((~pd.DataFrame(written | ({-1: stamps} if with_time else {})).duplicated()).sum())
 
     distinct = count(keys, True) if keys else stamps.nunique()
     if (repeats := len(stamps) - distinct) < max(0.2 * len(stamps), 2):

@@ -1,7 +1,5 @@
 """Choosing which columns hold the times and the values."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -111,9 +109,9 @@ def choose(table: Table, keys: list[int], wanted: dict[str, Any], only_times: bo
 
 def _one_side(table: Table, columns: list[int], side: str) -> list[int]:
     """Return the time at one end of an interval. A number counts only if its name says no more than that."""
-    own = [k for k in columns if names.side(table.names[k]) == side]
-    own = [k for k in own if table.kind(k) in ("date", "clock") or names.is_time(table.names[k])]
-    return _times_by_meaning(table, own, side, False) or _named(table, own, names.is_plainly_time)[:1]
+    sided = [k for k in columns if names.side(table.names[k]) == side]
+    sided = [k for k in sided if table.kind(k) in ("date", "clock") or names.is_time(table.names[k])]
+    return _times_by_meaning(table, sided, side, False) or _named(table, sided, names.is_plainly_time)[:1]
 
 
 def _times_by_meaning(table: Table, columns: list[int], role: str, needs_value: bool) -> list[int]:

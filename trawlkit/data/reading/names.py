@@ -1,7 +1,5 @@
 """What the name of a column says, taken as a whole: "update_time" is a time, and "start_dock" is not."""
 
-from __future__ import annotations
-
 import functools
 import re
 
@@ -52,7 +50,9 @@ def _compound(word: str) -> tuple[str, ...]:
 
 def _core(name: str) -> list[str]:
     """Return the words that say what a column is: not "at" or "utc", and not which end of an interval it is."""
-    return [word for word in words(name) if word not in _FILLERS and not any(word in own for own in _SIDES.values())]
+    return [
+        word for word in words(name) if word not in _FILLERS and not any(word in known for known in _SIDES.values())
+    ]
 
 
 def side(name: str) -> str | None:
@@ -90,8 +90,8 @@ def calendar_part(name: str) -> str | None:
 
 def has_role(name: str, role: str, wholly: bool = False) -> bool:
     """Tell whether the name ends in a word for a role, as "last_price" does; with `wholly`, whether it is one."""
-    own = words(name)
-    return bool(own) and own[-1] in _ROLES[role] and (len(own) == 1 or not wholly)
+    found = words(name)
+    return bool(found) and found[-1] in _ROLES[role] and (len(found) == 1 or not wholly)
 
 
 def is_row_number(name: str) -> bool:

@@ -1,7 +1,5 @@
 """Putting a file's rows in the order of time, across changes of daylight saving too."""
 
-from __future__ import annotations
-
 import zoneinfo
 
 import numpy as np
@@ -62,16 +60,16 @@ def in_zone(
     if after is not None and after.notna().any():
         is_second |= summer < after
     repeated = stamps[(summer != winter) & stamps.notna() & ~is_second] if repeated_hour is None else stamps[:0]
-    for _, own in repeated.groupby(repeated.dt.normalize()):
-        steps = own.diff()
+    for _, night in repeated.groupby(repeated.dt.normalize()):
+        steps = night.diff()
         turns = steps < pd.Timedelta(0) if (steps < pd.Timedelta(0)).any() else steps == pd.Timedelta(0)
-        if not is_ordered or (turns.sum() != 1 and own.index[-1] != stamps.index[-1]):
+        if not is_ordered or (turns.sum() != 1 and night.index[-1] != stamps.index[-1]):
             choices = {name: option("repeated_hour", name) for name in ("first", "second")}
             raise DataError(
-                f"The time in line {own.index[0]} occurs twice in {timezone}, and the rows do not show which is meant. "
-                + remedy("Say {first} or {second}, or write the times with their offsets.", **choices)
+                f"The time in line {night.index[0]} occurs twice in {timezone}, and the rows do not show which is "
+                "meant. " + remedy("Say {first} or {second}, or write the times with their offsets.", **choices)
             )
-        is_second[own.index[turns.cumsum() > 0]] = True
+        is_second[night.index[turns.cumsum() > 0]] = True
     return summer.mask(is_second, winter)
 
 

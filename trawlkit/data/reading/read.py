@@ -1,7 +1,5 @@
 """From a file to series."""
 
-from __future__ import annotations
-
 from typing import Any, Literal
 
 import pandas as pd
@@ -16,7 +14,7 @@ from trawlkit.data.kinds import Kind, check_kind
 from trawlkit.data.levels import OffGrid
 from trawlkit.data.reading import columns
 from trawlkit.data.reading.build import Builder, Built, Group
-from trawlkit.data.reading.calendar import read_times
+from trawlkit.data.reading.calendar import read_columns
 from trawlkit.data.reading.checks import check_keys
 from trawlkit.data.screening import warn_of_closures
 from trawlkit.data.series import Observed, Ties
@@ -132,7 +130,7 @@ def read_series(
         roles = columns.choose(table, keys, wanted, only_times=bin is not None)
         rows = _rows(table, roles, time_format, dayfirst)
         used = roles.by_name | ({"split": keys} if keys else {})
-        unused = [column for column in range(len(table.names)) if not any(column in own for own in used.values())]
+        unused = [column for column in range(len(table.names)) if not any(column in chosen for chosen in used.values())]
         check_keys(table, rows.get("time") if "value" in used else None, keys, unused, splits, kind)
 
         builder = Builder(
@@ -157,7 +155,7 @@ def read_series(
     except DataError as error:
         raise DataError(f"{name}: " + message_of(error)) from None
 
-    read = {role: [table.names[k] or f"column {k + 1}" for k in own] for role, own in used.items()}
+    read = {role: [table.names[k] or f"column {k + 1}" for k in chosen] for role, chosen in used.items()}
     remarks = dict.fromkeys(
         [*table.remarks, *(f"{count:,} row(s) {fate}." for fate, count in builder.tally.items() if count)]
     )
@@ -169,13 +167,13 @@ def read_series(
 
 def _rows(table: Table, roles: columns.Roles, time_format: str | None, dayfirst: bool | None) -> pd.DataFrame:
     """Parse the columns in use."""
-    table.require_sound([column for own in roles.by_name.values() for column in own])
+    table.require_sound([column for chosen in roles.by_name.values() for column in chosen])
     rows = pd.DataFrame(
         {} if roles.value is None else {"value": table.numbers(roles.value)}, table.frame.index, copy=False
     )
-    for role, own in (("time", roles.times), ("end", roles.ends)):
-        if own:
-            times = read_times(table, own, time_format, dayfirst)
+    for role, chosen in (("time", roles.times), ("end", roles.ends)):
+        if chosen:
+            times = read_columns(table, chosen, time_format, dayfirst)
             rows[role] = times.stamps
             if times.local is not None:
                 rows[f"local {role}"] = times.local

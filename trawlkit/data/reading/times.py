@@ -1,7 +1,5 @@
 """A column of times, in the many ways that people write them."""
 
-from __future__ import annotations
-
 import datetime
 import os
 import re
@@ -14,11 +12,11 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.data.clock import unit_name
 from trawlkit.data.files.cells import CLOCK, cell_kind
 from trawlkit.data.files.table import Table
 from trawlkit.data.reading.names import words
 from trawlkit.data.source import quoted
+from trawlkit.data.time.clock import unit_name
 from trawlkit.errors import DataError
 from trawlkit.messages import option, remedy
 
@@ -46,9 +44,9 @@ class Times:
 
 def read_column(table: Table, column: int, time_format: str | None, dayfirst: bool | None) -> Times:
     """Read one column as numbers, durations or datetimes."""
-    own, kind = table.frame[column], table.kind(column)
-    if own.dtype.kind in "mM":
-        return Times(own)
+    cells, kind = table.frame[column], table.kind(column)
+    if cells.dtype.kind in "mM":
+        return Times(cells)
     if time_format and "%" in time_format:
         text = table.text(column)
         if time_format in ("%H%M", "%H%M%S"):
@@ -64,7 +62,7 @@ def read_column(table: Table, column: int, time_format: str | None, dayfirst: bo
         return times
     if time_format or kind in ("number", "missing"):
         return Times(_from_numbers(table, column, time_format))
-    if kind == "date" and (stamps := _from_arrow(own)) is not None:
+    if kind == "date" and (stamps := _from_arrow(cells)) is not None:
         return Times(stamps)
     text = table.text(column)
     first = text[text.first_valid_index()]
@@ -319,7 +317,7 @@ def _with_offsets(text: pd.Series, read_local: Callable[[pd.Series], pd.Series])
     length = len(found[0]) if found else 1
     bare, suffixes = text.str[:-length], text.str[-length:]
     if not all(re.fullmatch(_OFFSET, suffix) for suffix in suffixes.dropna().unique()):
-        bare, suffixes = (own for _, own in text.str.extract(_ZONED).items())
+        bare, suffixes = (part for _, part in text.str.extract(_ZONED).items())
     if not bare.notna().any():
         return Times(pd.to_datetime(bare))
     local = read_local(bare.str.rstrip() if bare[bare.first_valid_index()].endswith(" ") else bare)

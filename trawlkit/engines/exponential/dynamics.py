@@ -1,0 +1,94 @@
+"""The numbers that the exact recursions need from a process."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.bases.base import LevyBasis
+from trawlkit.errors import LimitError
+from trawlkit.messages import remedy
+from trawlkit.process import Process
+
+#: The most size pairs that are followed at once.
+MAX_PAIRS = 200_000
+#: A mean count below this counts as zero.
+SMALLEST_MEAN = 1e-290
+
+
+def refuse_memory(process: Process) -> str | None:
+    """Say so if the trawl is one under which the hidden counts are not a Markov chain."""
+    if process.trawl.memoryless:
+        return None
+    advice = remedy("Put an event path on a grid with {sample}, and use the pairwise likelihood.")
+    return (
+        f"{process.trawl.name} has no exact filter or likelihood, since only ExpTrawl forgets the ages of events. "
+        + (advice if process.is_stationary else "Use ExpTrawl for a price.")
+    )
+
+
+class Dynamics:
+    """A model with exponential lifetimes, as rates.
+
+    Attributes
+    ----------
+    phi, total, permanent_share : float
+        The departure rate, the total arrival rate, and the share of arrivals that never depart.
+    """
+
+    def __init__(self, process: Process) -> None:
+        process._require_values()
+        self.basis: LevyBasis = process.basis
+        self.phi: float = process.trawl.params[process.trawl.rate_name]
+        self.total = process.basis.checked_total()
+        self.permanent_share = process.permanent_share
+        self._tables: dict[int, tuple[Ints, Floats]] = {}
+
+    @property
+    def mean_alive(self) -> float:
+        """The stationary mean of the total hidden count."""
+        return (1 - self.permanent_share) * self.total / self.phi
+
+    @cached_property
+    def only_pair(self) -> tuple[int, Floats] | None:
+        """The magnitude and the `means` of a basis that has only one size pair; otherwise None."""
+        if self.basis.largest_size > 64:
+            return None
+        magnitudes, means = self.pairs_within(64)
+        return (int(magnitudes[0]), means[0]) if len(magnitudes) == 1 else None
+
+    def shared_loglike(self, n_jumps: Any, elapsed: Any) -> Any:
+        """Return the part of a stationary log-likelihood that all hidden states share, and windows leave out."""
+        return n_jumps * math.log(self.phi) - self.total * (elapsed + 1 / self.phi)
+
+    def means(self, magnitudes: Ints) -> Floats:
+        """Return ``nu / phi`` with a row for each magnitude: the positive size, then the negative."""
+        means = self.basis.checked_rates(magnitudes[:, None] * np.array([1, -1])) / self.phi
+        return np.where(means < SMALLEST_MEAN, 0.0, means)
+
+    def pairs_within(self, limit: int) -> tuple[Ints, Floats]:
+        """Return the magnitudes up to `limit` that have a positive rate, and their `means`."""
+        limit = int(min(limit, self.basis.largest_size))
+        if limit not in self._tables:
+            error = LimitError(
+                f"Sizes up to {limit:,} matter here, and the limit is {MAX_PAIRS:,} size pairs. "
+                "Use coarser units, or a basis with a smaller size_range."
+            )
+            if limit > 10 * MAX_PAIRS:
+                raise error
+            magnitudes = np.unique(np.abs(self.basis.sizes_within(limit)))
+            means = self.means(magnitudes)
+            used = means.any(axis=1)
+            if used.sum() > MAX_PAIRS:
+                raise error
+            self._tables[limit] = magnitudes[used], means[used]
+        return self._tables[limit]
+
+    def intensities(self, sizes: Ints, mean: Floats) -> tuple[Ints, Floats]:
+        """Return the sizes of jump and their intensities, from mean counts with a column per size."""
+        jumps = np.union1d(sizes, -sizes)
+        result = np.tile(self.basis.checked_rates(jumps), (len(mean), 1))
+        result[:, np.searchsorted(jumps, -sizes)] += self.phi * mean
+        return jumps, result

@@ -1,0 +1,146 @@
+"""The filter of an event path: over a whole path, or online."""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints, log
+from trawlkit.compiled import CELLS_PER_CALL
+from trawlkit.data.events import EventPath
+from trawlkit.engines.exponential.count_laws import CountsLaw, predict
+from trawlkit.engines.exponential.dynamics import Dynamics
+from trawlkit.engines.exponential.path_likelihood import PathLikelihood, RunningFilter, TooNarrowError
+from trawlkit.engines.interface import FilteredJumps, Online
+from trawlkit.engines.laws import Moments, Pmf
+from trawlkit.errors import LimitError
+
+
+class PathFilter(FilteredJumps):
+    """The hidden counts at each time, given the path up to that time."""
+
+    def __init__(self, path: EventPath, likelihood: PathLikelihood, dynamics: Dynamics, loglike: float) -> None:
+        self.data, self._likelihood, self._dynamics, self.loglike = path, likelihood, dynamics, loglike
+
+    def _scan(
+        self, done: Ints, at: Floats, keep: Callable[[slice, Floats, Moments], Any]
+    ) -> tuple[list[Any], RunningFilter]:
+        """Answer queries, each after ``done[q]`` jumps at time ``at[q]``, and `keep` something of each block."""
+        path = self.data
+        while True:
+            headroom = self._likelihood.hints.setdefault("headroom", 1)
+            running = self._likelihood.running_filter(self._dynamics, float(path.times[0]), headroom)
+            kept: list[Any] = []
+            fed = asked = 0
+            try:
+                while asked < len(done) or not kept:
+                    length = 1 + CELLS_PER_CALL // 4 // running.cells_per_jump()
+                    queries = slice(asked, min(asked + length, int(np.searchsorted(done, fed + length, "right"))))
+                    stop = int(done[queries.stop - 1]) if queries.stop > asked else fed + length * (len(done) > 0)
+                    loglikes, moments = running.feed(
+                        path.times[fed + 1 : stop + 1],
+                        np.diff(path.values[fed : stop + 1]),
+                        done[queries] - fed,
+                        at[queries],
+                    )
+                    kept.append(
+                        keep(queries, loglikes, Moments.from_pairs(self._dynamics.basis, running.magnitudes, moments))
+                    )
+                    if queries.stop > asked:
+                        running.narrow()
+                    fed, asked = stop, queries.stop
+                return kept, running
+            except TooNarrowError:
+                self._likelihood.hints["headroom"] = 2 * headroom
+
+    def moments(self, times: Floats | None = None) -> Moments:
+        """Return the moments at increasing times, or else just after each row."""
+        queries = (np.arange(len(self.data)), self.data.times) if times is None else (self.data.rows_at(times), times)
+        return Moments.stack(self._scan(*queries, lambda *block: block[2])[0])
+
+    def marginal(self, size: int, time: float) -> Pmf:
+        """Return the law of one count."""
+        return self.law(time).marginal(size)
+
+    def intensities(self, moments: Moments, times: Floats | None = None) -> tuple[Ints, Floats]:
+        """Return the sizes of jump, and their intensities where `moments` was asked."""
+        return self._dynamics.intensities(moments.sizes, moments.mean)
+
+    def law(self, time: float) -> CountsLaw:
+        """Return the joint law of the counts at a time on the scale of ``data.times``."""
+        at = np.array([time])
+        return self._scan(self.data.rows_at(at), at, lambda *block: None)[1].law(time)
+
+    def running_loglike(self, rows: Ints) -> Floats:
+        """Return the log-likelihood of the path up to each of some increasing rows."""
+        return np.concatenate(self._scan(rows, self.data.times[rows], lambda *block: block[1])[0])
+
+    def residuals(self) -> Floats:
+        """Return the total intensity, integrated over each spell that ends in a jump."""
+        path = self.data
+        before, after, unsure = np.empty(path.n_jumps), np.empty(len(path)), np.ones(len(path), dtype=bool)
+
+        # Over a spell the log-likelihood falls by the integrated intensity; at a jump it gains log(intensity).
+        def note(queries: slice, loglikes: Floats, moments: Moments) -> None:
+            rows = slice(queries.start + 1, queries.stop + 1)
+            sizes, intensities = self._dynamics.intensities(moments.sizes, moments.mean)
+            at_jumps = intensities[
+                np.arange(len(loglikes)), np.searchsorted(sizes, path.values[rows] - path.values[queries])
+            ]
+            before[queries], after[rows] = loglikes, loglikes + log(at_jumps)
+            unsure[rows] = at_jumps < 1e-5 * self._dynamics.phi  # a tiny mean count is exact only in absolute terms
+
+        self._scan(np.arange(path.n_jumps), path.times[1:], note)
+        after[unsure] = self.running_loglike(np.flatnonzero(unsure))
+        np.subtract(after[:-1], before, out=before)
+        before[(before < 0) | (path.times[1:] == path.times[:-1])] = 0.0
+        return before
+
+
+class OnlinePathFilter(Online):
+    """A running filter that cannot go back, and so stops for good if its states run out."""
+
+    def __init__(self, running: RunningFilter, dynamics: Dynamics, headroom: int) -> None:
+        self._running, self._dynamics, self._headroom, self._is_exhausted = running, dynamics, headroom, False
+
+    def feed(self, time: float, jump: int) -> bool:
+        """Take in a quiet spell and then a jump. If that is impossible, stay as before and say False."""
+        running, at = self._running, np.array([time])
+        if jump and not self._dynamics.means(np.array([abs(jump)])).any():
+            return False
+        if jump and not self._dynamics.basis.is_two_sided:  # it may prove impossible, so work on a copy
+            running = copy.deepcopy(running, {id(self._dynamics): self._dynamics})
+        try:
+            if self._is_exhausted:
+                raise TooNarrowError
+            jumps = np.array([jump] if jump else [], dtype=np.int64)
+            loglikes, moments = running.feed(at[: len(jumps)], jumps, np.array([len(jumps)]), at)
+        except TooNarrowError:
+            self._is_exhausted = running is self._running
+            raise LimitError(
+                "The data need hidden states that this filter dropped as too unlikely, and it keeps no history to "
+                f"go back to. Start again with a headroom above {self._headroom}, or use Filter.run."
+            ) from None
+        if loglikes[0] > -math.inf:
+            self._running, self._time, self.loglike, self._by_pair = running, time, float(loglikes[0]), moments
+        return bool(loglikes[0] > -math.inf)
+
+    @property
+    def moments(self) -> Moments:  # type: ignore[override]
+        """The moments now."""
+        return Moments.from_pairs(self._dynamics.basis, self._running.magnitudes, self._by_pair)
+
+    def intensities(self) -> tuple[Ints, Floats]:
+        """Return the sizes of jump and their intensities."""
+        return self._dynamics.intensities(self.moments.sizes, self.moments.mean)
+
+    def marginal(self, size: int) -> Pmf:
+        """Return the law of one count."""
+        return self._running.law(self._time).marginal(size)
+
+    def predict(self, value: int, horizons: list[float]) -> list[Pmf]:
+        """Return the laws of later values, given the present one."""
+        law = self._running.law(self._time)
+        return [predict(self._dynamics, law, value, ahead) for ahead in horizons]

@@ -1,0 +1,74 @@
+"""A path's jumps, sorted into pairs of sizes ±m."""
+
+from functools import cached_property
+
+import numpy as np
+
+from trawlkit.arrays import Array, Floats, Ints
+from trawlkit.data.events import EventPath
+from trawlkit.engines.exponential.size_pair_kernels import HIGHEST, LOWEST, count_crossings, split_jumps, tally_jumps
+
+
+class SizePairs:
+    """Everything about a path that the likelihood needs and that no parameter affects.
+
+    Attributes
+    ----------
+    magnitudes : ndarray
+        The absolute sizes of jump that occur, increasing. The other arrays follow this order.
+    sides, gaps : ndarray
+        Each jump's side (0 up, 1 down) and the time since its pair last moved, pair after pair.
+    offsets : ndarray
+        Where each pair's jumps start in those two.
+    """
+
+    def __init__(self, path: EventPath) -> None:
+        self.first_value, self.duration, self.n_jumps = int(path.values[0]), path.duration, path.n_jumps
+        sizes = path.jumps
+        np.abs(sizes, out=sizes)
+        if sizes.max(initial=0) == 1:
+            self.magnitudes, counts = np.ones(1, dtype=np.int64), np.array([len(sizes)])
+        else:
+            self.magnitudes, counts = np.unique(sizes, return_counts=True)
+        self.offsets = np.append(0, np.cumsum(counts))
+        self.sides, self.gaps = np.empty(len(sizes), dtype=np.int8), sizes.view(float)
+        self.last_spells = path.end - split_jumps(
+            path.times, path.values, self.magnitudes, self.offsets, self.sides, self.gaps
+        )
+        self.largest = int(self.magnitudes.max(initial=0))
+
+    def find(self, magnitudes: Ints) -> Ints:
+        """Return the position of each of `magnitudes` among this path's, or -1 if it never occurs."""
+        if not self.largest:
+            return np.full(len(magnitudes), -1)
+        position = np.searchsorted(self.magnitudes[:-1], magnitudes)
+        return np.where(self.magnitudes[position] == magnitudes, position, -1)
+
+    def history(self, position: int) -> tuple[Array, Floats, float]:
+        """Return the sides, the gaps and the last quiet spell of the pair at a position from `find`."""
+        if position < 0:
+            return self.sides[:0], self.gaps[:0], self.duration
+        jumps = slice(self.offsets[position], self.offsets[position + 1])
+        return self.sides[jumps], self.gaps[jumps], float(self.last_spells[position])
+
+    @cached_property
+    def _totals(self) -> tuple[Ints, Floats]:
+        tally, area = np.empty((len(self.magnitudes), 4), dtype=np.int64), np.empty(len(self.magnitudes))
+        tally_jumps(self.sides, self.gaps, self.offsets, self.last_spells, tally, area)
+        return tally, area
+
+    @property
+    def tally(self) -> Ints:
+        """Each pair's rises and falls, and the extremes of their running difference."""
+        return self._totals[0]
+
+    @property
+    def area(self) -> Floats:
+        """The integral over time of each pair's rises less its falls."""
+        return self._totals[1]
+
+    @cached_property
+    def crossings(self) -> tuple[Ints, Ints]:
+        """How often each pair crosses each level, and where each pair's rows of that table start."""
+        starts = np.append(0, np.cumsum(self.tally[:, HIGHEST] - self.tally[:, LOWEST]))
+        return count_crossings(self.sides, self.offsets, self.tally, starts), starts

@@ -1,0 +1,119 @@
+"""The engine for snapshots of a Poisson or Skellam process."""
+
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from functools import cached_property
+
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.data.events import EventPath
+from trawlkit.data.sampled import SampledSeries
+from trawlkit.engines.exponential.count_laws import CountsLaw, PairLaw, predict
+from trawlkit.engines.exponential.dynamics import Dynamics
+from trawlkit.engines.exponential.snapshots.chain import UNIT, SampleChain
+from trawlkit.engines.exponential.snapshots.states import SnapshotFilter, SnapshotSmoother
+from trawlkit.engines.feasibility import require_sizes
+from trawlkit.engines.interface import Continues, Filters, FullLikelihood, Pieces
+from trawlkit.engines.laws import Pmf, tabulate
+from trawlkit.engines.snapshots import Block, SnapshotEngine, by_latest_value, last_value
+from trawlkit.messages import remedy
+from trawlkit.parallel import Pool
+from trawlkit.process import Process
+from trawlkit.simulation.paths import continue_path
+
+_CELLS = 2_000_000
+
+
+class ExactSnapshotEngine(SnapshotEngine, FullLikelihood, Pieces, Filters, Continues):
+    """The exact likelihood of sampled series, with or without their first values."""
+
+    methods = ("exact",)
+
+    @classmethod
+    def refusal(cls, process: Process) -> str | None:
+        """Refuse other sizes than ±1, and other trawls than the exponential."""
+        if process.trawl.memoryless and process.basis.has_sizes and process.basis.largest_size == 1:
+            return super().refusal(process)
+        return super().refusal(process) or (
+            "A sampled series has an exact likelihood, filter and smoother only under TrawlModel with Poisson or "
+            f"Skellam and ExpTrawl, not under {process}. "
+            + remedy("For hidden counts use one of those models; for a likelihood, use {method}.", method="pairwise")
+        )
+
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        """What it is the likelihood of."""
+        return "exact, given the first value" if self.is_conditional else "exact"
+
+    @cached_property
+    def _pool(self) -> Pool:
+        return Pool([SampleChain.of(series) for series in self.data], [len(series) for series in self.data])
+
+    def spread(self, n_jobs: int | None) -> AbstractContextManager[None]:
+        """Spread the series over workers for a while."""
+        return self._pool.spread(n_jobs)
+
+    def loglike(self, process: Process) -> float:
+        """Return the log-likelihood."""
+        total = math.fsum(self._pool.ask("loglike", Dynamics(process)))
+        if self.is_conditional and total > -math.inf:
+            firsts = [chain.levels[0] for chain in self._pool.items]
+            total -= float(process.basis.logpmf(firsts, process.trawl.area()).sum())
+        return total
+
+    def pieces(self, process: Process) -> list[Floats]:
+        """Split each series' log-likelihood into that of each value, given the past."""
+        return [run.log_chances[int(self.is_conditional) :] for run in self._pool.ask("run", Dynamics(process))]
+
+    def filter(self, process: Process) -> list[SnapshotFilter]:
+        """Filter each series."""
+        require_sizes(process, self.data)
+        return [SnapshotFilter(series, Dynamics(process)) for series in self.data]
+
+    def smooth(self, process: Process) -> list[SnapshotSmoother]:
+        """Smooth each series."""
+        require_sizes(process, self.data)
+        return [SnapshotSmoother(series, Dynamics(process)) for series in self.data]
+
+    def _final_law(self, process: Process) -> CountsLaw:
+        return CountsLaw.independent(UNIT, [self.filter(process)[-1].law(-1)])
+
+    def predict(self, process: Process, horizons: list[float]) -> list[Pmf]:
+        """Return the laws of later values, given the whole series."""
+        law, (value, idle) = self._final_law(process), last_value(self.data.parts[-1])
+        return [predict(Dynamics(process), law, value, idle + ahead) for ahead in horizons]
+
+    def continuations(self, process: Process, duration: float, count: int, rng: np.random.Generator) -> list[EventPath]:
+        """Simulate on from the last value that is not missing."""
+        law, series = self._final_law(process), self.data.parts[-1]
+        value, idle = last_value(series)
+        return [continue_path(process, series, idle, duration, rng, law.draw_alive(rng), value) for _ in range(count)]
+
+    def rolling_laws(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
+        """Thin the filtered counts at each origin, and add the newcomers."""
+        dynamics = Dynamics(process)
+        run = SampleChain.of(series).run(dynamics, keep=True)
+        positions, width = np.searchsorted(series.observed()[0], origins), run.log_laws.shape[1]
+        keep = math.exp(-dynamics.phi * lag * series.dt)
+        newcomers = tabulate(dynamics.basis, (1 - keep) / dynamics.phi)
+        one_pair = np.convolve([1 - keep, keep], [keep, 1 - keep])
+        for group in by_latest_value(series, origins)[1]:
+            # Each cell up the window adds one event of each sign, which survive independently.
+            lowest = PairLaw(run.corners[positions[group[:1]]], np.ones(1)).thinned_level(keep).plus(newcomers)
+            by_cell = np.tile(np.pad(lowest.probabilities, width), (width, 1))
+            for cell in range(1, width):
+                by_cell[cell] = np.convolve(by_cell[cell - 1], one_pair, "same")
+            values = lowest.first - width + np.arange(by_cell.shape[1])
+            if width == 1:  # with one sign the latest value is the whole state
+                yield group, values, by_cell
+                continue
+            for part in np.array_split(group, 1 + len(group) * len(values) // _CELLS):
+                yield part, values, np.exp(run.log_laws[positions[part]]) @ by_cell
+
+    def log_chance(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
+        """Run the filter on to the outcome."""
+        chain = SampleChain.of(past if process.basis.is_two_sided else past[-1:])
+        extended = SampleChain(np.append(chain.levels, outcome), np.append(chain.gaps[chain.kinds], lag * past.dt))
+        return float(extended.run(Dynamics(process)).log_chances[-1])

@@ -1,0 +1,83 @@
+"""One size pair of a stationary process, given its starting level: a window of counts that widens until it is exact."""
+
+from typing import Any
+
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.compiled import CELLS_PER_CALL
+from trawlkit.engines.exponential.count_laws import PairLaw
+from trawlkit.engines.exponential.recursion import (
+    CELLS_PER_BLOCK,
+    EDGE_TOLERANCE,
+    MAX_WIDTH,
+    History,
+    Pass,
+    Recursion,
+    too_wide,
+    wider,
+)
+from trawlkit.engines.exponential.stationary import count_window_kernels
+from trawlkit.engines.exponential.stationary.count_window_kernels import COLUMNS, EDGE, RATIO
+
+NO_CHANCES, NO_SHAPES = np.empty((0, 2)), np.empty((0, 5), dtype=np.int64)
+
+
+class CountWindow(Recursion):
+    """A pair of a stationary process, given its starting level."""
+
+    _trace = staticmethod(count_window_kernels.trace_back)
+    _describe = staticmethod(PairLaw.on_diagonal)
+
+    def __init__(self, history: History, phi: float, up: float, down: float, level: int, width: int) -> None:
+        super().__init__(history, phi)
+        self.rates, self.level, self.width = (up, down, phi), level, width
+
+    def log_weight(self, tally: bool) -> Floats:
+        """Widen the window until it is exact. Return the log weight and statistics, as `conclude` does."""
+        row = np.empty(COLUMNS)
+        while True:
+            if self.width > MAX_WIDTH:
+                raise too_wide(MAX_WIDTH)
+            window, corner, law = np.empty((self.width, COLUMNS)), np.empty(2, np.int64), np.empty(self.width)
+            scale = count_window_kernels.open_window(window, corner, self.level, *self.rates[:2])
+            length = CELLS_PER_CALL // self.width
+            for start in range(0, len(self.sides) or 1, length):
+                sides, gaps = self.sides[start : start + length], self.gaps[start : start + length]
+                scale += count_window_kernels.advance(
+                    window, corner, sides, gaps, *self.rates, tally, NO_CHANCES, NO_SHAPES
+                )
+                quiet = self.last_spell if start + length >= len(self.sides) else 0.0
+                count_window_kernels.conclude(window, corner, *self.rates, quiet, law, row)
+                if not row[EDGE] <= EDGE_TOLERANCE:
+                    break
+            else:
+                row[RATIO] += scale
+                return row
+            self.width = wider(self.width, row[EDGE])
+
+    def _open(self) -> tuple[Floats, Ints]:
+        window, corner = np.empty((self.width, COLUMNS)), np.empty(2, np.int64)
+        count_window_kernels.open_window(window, corner, self.level, *self.rates[:2])
+        return window, corner
+
+    def _record(self, cells: Floats, corner: Ints, start: int, stop: int) -> tuple[Floats, Ints, Any]:
+        jumps = slice(start, min(stop, start + CELLS_PER_BLOCK // self.width))
+        window, corner, sides = cells.copy(), corner.copy(), self.sides[jumps]
+        chances, corners = np.empty((len(sides), self.width)), np.tile(corner, (len(sides) + 1, 1))
+        count_window_kernels.advance(window, corner, sides, self.gaps[jumps], *self.rates, False, chances, corners[1:])
+        return window, corner, (sides, chances, corners)
+
+    def _close(self, forward: Pass) -> Floats:
+        law = np.empty(self.width)
+        count_window_kernels.window_law(forward.cells, forward.corner, *self.rates, self.last_spell, law)
+        return law
+
+    def _retreat(self, law: Floats, record: Any, moments: Floats, causes: Floats) -> Floats:
+        count_window_kernels.retreat(law, *record, moments, causes)
+        return law
+
+
+def narrower(width: int, edge: float) -> int:
+    """Return the width to try next time. A window that a wild trial widened would slow every later pass."""
+    return max(4 * width // 5, 4) if edge < 1e-50 else width

@@ -1,0 +1,244 @@
+"""Compiled recursions for one size pair whose starting level is given.
+
+The pair's two counts differ by a known level, so its state is a position in a window: cell i stands
+for the counts ``(corner[0] + i, corner[1] + i)``. Side 0 is the positive size and side 1 the negative.
+A jump on a side is an arrival of that side's size or a departure of the other's.
+
+Probabilities are never stored, because their tails underflow. With ``a = nu / phi`` for each side and
+``P(c0, c1) = p(c0, c1) c0! c1!``, the window holds the ratios ``P[i + 1] / (P[i] a0 a1)``, which start
+at 1, and `scale` holds log P at cell 0. Factors that all cells and starting levels share are left out:
+``phi`` per jump and ``exp(-(a0 + a1)(1 + phi T))``.
+
+Next to each ratio are expectations given that cell and the past. One is the chance that the hidden path
+touched an open edge of the window, which certifies the truncation. The others are the E-step's
+statistics, which therefore need neither a backward pass nor memory that grows with the path.
+"""
+
+import math
+
+import numpy as np
+
+from trawlkit.arrays import Array, Floats, Ints
+from trawlkit.compiled import brief_kernel, kernel
+
+# Columns of a window. ARRIVALS + side counts that side's arrivals and initial events.
+RATIO, EDGE, INTEGRATED, ARRIVALS = 0, 1, 2, 3
+COLUMNS = 5
+
+# A floor keeps a ratio from sticking at zero. The future can raise a ratio only by a power of the
+# number of jumps, so a cell this far below its neighbour never matters. The same floor keeps the
+# chance of touching an edge out of the subnormal floats, which are slow.
+_FLOOR = 1e-100
+
+
+@kernel
+def log_power(base: float, exponent: float) -> float:
+    """Return log(base ** exponent), with 0 ** 0 = 1."""
+    return exponent * math.log(base) if exponent else 0.0
+
+
+@brief_kernel
+def open_window(window: Floats, corner: Ints, level: int, up: float, down: float) -> float:
+    """Centre a window on the stationary law given `level`, and return its scale."""
+    width = len(window)
+    mode = 0.5 * (math.sqrt(level * level + 4.0 * up * down) - abs(level))
+    lowest = max(0, int(min(mode, 1e15)) - width // 2)
+    corner[0], corner[1] = lowest + max(level, 0), lowest + max(-level, 0)
+    for i in range(width):
+        window[i, RATIO], window[i, EDGE], window[i, INTEGRATED] = 1.0, _FLOOR, 0.0
+        window[i, ARRIVALS], window[i, ARRIVALS + 1] = corner[0] + i, corner[1] + i
+    window[width - 1, RATIO] = 0.0
+    if up > 0 and down > 0:
+        window[width - 1, EDGE] = 1.0
+        if lowest > 0:
+            window[0, EDGE] = 1.0
+    return log_power(up, float(corner[0])) + log_power(down, float(corner[1]))
+
+
+@kernel
+def advance(
+    window: Floats,
+    corner: Ints,
+    sides: Array,
+    gaps: Floats,
+    up: float,
+    down: float,
+    phi: float,
+    tally: bool,
+    chances: Floats,
+    corners: Ints,
+) -> float:
+    """Filter through quiet spells (`gaps`) and the jumps that end them; return the change of scale.
+
+    With `tally` the statistics are kept up too. If `chances` has rows, row n receives the chance for
+    each new cell that jump n was an arrival, and `corners` receives the new corner.
+    """
+    top = len(window) - 1
+    middle = (top + 1) // 2
+    is_open = up > 0 and down > 0
+    record = len(chances) > 0
+    plus, minus = corner[0], corner[1]
+    product, scale, corner_integral, rises, falls = 1.0, 0.0, 0.0, 0, 0
+    for n in range(len(sides)):
+        side, gap = sides[n], gaps[n]
+        decay = math.exp(-2.0 * phi * gap)
+        corner_integral += gap * (plus + minus)
+        same, other = (minus, plus) if side else (plus, minus)
+        rival = up if side else down
+
+        # A jump spreads the window over one more cell. Drop the bottom one if its count would be
+        # negative or the mode is in the upper half, and otherwise the top one.
+        tilt = window[middle, RATIO] * decay * (up * down)
+        climb = int((other == 0) | (tilt > (same + middle + 1.0) * (other + middle + 1.0)))
+
+        # New cell i + 1 comes from old cell i by an arrival, or from old cell i + 1 by a departure.
+        arriving = same + 1.0
+        ratio = window[0, RATIO] * decay + _FLOOR if top else 0.0
+        weight = arriving + rival * ratio
+        edge, integral = window[0, EDGE], window[0, INTEGRATED]
+        same_column, other_column = ARRIVALS + side, ARRIVALS + 1 - side
+        same_arrivals, other_arrivals = window[0, same_column], window[0, other_column]
+
+        product *= weight if climb else 1.0
+        if product > 1e15:
+            scale, product = scale + math.log(product), 1.0
+        rises, falls = rises + (climb & (1 - side)), falls + (climb & side)
+        window[0, RATIO] = weight / rival
+        if record:
+            chances[n, 0] = 0.0
+        for i in range(top):
+            old, new = np.uint64(i + 1), np.uint64(i + 1 - climb)
+            next_ratio = window[old, RATIO] * decay + _FLOOR if i + 1 < top else 0.0
+            next_edge = window[old, EDGE]
+            share = ratio / weight
+            departure = rival * share
+            arriving += 1.0
+            if tally or record:
+                arrival = (arriving - 1.0) / weight
+                if record:
+                    chances[n, new] = arrival
+                if tally:
+                    next_integral = window[old, INTEGRATED] + 2.0 * (i + 1) * gap
+                    next_same, next_other = window[old, same_column], window[old, other_column]
+                    window[new, INTEGRATED] = integral + departure * (next_integral - integral)
+                    window[new, same_column] = arrival * (same_arrivals + 1.0) + departure * next_same
+                    window[new, other_column] = other_arrivals + departure * (next_other - other_arrivals)
+                    integral, same_arrivals, other_arrivals = next_integral, next_same, next_other
+            weight = arriving + rival * next_ratio
+            window[new, RATIO] = share * weight
+            window[new, EDGE] = edge + departure * (next_edge - edge)
+            ratio, edge = next_ratio, next_edge
+        if tally and climb:
+            window[top, INTEGRATED] = integral
+            window[top, same_column], window[top, other_column] = same_arrivals + 1.0, other_arrivals
+
+        same, other = same + climb, other + climb - 1
+        plus, minus = (other, same) if side else (same, other)
+        window[top, RATIO] = 0.0
+        if is_open:
+            window[top, EDGE] = 1.0
+            if min(plus, minus) > 0:
+                window[0, EDGE] = 1.0
+        if record:
+            corners[n, 0], corners[n, 1] = plus, minus
+            if climb:
+                chances[n, top] = 1.0
+    corner[0], corner[1] = plus, minus
+    for i in range(top + 1):
+        window[i, INTEGRATED] += corner_integral
+    scale += math.log(product) + log_power(up, float(rises)) + log_power(down, float(falls))
+    return scale - phi * corner_integral
+
+
+@kernel
+def window_law(window: Floats, corner: Ints, up: float, down: float, phi: float, quiet: float, law: Floats) -> float:
+    """Fill `law` with the cells' probabilities after a further `quiet` spell.
+
+    Returns the log of their total before normalising, less the scale.
+    """
+    width, plus, minus = len(window), corner[0], corner[1]
+    factor = math.exp(-2.0 * phi * quiet) * (up * down) if width > 1 else 0.0
+    # Work outwards from the mode, so that nothing overflows.
+    mode, product, rise = 0, 1.0, 0.0
+    for i in range(width - 1):
+        law[i] = window[i, RATIO] * factor / ((plus + i + 1.0) * (minus + i + 1.0))
+        if mode == i and law[i] > 1.0:
+            mode, product = i + 1, product * law[i]
+            if product > 1e15:
+                rise, product = rise + math.log(product), 1.0
+    total, term = 0.0, 1.0
+    for i in range(mode, width):
+        following = term * law[i] if i < width - 1 else 0.0
+        law[i], total, term = term, total + term, following
+    for i in range(mode - 1, -1, -1):
+        law[i] = law[i + 1] / law[i]
+        total += law[i]
+    for i in range(width):
+        law[i] /= total
+    corner_weight = -phi * quiet * (plus + minus) - math.lgamma(plus + 1.0) - math.lgamma(minus + 1.0)
+    return corner_weight + rise + math.log(product * total)
+
+
+@brief_kernel
+def conclude(
+    window: Floats, corner: Ints, up: float, down: float, phi: float, quiet: float, law: Floats, row: Floats
+) -> None:
+    """Average the columns over the law after a last `quiet` spell. The RATIO slot gets `window_law`."""
+    row[:] = 0.0
+    row[RATIO] = window_law(window, corner, up, down, phi, quiet, law)
+    for i in range(len(window)):
+        for column in range(1, COLUMNS):
+            row[column] += law[i] * window[i, column]
+        row[INTEGRATED] += law[i] * quiet * (corner[0] + corner[1] + 2 * i)
+
+
+@kernel
+def window_moments(law: Floats, width: int) -> tuple[float, float]:
+    """Return the mean and the variance of the cell number."""
+    mean = variance = 0.0
+    for i in range(width):
+        mean += i * law[i]
+    for i in range(width):
+        variance += (i - mean) ** 2 * law[i]
+    return mean, variance
+
+
+@kernel
+def retreat(law: Floats, sides: Array, chances: Floats, corners: Ints, moments: Floats, causes: Floats) -> None:
+    """Carry the smoothed `law` back across recorded jumps.
+
+    `corners` starts with the corner before the first jump. Row n of `moments` receives the two means and
+    the two variances before jump n, and row n of `causes` its chances of being a departure or an arrival.
+    Only probabilities are passed back, so nothing is divided by a filtered probability that may be zero.
+    """
+    width = len(law)
+    earlier = np.empty(width + 2)
+    for n in range(len(sides) - 1, -1, -1):
+        climb = corners[n + 1, sides[n]] - corners[n, sides[n]]
+        earlier[:] = 0.0
+        arrived = departed = 0.0
+        for i in range(width):
+            if law[i] > 1e-200:
+                arrival = law[i] * chances[n, i]
+                earlier[i + climb] += arrival
+                earlier[i + climb + 1] += law[i] - arrival
+                arrived, departed = arrived + arrival, departed + (law[i] - arrival)
+        for i in range(width):
+            law[i] = earlier[i + 1] / (arrived + departed)
+        mean, variance = window_moments(law, width)
+        moments[n, 0], moments[n, 1] = corners[n, 0] + mean, corners[n, 1] + mean
+        moments[n, 2] = moments[n, 3] = variance
+        causes[n, 0], causes[n, 1] = departed / (arrived + departed), arrived / (arrived + departed)
+
+
+@kernel
+def trace_back(counts: Ints, sides: Array, chances: Floats, corners: Ints, uniforms: Floats, causes: Array) -> None:
+    """Draw the causes of recorded jumps backwards, a row for each draw, and rewind their `counts`."""
+    for draw in range(len(counts)):
+        for n in range(len(sides) - 1, -1, -1):
+            arrived = uniforms[draw, n] < chances[n, counts[draw, 0] - corners[n + 1, 0]]
+            causes[draw, n] = arrived
+            if arrived:
+                counts[draw, sides[n]] -= 1
+            else:
+                counts[draw, 1 - sides[n]] += 1

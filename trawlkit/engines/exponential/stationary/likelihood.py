@@ -1,0 +1,258 @@
+"""The exact likelihood of a stationary path, as a sum over the starting levels of its size pairs."""
+
+import math
+
+import attrs
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.data.events import EventPath
+from trawlkit.engines.exponential import initial_level_kernels
+from trawlkit.engines.exponential.count_laws import InitialLevels
+from trawlkit.engines.exponential.dynamics import Dynamics
+from trawlkit.engines.exponential.path_likelihood import PathLikelihood, Posterior, RunningFilter
+from trawlkit.engines.exponential.recursion import MAX_WIDTH, Recursion, too_wide
+from trawlkit.engines.exponential.stationary.count_window import CountWindow, narrower
+from trawlkit.engines.exponential.stationary.count_window_kernels import ARRIVALS, COLUMNS, EDGE, INTEGRATED, RATIO
+from trawlkit.engines.exponential.stationary.running_filter import MixtureFilter, OnePairFilter, too_many_terms
+from trawlkit.engines.exponential.stationary.simple_pair_kernels import first_width, level_bounds, simple_log_weights
+from trawlkit.engines.exponential.statistics import Statistics
+from trawlkit.errors import LimitError
+from trawlkit.messages import remedy
+
+#: The most cell updates that one evaluation may spend on starting levels beyond a few for each pair,
+#: times the number of pairs, since a fit takes some evaluations for each.
+MAX_SEARCH = 5_000_000_000
+#: The largest size that is followed when a basis of both signs has no largest size.
+MAX_TWO_SIDED = 1024
+_SIGNS, _FIRST, _CERTAIN = np.array([1, -1]), np.zeros(1, dtype=np.int64), np.ones(1)
+_NO_CROSSINGS = np.zeros((0, 2), dtype=np.int64), np.zeros(1, dtype=np.int64)
+
+
+@attrs.frozen(eq=False)
+class _Levels:
+    """The starting levels that were weighed. Level k of pair m has row ``slots[m] + k``."""
+
+    loglike: float
+    magnitudes: Ints
+    means: Floats
+    live: Ints
+    slots: Ints
+    firsts: Ints
+    table: Floats
+    chances: Floats
+
+
+class StationaryLikelihood(PathLikelihood):
+    """The likelihood of one stationary path."""
+
+    def loglike(self, dynamics: Dynamics) -> float:
+        """Return the log-likelihood, -inf if the path is impossible."""
+        levels = self._log_weights(dynamics, tally=False)
+        return -math.inf if levels is None else levels.loglike
+
+    def expect(self, dynamics: Dynamics) -> tuple[float, Statistics | None]:
+        """Return the log-likelihood and the expected statistics."""
+        levels = self._log_weights(dynamics, tally=True)
+        if levels is None:
+            return -math.inf, None
+        totals = np.add.reduceat(levels.table[:, INTEGRATED:] * levels.chances[:, None], levels.firsts)
+        sizes, counts = ((levels.magnitudes[:, None] * _SIGNS).ravel(), totals[:, ARRIVALS - INTEGRATED :].ravel())
+        statistics = Statistics(sizes, counts, 0.0, float(totals[:, 0].sum()), self.pairs.n_jumps, self.pairs.duration)
+        return levels.loglike, statistics
+
+    def posterior(self, dynamics: Dynamics) -> Posterior:
+        """Return the smoothing distribution."""
+        levels = self._log_weights(dynamics, tally=False)
+        assert levels is not None
+        weights, alternatives = [], []
+        for pair, seen in enumerate(self.pairs.find(levels.magnitudes)):
+            candidates = np.arange(levels.live[pair, 0], levels.live[pair, 1] + 1)
+            options: list[tuple[float, Recursion]] = []
+            for level in candidates:
+                window = self._window(dynamics.phi, levels.magnitudes[pair], levels.means[pair], seen, level)
+                window.log_weight(tally=False)
+                options.append((levels.chances[levels.slots[pair] + level], window))
+            weights.append(levels.table[levels.slots[pair] + candidates, RATIO])
+            alternatives.append(options)
+        target = self.pairs.first_value - int(levels.magnitudes @ levels.live[:, 0])
+        return Posterior(InitialLevels(levels.magnitudes, weights, target), alternatives)
+
+    def running_filter(self, dynamics: Dynamics, start: float, headroom: int) -> RunningFilter:
+        """Return a filter with room for the levels that matter at the start and at the end."""
+        if (lone := dynamics.only_pair) is not None:
+            magnitude, rates = lone
+            width = (self.hints.get(magnitude, first_width(*rates)) + 4) * headroom if rates.all() else 1
+            return OnePairFilter(dynamics, self.pairs.first_value // magnitude, start, width)
+        opening = StationaryLikelihood(EventPath([0.0], [self.pairs.first_value]))
+        found = [opening._log_weights(dynamics, tally=False), self._log_weights(dynamics, tally=False)]
+        largest = max(int(levels.magnitudes.max(initial=1)) for levels in found if levels is not None)
+        magnitudes, means = dynamics.pairs_within(largest)
+        spans = np.zeros((len(magnitudes), 2), dtype=np.int64)
+        for number, levels in enumerate(found):
+            assert levels is not None
+            covered = spans[: len(levels.live)]
+            covered[:, 0] = np.minimum(covered[:, 0], levels.live[:, 0]) if number else levels.live[:, 0]
+            covered[:, 1] = np.maximum(covered[:, 1], levels.live[:, 1]) if number else levels.live[:, 1]
+        widths = [self.hints.get(size, first_width(*rates)) for size, rates in zip(magnitudes, means, strict=True)]
+        return MixtureFilter(dynamics, self.pairs.first_value, start, magnitudes, spans, np.array(widths), headroom)
+
+    def anchor(self, request: tuple[Dynamics, Ints]) -> Floats:
+        """Remember the likeliest starting levels of some pairs, and return the integrals of their levels."""
+        dynamics, magnitudes = request
+        levels = self._log_weights(dynamics, tally=False)
+        assert levels is not None
+        anchors = self.hints["anchors"] = dict.fromkeys(magnitudes.tolist(), 0)
+        for magnitude, slot, (low, high) in zip(levels.magnitudes.tolist(), levels.slots, levels.live, strict=True):
+            if magnitude in anchors:
+                anchors[magnitude] = low + int(levels.chances[slot + low : slot + high + 1].argmax())
+        moved = np.append(self.pairs.area, 0.0)[self.pairs.find(magnitudes)]
+        return np.array(list(anchors.values())) * self.pairs.duration + moved
+
+    def shifted_log_weights(self, request: tuple[float, Ints, Ints, Floats]) -> Floats:
+        """Weigh pairs on their own, at given means and at given shifts from their `anchor` levels."""
+        phi, magnitudes, shifts, means = request
+        rows = []
+        for magnitude, shift, rates, seen in zip(magnitudes, shifts, means, self.pairs.find(magnitudes), strict=True):
+            rows.append(
+                self._window(phi, magnitude, rates, seen, self.hints["anchors"][magnitude] + shift).log_weight(True)
+            )
+        return np.array(rows)
+
+    def is_possible(self, dynamics: Dynamics) -> bool:
+        """Tell whether the path has a positive likelihood."""
+        if not super().is_possible(dynamics):
+            return False
+        magnitudes, means = dynamics.pairs_within(self._first_cut(dynamics))
+        seen = self.pairs.find(magnitudes)
+        if not level_bounds(magnitudes, means, seen, self.pairs.tally, self.pairs.first_value).is_possible:
+            return False
+        # Sizes of one sign may still fail to make up the first value, and weighing them is cheap.
+        return dynamics.basis.is_two_sided or self.loglike(dynamics) > -math.inf
+
+    def _first_cut(self, dynamics: Dynamics) -> int:
+        if dynamics.basis.largest_size <= 64:
+            return 64
+        # With sizes of one sign, a larger event can neither be in the first value nor have come unseen.
+        return max(abs(self.pairs.first_value), self.pairs.largest, 16 if dynamics.basis.is_two_sided else 1)
+
+    def _log_weights(self, dynamics: Dynamics, tally: bool) -> _Levels | None:
+        if (lone := dynamics.only_pair) is not None and lone[1].all() and self.pairs.n_jumps:
+            return self._log_weights_of_one_pair(dynamics, *lone, tally)
+        cut = self._first_cut(dynamics)
+        rows: dict[tuple[int, int], Floats] = {}
+        levels = self._log_weights_within(dynamics, cut, tally, rows)
+        while levels is not None and cut < dynamics.basis.largest_size and dynamics.basis.is_two_sided:
+            # An omitted size matters only through events that are alive throughout. Go on until
+            # those are rare and doubling the cut changes nothing.
+            cut, before = 2 * cut, levels.loglike
+            levels = self._log_weights_within(dynamics, cut, tally, rows)
+            assert levels is not None
+            lasting = (dynamics.mean_alive - levels.means.sum()) * math.exp(-dynamics.phi * self.pairs.duration)
+            if lasting < 1e-4 and levels.loglike - before <= 1e-11 + 1e-14 * abs(before):
+                break
+            if cut >= max(MAX_TWO_SIDED, 4 * self._first_cut(dynamics)) and cut < dynamics.basis.largest_size:
+                raise LimitError(
+                    f"Sizes beyond ±{cut:,} of {dynamics.basis} still change the likelihood, and that is the "
+                    "limit for a basis of both signs. Give the basis a finite size_range."
+                )
+        return levels
+
+    def _log_weights_of_one_pair(
+        self, dynamics: Dynamics, magnitude: int, means: Floats, tally: bool
+    ) -> _Levels | None:
+        """Weigh a basis of one pair, such as Skellam. The first value is its level, so nothing needs mixing."""
+        level, remainder = divmod(self.pairs.first_value, magnitude)
+        if remainder or self.pairs.magnitudes.tolist() != [magnitude]:
+            return None
+        window = self._window(dynamics.phi, magnitude, means, 0, level)
+        row = window.log_weight(tally)
+        self.hints[magnitude] = narrower(window.width, row[EDGE])
+        loglike = row[RATIO] + dynamics.shared_loglike(self.pairs.n_jumps, self.pairs.duration)
+        live = np.array([[level, level]])
+        return _Levels(loglike, self.pairs.magnitudes, means[None], live, -live[:, 0], _FIRST, row[None], _CERTAIN)
+
+    def _log_weights_within(
+        self, dynamics: Dynamics, cut: int, tally: bool, rows: dict[tuple[int, int], Floats]
+    ) -> _Levels | None:
+        """Weigh more and more starting levels, until those left out provably do not matter.
+
+        `rows` remembers the windows already run, by pair and level.
+        """
+        pairs, phi = self.pairs, dynamics.phi
+        magnitudes, means = dynamics.pairs_within(cut)
+        seen = pairs.find(magnitudes)
+        bounds, possible = level_bounds(magnitudes, means, seen, pairs.tally, pairs.first_value)
+        if not possible or np.count_nonzero(seen >= 0) < len(pairs.magnitudes):
+            return None
+        recursive = np.flatnonzero((seen >= 0) & means.all(axis=1)).tolist()
+        live = self.hints.get(("live", cut))
+        live = self._guess_levels(means, seen) if live is None or len(live) != len(seen) else live.copy()
+        spans = initial_level_kernels.surround(live, bounds, 1)
+        work = 0
+        while True:
+            slots, length = initial_level_kernels.lay_out(spans)
+            if length > initial_level_kernels.MAX_TERMS // 100:
+                raise too_many_terms()
+            table, chances = np.empty((length, COLUMNS)), np.empty(length)
+            if len(recursive) < len(magnitudes):
+                crossings = pairs.crossings if len(recursive) < len(pairs.magnitudes) else _NO_CROSSINGS
+                if not simple_log_weights(
+                    means, seen, spans, pairs.tally, pairs.area, *crossings, phi, pairs.duration, table
+                ):
+                    raise too_wide(MAX_WIDTH)
+            for pair in recursive:
+                for level in range(spans[pair, 0], spans[pair, 1] + 1):
+                    if (pair, level) not in rows:
+                        window = self._window(dynamics.phi, magnitudes[pair], means[pair], seen[pair], level)
+                        rows[pair, level] = window.log_weight(tally)
+                        self.hints[magnitudes[pair]] = window.width
+                        work += (spans[pair, 1] - spans[pair, 0] > 16) * window.width * len(window.sides)
+                        if work * len(recursive) > MAX_SEARCH:
+                            raise self._too_uncertain()
+                    table[slots[pair] + level] = rows[pair, level]
+            weights = table[:, RATIO].copy()
+            mixed = initial_level_kernels.mix(magnitudes, slots, spans, weights, pairs.first_value, chances, live)
+            if math.isnan(mixed):
+                raise too_many_terms()
+            firsts = slots + spans[:, 0]
+            if not initial_level_kernels.widen(spans, live, bounds):
+                break
+        if mixed == -math.inf:
+            return None
+        self.hints["live", cut] = live
+        for pair in recursive:
+            edge = table[firsts[pair] : slots[pair] + spans[pair, 1] + 1, EDGE].max()
+            self.hints[magnitudes[pair]] = narrower(self.hints[magnitudes[pair]], edge)
+        return _Levels(
+            mixed + dynamics.shared_loglike(self.pairs.n_jumps, self.pairs.duration),
+            magnitudes,
+            means,
+            live,
+            slots,
+            firsts,
+            table,
+            chances,
+        )
+
+    def _window(self, phi: float, magnitude: int, means: Floats, seen: int, level: int) -> CountWindow:
+        up, down = means.tolist()
+        width = first_width(up, down)
+        if 1 < width <= MAX_WIDTH:
+            width = self.hints.get(magnitude, width)
+        return CountWindow(self.pairs.history(seen), phi, up, down, int(level), width)
+
+    def _guess_levels(self, means: Floats, seen: Ints) -> Ints:
+        """Start each pair where its average level would be its stationary mean."""
+        guess = means[:, 0] - means[:, 1]
+        if self.pairs.largest and self.pairs.duration:
+            guess = guess - np.where(seen >= 0, self.pairs.area[seen], 0.0) / self.pairs.duration
+        return np.repeat(np.rint(np.clip(guess, -1e15, 1e15)).astype(np.int64)[:, None], 2, axis=1)
+
+    def _too_uncertain(self) -> LimitError:
+        return LimitError(
+            f"Finding how the first value splits among {len(self.pairs.magnitudes)} size pairs takes more than "
+            f"{MAX_SEARCH // len(self.pairs.magnitudes):,} cell updates per evaluation, which is the limit. "
+            "That happens when the jumps of each size wander instead of cancelling. "
+            + remedy("Fit snapshots from {sample}, or use {prices} for a price.")
+        )

@@ -1,0 +1,176 @@
+"""The filter of a stationary process: a window for each size pair and starting level, fed jumps."""
+
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.engines.exponential import initial_level_kernels
+from trawlkit.engines.exponential.count_laws import CountsLaw, InitialLevels, PairLaw
+from trawlkit.engines.exponential.dynamics import Dynamics
+from trawlkit.engines.exponential.path_likelihood import RunningFilter, TooNarrowError
+from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH, too_wide
+from trawlkit.engines.exponential.size_pair_kernels import Answers
+from trawlkit.engines.exponential.stationary.count_window_kernels import COLUMNS, open_window
+from trawlkit.engines.exponential.stationary.running_filter_kernels import (
+    TOO_MANY_TERMS,
+    TOO_NARROW,
+    Windows,
+    filter_window,
+    filter_windows,
+    open_windows,
+)
+from trawlkit.engines.exponential.stationary.simple_pair_kernels import first_width, level_bounds
+from trawlkit.errors import LimitError
+from trawlkit.messages import remedy
+
+#: The most cells in all of a filter's windows together.
+MAX_CELLS = 20_000_000
+
+
+def too_many_terms() -> LimitError:
+    """Return the error for a first value that can be split among the sizes in too many ways."""
+    return LimitError(
+        f"Splitting the first value among the sizes takes more than {initial_level_kernels.MAX_TERMS:,} terms, which "
+        + remedy("is the limit. Check the rates' unit of time, use fewer sizes, or fit {sample} instead.")
+    )
+
+
+class MixtureFilter(RunningFilter):
+    """Windows for the starting levels in `spans` and a margin around them.
+
+    The margin and the `widths` of the windows grow with `headroom`.
+    """
+
+    def __init__(
+        self,
+        dynamics: Dynamics,
+        first_value: int,
+        start: float,
+        magnitudes: Ints,
+        spans: Ints,
+        widths: Ints,
+        headroom: int,
+    ) -> None:
+        self.dynamics, self.first_value, self.start, self.headroom = dynamics, first_value, start, headroom
+        self.n_jumps = 0
+        self._build(magnitudes, spans, widths)
+
+    def _build(self, magnitudes: Ints, wanted: Ints, widths: Ints, old: Windows | None = None) -> None:
+        self.magnitudes, self._wanted, self._widths = magnitudes, wanted, widths.astype(np.int64)
+        means, unseen = self.dynamics.means(magnitudes), np.full(len(magnitudes), -1)
+        bounds = level_bounds(magnitudes, means, unseen, np.zeros((0, 4), np.int64), self.first_value).bounds
+        if old is not None:
+            bounds[: len(old.bounds)] = old.bounds
+        spans = initial_level_kernels.surround(wanted, bounds, 3 * self.headroom)
+        widths = np.where(means.all(axis=1), (self._widths + 4) * self.headroom, 1)
+        counts = spans[:, 1] - spans[:, 0] + 1
+        if widths.max(initial=1) > 4 * MAX_WIDTH or counts @ widths > MAX_CELLS:
+            raise too_wide(MAX_CELLS if counts @ widths > MAX_CELLS else MAX_WIDTH)
+        slots, length = initial_level_kernels.lay_out(spans)
+        starts = np.append(0, np.cumsum(np.repeat(widths, counts)))
+        self.windows = Windows(
+            magnitudes=magnitudes,
+            means=means,
+            bounds=bounds,
+            spans=spans,
+            live=initial_level_kernels.surround(wanted, spans, 0),
+            slots=slots,
+            widths=widths,
+            latest=np.full(len(magnitudes), float(self.start)),
+            starts=starts,
+            corners=np.empty((length, 2), np.int64),
+            scales=np.empty(length),
+            weights=np.empty(length),
+            chances=np.empty(length),
+            cells=np.empty((starts[-1], COLUMNS)),
+            laws=np.empty(starts[-1]),
+        )
+        open_windows(self.windows)
+
+    def _follow(self, magnitudes: Ints) -> None:
+        """Add pairs. They have not moved yet, so their state follows from the start time alone."""
+        old = self.windows
+        self._build(
+            np.append(self.magnitudes, magnitudes),
+            np.vstack([self._wanted, np.zeros((len(magnitudes), 2), np.int64)]),
+            np.append(self._widths, [first_width(*means) for means in self.dynamics.means(magnitudes)]),
+            old,
+        )
+        for name in ("live", "latest", "corners", "scales", "cells"):
+            getattr(self.windows, name)[: len(getattr(old, name))] = getattr(old, name)
+
+    def feed(self, times: Floats, jumps: Ints, done: Ints, at: Floats) -> tuple[Floats, Floats]:
+        """Take in jumps and answer queries."""
+        sizes, dynamics = np.abs(jumps), self.dynamics
+        if len(new := np.setdiff1d(sizes, self.magnitudes)):
+            self._follow(new)
+        order = np.argsort(self.magnitudes)
+        pairs = order[np.searchsorted(self.magnitudes[order], sizes)]
+        history = np.array(times), pairs, (jumps < 0).view(np.int8)
+        loglikes, moments = np.empty(len(done)), np.empty((len(done), len(order), 4))
+        status = filter_windows(
+            self.windows, self.first_value, dynamics.phi, *history, done, np.array(at), loglikes, moments
+        )
+        if status == TOO_NARROW:
+            raise TooNarrowError
+        if status == TOO_MANY_TERMS:
+            raise too_many_terms()
+        loglikes += dynamics.shared_loglike(self.n_jumps + done, at - self.start)
+        self.n_jumps += len(jumps)
+        return loglikes, moments
+
+    def law(self, time: float) -> CountsLaw:
+        """Return the law of the counts, given no more jumps until `time`."""
+        self.look(time)
+        windows, weights, alternatives = self.windows, [], []
+        for slot, (low, high) in zip(windows.slots, windows.live, strict=True):
+            live_slots = range(slot + low, slot + high + 1)
+            laws = [
+                PairLaw.on_diagonal(windows.corners[k], windows.laws[slice(*windows.starts[k : k + 2])])
+                for k in live_slots
+            ]
+            weights.append(windows.weights[live_slots])
+            alternatives.append(list(zip(windows.chances[live_slots], laws, strict=True)))
+        target = self.first_value - int(self.magnitudes @ windows.live[:, 0])
+        return CountsLaw(InitialLevels(self.magnitudes, weights, target), alternatives)
+
+    def narrow(self) -> None:
+        """Stop following the levels beyond the margin around those that are live."""
+        self.windows.spans[:] = initial_level_kernels.surround(self.windows.live, self.windows.spans, 3 * self.headroom)
+
+    def cells_per_jump(self) -> int:
+        """Return roughly the work of one jump with its query."""
+        live = self.windows.live[:, 1] - self.windows.live[:, 0] + 3
+        return int(live @ (3 * self.windows.widths + 30) + len(self.windows.cells) // max(len(live), 1) + 1)
+
+
+class OnePairFilter(RunningFilter):
+    """The filter of a basis that has one size pair, whose level is known: one window, and nothing to mix."""
+
+    def __init__(self, dynamics: Dynamics, level: int, start: float, width: int) -> None:
+        if width > 4 * MAX_WIDTH:
+            raise too_wide(MAX_WIDTH)
+        assert dynamics.only_pair is not None
+        self.dynamics, self.start, self.latest, self.n_jumps = dynamics, start, start, 0
+        self.magnitudes, self.means = np.array([dynamics.only_pair[0]]), dynamics.only_pair[1].tolist()
+        self.window, self.corner, self.chances = np.empty((width, COLUMNS)), np.empty(2, np.int64), np.empty(width)
+        self.scale = open_window(self.window, self.corner, level, *self.means)
+
+    def feed(self, times: Floats, jumps: Ints, done: Ints, at: Floats) -> tuple[Floats, Floats]:
+        """Take in jumps and answer queries."""
+        instants, answers = np.append(self.latest, times), Answers.empty(len(done))
+        state, history = (self.window, self.corner, self.chances), ((jumps < 0).view(np.int8), np.diff(instants))
+        change = filter_window(*state, *self.means, self.dynamics.phi, *history, done, at - instants[done], answers)
+        if not (answers.edge_probability <= EDGE_TOLERANCE).all():
+            raise TooNarrowError
+        loglikes = self.scale + answers.log_weight + self.dynamics.shared_loglike(self.n_jumps + done, at - self.start)
+        self.scale, self.latest, self.n_jumps = self.scale + change, instants[-1], self.n_jumps + len(jumps)
+        return loglikes, answers.moments[:, None, :4]
+
+    def law(self, time: float) -> CountsLaw:
+        """Return the law of the counts, given no more jumps until `time`."""
+        self.look(time)
+        return CountsLaw.independent(self.magnitudes, [PairLaw.on_diagonal(self.corner, self.chances)])
+
+    def cells_per_jump(self) -> int:
+        """Return roughly the work of one jump with its query."""
+        return 4 * len(self.chances) + 50

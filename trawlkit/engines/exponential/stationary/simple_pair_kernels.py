@@ -1,0 +1,118 @@
+"""Compiled bounds on the pairs' starting levels, and closed forms for the pairs that need no recursion."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.compiled import brief_kernel, kernel
+from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH
+from trawlkit.engines.exponential.size_pair_kernels import LOWEST, RISES
+from trawlkit.engines.exponential.stationary.count_window_kernels import (
+    ARRIVALS,
+    EDGE,
+    INTEGRATED,
+    RATIO,
+    conclude,
+    log_power,
+    open_window,
+)
+
+#: Stands for "no bound" on a starting level.
+UNBOUNDED = 2**56
+
+
+class LevelBounds(NamedTuple):
+    """The lowest and the highest possible starting level of each pair, and whether any can make the first value."""
+
+    bounds: Ints
+    is_possible: bool
+
+
+@brief_kernel
+def level_bounds(magnitudes: Ints, means: Floats, seen: Ints, tally: Ints, target: int) -> LevelBounds:
+    """Bound the starting levels. `seen` gives each pair's row of `tally`, or -1."""
+    count = len(magnitudes)
+    bounds = np.empty((count, 2), np.int64)
+    totals, open_ends, divisor = np.zeros(2, np.int64), np.zeros(2, np.int64), 0
+    for pair in range(count):
+        divisor = math.gcd(divisor, magnitudes[pair])
+        for end in range(2):
+            if means[pair, 1 - end] > 0:
+                bounds[pair, end] = UNBOUNDED if end else -UNBOUNDED
+                open_ends[end] += 1
+            else:  # with one sign only, the level is a count and cannot cross zero
+                bounds[pair, end] = -tally[seen[pair], LOWEST + end] if seen[pair] >= 0 else 0
+                totals[end] += magnitudes[pair] * bounds[pair, end]
+    possible = target % divisor == 0 if divisor else target == 0
+    for pair in range(count):
+        size, low, high = magnitudes[pair], bounds[pair, 0], bounds[pair, 1]
+        low_open, high_open = int(low == -UNBOUNDED), int(high == UNBOUNDED)
+        if open_ends[0] == low_open:
+            bounds[pair, 1] = min(high, (target - totals[0] + (0 if low_open else size * low)) // size)
+        if open_ends[1] == high_open:
+            bounds[pair, 0] = max(low, -((totals[1] - (0 if high_open else size * high) - target) // size))
+        possible &= bounds[pair, 0] <= bounds[pair, 1]
+    return LevelBounds(bounds, possible)
+
+
+@brief_kernel
+def first_width(up: float, down: float) -> int:
+    """Return a width of window that usually passes its check, or more than MAX_WIDTH."""
+    return int(min(5.0 + 10.0 * (up * down) ** 0.25, 2.0 * MAX_WIDTH)) if up > 0 and down > 0 else 1
+
+
+@kernel
+def simple_log_weights(
+    means: Floats,
+    seen: Ints,
+    spans: Ints,
+    tally: Ints,
+    area: Floats,
+    crossings: Ints,
+    starts: Ints,
+    phi: float,
+    duration: float,
+    table: Floats,
+) -> bool:
+    """Fill the rows of `table`, one per starting level in `spans`, of pairs that are one-sided or still.
+
+    The columns are those of `conclude`. Returns False if a window would be too wide.
+    """
+    slot, corner = 0, np.zeros(2, np.int64)
+    for pair in range(len(means)):
+        up, down, position = means[pair, 0], means[pair, 1], seen[pair]
+        for level in range(spans[pair, 0], spans[pair, 1] + 1):
+            row = table[slot]
+            slot += 1
+            if up == 0 or down == 0:
+                # The count is known throughout. Each departure contributes the count before it.
+                side, first = int(up == 0), abs(level)
+                row[:] = 0.0
+                row[ARRIVALS + side], row[INTEGRATED] = first, first * duration
+                if position >= 0:
+                    row[ARRIVALS + side] += tally[position, RISES + side]
+                    row[INTEGRATED] += (1 - 2 * side) * area[position]
+                    for step in range(starts[position + 1] - starts[position]):
+                        lower = level + tally[position, LOWEST] + step
+                        before = -lower if side else lower + 1
+                        row[RATIO] += log_power(float(before), float(crossings[starts[position] + step, 1 - side]))
+                row[RATIO] += log_power(up + down, row[ARRIVALS + side])
+                row[RATIO] -= math.lgamma(first + 1.0) + phi * row[INTEGRATED]
+            elif position < 0:
+                # Only events that outlive the whole window count, so thin the means and start there.
+                keep = math.exp(-phi * duration)
+                kept_up, kept_down = max(up * keep, 1e-150), max(down * keep, 1e-150)
+                width = first_width(kept_up, kept_down)
+                while True:
+                    if width > MAX_WIDTH:
+                        return False
+                    window, law = np.empty((width, len(row))), np.empty(width)
+                    open_window(window, corner, level, kept_up, kept_down)
+                    conclude(window, corner, up, down, phi, duration, law, row)
+                    if row[EDGE] < 1e-3 * EDGE_TOLERANCE:
+                        break
+                    width *= 2
+                row[RATIO] += log_power(up, float(corner[0])) + log_power(down, float(corner[1]))
+    return True

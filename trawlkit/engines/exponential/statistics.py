@@ -1,0 +1,119 @@
+"""The sufficient statistics in which the E-step and the M-step meet."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import attrs
+import numpy as np
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.data.events import EventPath
+from trawlkit.data.hidden_events import ARRIVAL, PERMANENT
+from trawlkit.errors import DataError
+from trawlkit.messages import remedy
+from trawlkit.process import Process
+
+
+@attrs.frozen(eq=False)
+class Statistics:
+    """What the complete-data likelihood needs to know of the hidden events: observed, or expected.
+
+    Attributes
+    ----------
+    sizes, counts : ndarray
+        For each size, the events that arrived or were alive at the start. A size may be listed twice.
+    permanent : float
+        How many of all those never depart.
+    integrated_count : float
+        The integral over time of the total hidden count.
+    jumps, duration : float
+        The number of jumps, and the time observed.
+    starts : int
+        The number of stationary initial states that the counts include.
+    """
+
+    sizes: Ints
+    counts: Floats
+    permanent: float
+    integrated_count: float
+    jumps: float
+    duration: float
+    starts: int = 1
+
+    @classmethod
+    def combine(cls, parts: Sequence[Statistics]) -> Statistics:
+        """Add up independent paths' statistics, listing each size once."""
+        if len(parts) == 1:
+            return parts[0]
+        sizes, position = np.unique(np.concatenate([part.sizes for part in parts]), return_inverse=True)
+        return cls(
+            sizes,
+            np.bincount(position, np.concatenate([part.counts for part in parts]), len(sizes)).astype(float),
+            math.fsum(part.permanent for part in parts),
+            math.fsum(part.integrated_count for part in parts),
+            sum(part.jumps for part in parts),
+            math.fsum(part.duration for part in parts),
+            sum(part.starts for part in parts),
+        )
+
+    @property
+    def net_departures(self) -> float:
+        """The number of departures less the number of events alive at the start."""
+        return self.jumps - float(self.counts.sum())
+
+    def arrival_exposure(self, phi: float, permanent_share: float) -> float:
+        """Return the time over which `counts` accrue. Initial counts are Poisson(ν/φ), so each path adds 1/φ to it."""
+        return self.duration + self.starts * (1 - permanent_share) / phi
+
+    def loglike(self, process: Process) -> float:
+        """Return the complete-data log-likelihood, less terms free of parameters."""
+        phi, share = process.trawl.params[process.trawl.rate_name], process.permanent_share
+        result = process.basis.count_loglike(self.sizes, self.counts, self.arrival_exposure(phi, share))
+        if share:
+            result += self.permanent * math.log(share)
+            result += (self.counts.sum() - self.permanent) * math.log1p(-share)
+        elif self.permanent:
+            return -math.inf
+        return float(result + self.net_departures * math.log(phi) - phi * self.integrated_count)
+
+    def score(self, process: Process) -> dict[str, float]:
+        """Return the derivatives of `loglike`.
+
+        Where the statistics were expected under `model` itself, this is the exact score of the observed
+        data, by Fisher's identity.
+        """
+        name, share = process.trawl.rate_name, process.permanent_share
+        phi = process.trawl.params[name]
+        initial = self.starts * process.basis.checked_total() / phi
+        score = process.basis.gradient(self.sizes, self.counts, self.arrival_exposure(phi, share))
+        score[name] = (self.net_departures + (1 - share) * initial) / phi - self.integrated_count
+        if share:
+            score["b"] = self.permanent / share - (self.counts.sum() - self.permanent) / (1 - share) + initial
+        return score
+
+
+def complete_statistics(path: EventPath, with_initial: bool) -> tuple[Statistics, float]:
+    """Return the statistics of a path that carries its counts, and the rest of its log-likelihood."""
+    if path.truth is None:
+        raise DataError(
+            "The complete-data likelihood needs the true hidden counts, which this path does not carry. "
+            + remedy("Use {method}, or a path from simulate, from interval rows or with counts.", method="em")
+        )
+    truth = path.truth
+    sizes, changes = truth.moves(path.jumps)
+    alive = truth.initial.sum() + np.append(0, np.cumsum(changes))
+    distinct = np.union1d(truth.sizes, sizes)
+    position = np.searchsorted(distinct, sizes)
+    counts = np.bincount(position, np.isin(truth.causes, (ARRIVAL, PERMANENT)), len(distinct)).astype(float)
+    constant = 0.0
+    for size, first in zip(truth.sizes, truth.initial, strict=True):
+        steps = changes[sizes == size]
+        constant += float(np.log((first + np.cumsum(steps))[steps < 0] + 1.0).sum())
+        if with_initial:
+            counts[np.searchsorted(distinct, size)] += first
+            constant -= math.lgamma(first + 1.0)
+    integrated = float(alive @ np.diff(path.times, append=path.end))
+    permanent = float(np.sum(truth.causes == PERMANENT))
+    return Statistics(distinct, counts, permanent, integrated, path.n_jumps, path.duration, int(with_initial)), constant

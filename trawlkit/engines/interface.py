@@ -1,0 +1,252 @@
+"""What an engine must offer, which is a log-likelihood, and the capabilities that it may add."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Floats, Ints
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.events import EventPath
+from trawlkit.data.hidden_events import HiddenEvents
+from trawlkit.data.kinds import Kind
+from trawlkit.engines.laws import Moments, Pmf
+from trawlkit.errors import DataError, ModelError
+from trawlkit.newton import Surface
+from trawlkit.parameters import Space
+from trawlkit.process import Process
+
+
+class Engine(ABC):
+    """A log-likelihood of some data, as a function of the parameters.
+
+    Parameters
+    ----------
+    process : Process
+        Any member of the family. Each method takes the member to work with.
+    data : Dataset
+    initial, lags
+        As for `TrawlModel.fit`.
+
+    Attributes
+    ----------
+    kind : str
+        What it is the likelihood of. Only values of one kind can be compared.
+    """
+
+    #: The kind of data that it takes, and the methods that can fit with it, best first.
+    data_kind: ClassVar[Kind]
+    methods: ClassVar[tuple[str, ...]]
+    kind: str
+
+    def __init__(self, process: Process, data: Dataset, initial: str = "stationary", lags: int | None = None) -> None:
+        if initial not in ("stationary", "conditional"):
+            raise ModelError(f'initial must be "stationary" or "conditional", not {initial!r}.')
+        if refusal := self.refusal(process):
+            raise ModelError(refusal)
+        self.process, self.data, self.is_conditional, self.lags = process, data, initial == "conditional", lags
+
+    @classmethod
+    @abstractmethod
+    def refusal(cls, process: Process) -> str | None:
+        """Say why it cannot serve this process, if it cannot."""
+
+    @abstractmethod
+    def loglike(self, process: Process) -> float:
+        """Return the log-likelihood, -inf if the data are impossible."""
+
+    @classmethod
+    @abstractmethod
+    def prepare(cls, process: Process, data: Dataset, fixed: Collection[str]) -> Process:
+        """Raise `DataError` if there is nothing to estimate. Return the process, with sizes if its basis had none."""
+
+    @abstractmethod
+    def start(self, process: Process) -> Process:
+        """Give a starting value to each parameter that has none."""
+
+    def rival_starts(self, process: Process, fixed: Collection[str]) -> Iterator[Process]:
+        """Yield starts that may lead higher than the local maximum at `process`."""
+        return iter(())
+
+    @property
+    def terms(self) -> float:
+        """Roughly how many terms the log-likelihood sums, which sets its rounding noise."""
+        return float(self.data.nobs)
+
+    def explain_impossible(self, process: Process) -> DataError:
+        """Return the error for data whose likelihood is zero."""
+        return DataError(
+            f"The data are impossible under {process.basis.name}: its sizes cannot add up to some of the values, "
+            "or to the events behind them. Use a basis with more sizes."
+        )
+
+    def spread(self, n_jobs: int | None) -> AbstractContextManager[None]:
+        """Evaluate on several workers for a while, if there is anything to gain."""
+        return nullcontext()
+
+    def surface(self, space: Space) -> Surface:
+        """Return the log-likelihood as a function of position."""
+        score = self.score if isinstance(self, Scores) else None
+        return Surface(space, self.loglike, self.terms, score, lambda process: process.mean_hidden_count())
+
+
+class FullLikelihood(Engine):
+    """An engine whose `loglike` is the log probability of the data, and not a composite of parts."""
+
+
+class Scores(Engine):
+    """An engine with exact derivatives."""
+
+    @abstractmethod
+    def score(self, process: Process) -> tuple[float, dict[str, float]]:
+        """Return the log-likelihood and its derivatives by name."""
+
+
+class EMStep(NamedTuple):
+    """The log-likelihood and the score where a step of EM starts, and where it ends."""
+
+    loglike: float
+    score: dict[str, float]
+    target: Process
+
+
+class EMSteps(Scores):
+    """An engine that can take a step of EM."""
+
+    @abstractmethod
+    def em_step(self, process: Process, fixed: Collection[str]) -> EMStep:
+        """Take one step, holding the `fixed` parameters."""
+
+
+class Pieces(Engine):
+    """An engine whose log-likelihood is a sum over time, as sandwich errors need."""
+
+    @abstractmethod
+    def pieces(self, process: Process) -> list[Floats]:
+        """Split the log-likelihood of each series into consecutive pieces."""
+
+    def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
+        """Return the gradient of each piece, as a matrix for each series."""
+        columns = []
+        for step in 1e-5 * np.eye(len(position)):
+            above, below = self.pieces(space.at(position + step)), self.pieces(space.at(position - step))
+            columns.append([(high - low) / 2e-5 for high, low in zip(above, below, strict=True)])
+        return [np.column_stack(gradients) for gradients in zip(*columns, strict=True)]
+
+
+class States(ABC):
+    """What some or all of one series says of its hidden counts."""
+
+    loglike: float
+
+    @abstractmethod
+    def moments(self, times: Floats | None = None) -> Moments:
+        """Return the moments at increasing times, or else just after each row."""
+
+    @abstractmethod
+    def marginal(self, size: int, time: float) -> Pmf:
+        """Return the law of one count."""
+
+
+class FilteredJumps(States):
+    """The filter of an event path."""
+
+    @abstractmethod
+    def intensities(self, moments: Moments, times: Floats | None = None) -> tuple[Ints, Floats]:
+        """Return the sizes of jump, and their intensities where `moments` was asked."""
+
+    @abstractmethod
+    def residuals(self) -> Floats:
+        """Return the total intensity, integrated over each spell that ends in a jump."""
+
+
+class SmoothedJumps(States):
+    """The smoother of an event path."""
+
+    @abstractmethod
+    def causes(self) -> Floats:
+        """Return each jump's chances of being a departure, an arrival or a permanent move."""
+
+    @abstractmethod
+    def draw(self, count: int, rng: np.random.Generator) -> list[HiddenEvents]:
+        """Draw whole hidden paths."""
+
+
+class Filters(Engine):
+    """An engine that can filter and smooth."""
+
+    @abstractmethod
+    def filter(self, process: Process) -> Sequence[States]:
+        """Return the hidden counts of each series, given its past."""
+
+    @abstractmethod
+    def smooth(self, process: Process) -> Sequence[States]:
+        """Return the hidden counts of each series, given all of it."""
+
+
+class Forecasts(Engine):
+    """An engine that can look beyond the last series, and check its one-step predictions within each."""
+
+    #: Whether the residuals are Exp(1) under the model, not uniform; and whether they are independent.
+    are_residuals_exponential: ClassVar[bool] = False
+    are_residuals_independent: ClassVar[bool] = True
+
+    @abstractmethod
+    def predict(self, process: Process, horizons: list[float]) -> list[Pmf]:
+        """Return the laws of the value, these lengths of time after the end."""
+
+    @abstractmethod
+    def residuals(self, process: Process) -> list[pd.Series]:
+        """Return each series' residuals, by time."""
+
+    @abstractmethod
+    def changes(self, process: Process) -> tuple[pd.Series, pd.Series]:
+        """Return the observed and the expected share of each size of change from one row to the next."""
+
+
+class Continues(Engine):
+    """An engine that can simulate what follows the last series."""
+
+    @abstractmethod
+    def continuations(self, process: Process, duration: float, count: int, rng: np.random.Generator) -> list[EventPath]:
+        """Simulate until `duration` after the end, each time from a draw of the filtered hidden state."""
+
+
+class Online(ABC):
+    """A filter that is fed one jump at a time, and holds no history.
+
+    Attributes
+    ----------
+    loglike, moments
+        As they stand after the last `feed`.
+    """
+
+    loglike: float
+    moments: Moments
+
+    @abstractmethod
+    def feed(self, time: float, jump: int) -> bool:
+        """Take in a quiet spell and then a jump, which may be 0. If that is impossible, change nothing and say so."""
+
+    @abstractmethod
+    def intensities(self) -> tuple[Ints, Floats]:
+        """Return the sizes of jump and their intensities."""
+
+    @abstractmethod
+    def marginal(self, size: int) -> Pmf:
+        """Return the law of one count."""
+
+    @abstractmethod
+    def predict(self, value: int, horizons: list[float]) -> list[Pmf]:
+        """Return the laws of later values, given the present one."""
+
+
+class RunsOnline(Engine):
+    """An engine that can go on filtering from a path of one row."""
+
+    @abstractmethod
+    def online(self, process: Process, headroom: int) -> Online:
+        """Start the filter, keeping `headroom` times the states that look necessary."""

@@ -1,0 +1,126 @@
+"""What all engines for sampled series share: starting values, and residuals and scores from rolling predictions."""
+
+from abc import abstractmethod
+from collections.abc import Collection, Iterator
+
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Floats, Ints, log
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.sampled import SampledSeries
+from trawlkit.engines.feasibility import with_sizes
+from trawlkit.engines.interface import Forecasts
+from trawlkit.engines.laws import tabulate
+from trawlkit.engines.moment_matching import DEFAULT_LAGS, ROUGH, match_moments
+from trawlkit.errors import DataError, ModelError
+from trawlkit.messages import remedy
+from trawlkit.parameters import given_names
+from trawlkit.process import Process
+
+_MOST_SUGGESTED = 8
+
+#: Positions among some origins, a range of values, and a row of probabilities for each position or one for all.
+Block = tuple[Ints, Ints, Floats]
+
+
+class SnapshotEngine(Forecasts):
+    """An engine for sampled series."""
+
+    data_kind = "sampled"
+
+    @classmethod
+    def refusal(cls, process: Process) -> str | None:
+        """Refuse a price."""
+        if process.is_stationary:
+            return None
+        cause = "FleetingPriceModel needs the time of every move, but these data are a sampled series. "
+        return cause + remedy("If the rows are all the moves, say {kind}.", kind="events")
+
+    @classmethod
+    def prepare(cls, process: Process, data: Dataset, fixed: Collection[str]) -> Process:
+        """Check that the series vary. A basis with no sizes takes those of the changes, if they are few."""
+        if len(levels := data.marginal[0]) == 1:
+            raise DataError(
+                f"The series is constant at {levels[0]}, which says nothing of the rates. Use a longer series."
+            )
+        if not process.basis.has_sizes and (count := 2 * len(np.unique(np.abs(data.jump_counts[0])))) > _MOST_SUGGESTED:
+            raise ModelError(
+                f"The series changes by {count} different amounts, each of which may be several jumps. "
+                "Name the sizes with FiniteBasis(sizes=[...]), or use a parametric basis."
+            )
+        return with_sizes(process, data)
+
+    def start(self, process: Process) -> Process:
+        """Match the moments roughly."""
+        if len(given_names(process)) == len(process.params):
+            return process
+        return match_moments(process, self.data, self.lags or DEFAULT_LAGS, given_names(process), ROUGH)[0]
+
+    @abstractmethod
+    def rolling_laws(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
+        """Yield the laws of the value `lag` steps after each of some rows, given the data up to that row."""
+
+    @abstractmethod
+    def log_chance(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
+        """Return the log probability of one value `lag` steps after a series, however far out in the tail."""
+
+    def residuals(self, process: Process) -> list[pd.Series]:
+        """Return randomised probability integral transforms, one step ahead."""
+        rng, found = np.random.default_rng(self.data.seed), []
+        for series in self.data:
+            origins, targets = series.pairs(1)
+            table = self.score_forecasts(process, series, 1, origins, targets, exact_tails=False)
+            spread = (table["pit_upper"] - table["pit_lower"]) * rng.random(len(table))
+            found.append((table["pit_lower"] + spread).rename("resid"))
+        return found
+
+    def changes(self, process: Process) -> tuple[pd.Series, pd.Series]:
+        """Return the observed and the expected share of each size of change over one step."""
+        steps = [np.diff(series.values[np.array(series.pairs(1))], axis=0)[0] for series in self.data]
+        sizes, counts = np.unique(np.concatenate(steps).astype(np.int64), return_counts=True)
+        newcomers = tabulate(process.basis, process.trawl.area() * (1 - process.trawl.acf(self.data.dt)))
+        change, shown = newcomers.plus(newcomers.times(-1)), np.arange(sizes.min(initial=0), sizes.max(initial=0) + 1)
+        expected = pd.Series(change.probabilities, change.values).reindex(shown, fill_value=0.0)
+        return pd.Series(counts / max(counts.sum(), 1), sizes), expected
+
+    def score_forecasts(
+        self, process: Process, series: SampledSeries, lag: int, origins: Ints, targets: Ints, exact_tails: bool = True
+    ) -> pd.DataFrame:
+        """Return a row for each forecast, in ticks: its outcome, mean, scores and cumulative probabilities."""
+        latest, all_outcomes = (series.values[rows].astype(np.int64) for rows in (origins, targets))
+        mean, chance, below, rps = np.zeros((4, len(origins)))
+        for positions, values, laws in self.rolling_laws(process, series, lag, origins) if len(origins) else ():
+            outcomes, rows = all_outcomes[positions], np.arange(len(positions)) % len(laws)
+            column = np.clip(outcomes - values[0], 0, len(values) - 1)
+            cumulative = np.cumsum(laws, axis=1)
+            mean[positions] = (laws @ values)[rows]
+            chance[positions] = laws[rows, column] * (values[column] == outcomes)
+            below[positions] = cumulative[rows, column] - laws[rows, column]
+            # The sum of (F(v) - [outcome <= v]) ** 2: F ** 2 below the outcome, and (1 - F) ** 2 from it on.
+            left, right = (np.cumsum(terms, axis=1) - terms for terms in (cumulative**2, (1 - cumulative) ** 2))
+            rps[positions] = (
+                left[rows, column] + right[rows, -1] - right[rows, column] + np.abs(outcomes - values[column])
+            )
+        log_score = -log(chance)
+        for position in np.flatnonzero(chance < 1e-12).tolist() if exact_tails else ():
+            log_score[position] = -self.log_chance(
+                process, series[: origins[position] + 1], lag, all_outcomes[position]
+            )
+        columns = {"latest": latest, "outcome": all_outcomes, "mean": mean, "log_score": log_score}
+        cumulatives = {"pit_lower": np.clip(below, 0, 1), "pit_upper": np.clip(below + chance, 0, 1)}
+        return pd.DataFrame(columns | {"rps": rps} | cumulatives, index=series.index[targets])
+
+
+def by_latest_value(series: SampledSeries, origins: Ints) -> tuple[Ints, list[Ints]]:
+    """Return the distinct values at some rows, and the positions among the rows that have each."""
+    latest = series.values[origins].astype(np.int64)
+    order = np.argsort(latest, kind="stable")
+    distinct, starts = np.unique(latest[order], return_index=True)
+    return distinct, np.split(order, starts[1:])
+
+
+def last_value(series: SampledSeries) -> tuple[int, float]:
+    """Return the last value that is not missing, and the time from it to the last row."""
+    rows, levels = series.observed()
+    return int(levels[-1]), (series.steps[-1] - series.steps[rows[-1]]) * series.dt

@@ -1,0 +1,299 @@
+"""An estimate and its uncertainty."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri, stdtrit
+
+from trawlkit.arrays import Floats, check_alpha, read_only
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.screening import describe_quiet_rows, describe_rounding
+from trawlkit.engines.interface import Engine, Forecasts
+from trawlkit.engines.registry import engine_for, engine_of
+from trawlkit.errors import BoundaryWarning, ConvergenceWarning, DataWarning, warn
+from trawlkit.estimation.sandwich import RobustCovariance
+from trawlkit.messages import remedy
+from trawlkit.newton import Information
+from trawlkit.parameters import Range, Space
+from trawlkit.process import Process
+
+PERSISTENCE = (
+    "The model's errors stay correlated over much of the data, as under a trend, drifting rates or long memory. The "
+    "robust standard errors allow for what the data show of that, but may still be too small, and no estimator can do "
+    "better from so few independent stretches. Fit four or more separate series, or a trawl with longer memory."
+)
+
+
+@attrs.frozen
+class Settings:
+    """The options of a fit, with which it can be repeated."""
+
+    method: str
+    fixed: dict[str, float]
+    initial: str
+    lags: int | None
+    tol: float
+    max_iter: int
+    accelerate: bool = True
+
+
+class Residuals(NamedTuple):
+    """Residuals by time, and what the model says of their law."""
+
+    values: pd.Series
+    are_exponential: bool
+    are_independent: bool
+
+    @property
+    def uniforms(self) -> Floats:
+        """The residuals, transformed to be uniform under the model."""
+        return -np.expm1(-self.values.to_numpy()) if self.are_exponential else self.values.to_numpy()
+
+
+def _names(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(names)
+
+
+def _history(values: Any) -> Floats:
+    return read_only(np.array(values, dtype=float))
+
+
+def _interval(value: float, reach: float, allowed: Range) -> tuple[float, float]:
+    """Return a Wald interval, built in logs or logits so that it stays inside the range."""
+    if math.isnan(reach) or value not in allowed:
+        return math.nan, math.nan
+    if allowed == Range():
+        return value - reach, value + reach
+    centre, reach = allowed.to_line(value), reach / allowed.slope(value)
+    return allowed.from_line(centre - reach), allowed.from_line(centre + reach)
+
+
+@attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
+class Estimate:
+    """The numbers of a fit. `TrawlResults` documents them."""
+
+    model: Any  # a Process, of the class that was fitted
+    dataset: Dataset
+    settings: Settings
+    likelihood: str
+    is_maximum: bool
+    llf: float = attrs.field(converter=float)
+    history: Floats = attrs.field(converter=_history)
+    converged: bool = attrs.field(converter=bool)
+    boundary: tuple[str, ...] = attrs.field(converter=_names)
+    #: By position on the real line, like `score_variance`, the middle of the sandwich.
+    information: Information | None
+    score_variance: Floats | None
+    notes: tuple[str, ...] = attrs.field(converter=_names)
+    #: What `TrawlResults.robust` found. It takes the place of any other covariance.
+    robust_covariance: RobustCovariance | None = None
+
+    @property
+    def data(self) -> Any:
+        """The data, as an `EventPath` or a `SampledSeries`, or a list of them if a list was given."""
+        return self.dataset.unwrap(list(self.dataset))
+
+    @property
+    def method(self) -> str:
+        """The name of the estimator."""
+        return self.settings.method
+
+    @property
+    def nobs(self) -> int:
+        """The number of jumps, or of sampled values that are not missing."""
+        return self.dataset.nobs
+
+    @property
+    def n_iter(self) -> int:
+        """The number of iterations."""
+        return len(self.history) - 1
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, and any fixed values, by name."""
+        return pd.Series(self.model.params, name="estimate", dtype=float)
+
+    @property
+    def space(self) -> Space:
+        """The free parameters."""
+        return Space(self.model, self.settings.fixed)
+
+    def engine(self, data: Dataset | None = None) -> Engine:
+        """Return the engine of the likelihood that `llf` is, for these data or for others."""
+        data = self.dataset if data is None else data
+        return engine_of(self.method, data)(self.model, data, self.settings.initial, self.settings.lags)
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        """The residuals, from the best engine that has any."""
+        engine = engine_for(self.model, self.dataset, Forecasts)
+        found = engine.residuals(self.model)
+        values = pd.concat(found, keys=self.dataset.labels, names=["series"]) if self.dataset.is_list else found[0]
+        return Residuals(values, engine.are_residuals_exponential, engine.are_residuals_independent)
+
+    @property
+    def is_composite(self) -> bool:
+        """Whether `llf` is a pairwise log-likelihood, which counts each value many times."""
+        return self.settings.lags is not None
+
+    @property
+    def cov_type(self) -> str:
+        """Where the standard errors come from: "observed information", "sandwich" or "none"."""
+        if self.information is None:
+            return "none"
+        return "observed information" if self.score_variance is None and not self.robust_covariance else "sandwich"
+
+    @property
+    def error_df(self) -> float:
+        """The degrees of freedom of Student's t in intervals and tests: infinite unless the errors are robust."""
+        return self.robust_covariance.df if self.robust_covariance else math.inf
+
+    def critical_value(self, alpha: float) -> float:
+        """Return how many standard errors an interval at the level 1 - `alpha` reaches to each side."""
+        check_alpha(alpha)
+        return float(stdtrit(self.error_df, 1 - alpha / 2) if self.robust_covariance else ndtri(1 - alpha / 2))
+
+    @property
+    def df_model(self) -> float:
+        """The number of free parameters; for a pairwise fit, their effective number, trace(J H⁻¹)."""
+        if not self.is_composite:
+            return len(self.space.ranges)
+        if self.information is None or self.score_variance is None:
+            return math.nan
+        # A direction that runs to a boundary has no curvature to measure, so it costs as much as the average other one.
+        firm = len(self.space.ranges) - self.information.flat_directions.shape[1]
+        each = float(np.trace(self.score_variance @ self.information.inverse)) / firm if firm else 1.0
+        return each * len(self.space.ranges)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, ``2 df_model - 2 llf``. For a pairwise fit this is CLAIC. Lower is better."""
+        return 2 * self.df_model - 2 * self.llf
+
+    @property
+    def bic(self) -> float:
+        """Schwarz's criterion, ``log(nobs) df_model - 2 llf``. For a pairwise fit this is CLBIC."""
+        return math.log(max(self.nobs, 1)) * self.df_model - 2 * self.llf
+
+    @property
+    def position_covariance(self) -> Floats:
+        """The covariance of the free parameters' positions, in logs or logits."""
+        if self.robust_covariance:
+            return self.robust_covariance.matrix
+        if self.information is None:
+            return np.full((len(self.space.ranges),) * 2, np.nan)
+        bread = self.information.inverse
+        return bread if self.score_variance is None else bread @ self.score_variance @ bread
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance of the estimates, NaN for parameters that are fixed or on a boundary."""
+        slopes, names = self.space.slopes(self.model), list(self.model.params)
+        if self.information is not None:
+            slopes[self.information.undetermined] = np.nan
+        free = [names.index(name) for name in self.space.ranges]
+        matrix = np.full((len(names),) * 2, np.nan)
+        matrix[np.ix_(free, free)] = self.position_covariance * np.outer(slopes, slopes)
+        return pd.DataFrame(matrix, index=names, columns=names)
+
+    @property
+    def bse(self) -> pd.Series:
+        """The standard errors, NaN for parameters that are fixed or on a boundary."""
+        covariance = self.cov_params()
+        return pd.Series(np.sqrt(np.maximum(np.diag(covariance), 0.0)), index=covariance.index, name="std err")
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return confidence intervals, built in logs or logits so that they respect the parameters' ranges.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, by parameter.
+        """
+        params, ranges, critical = self.model.params, self.model.ranges, self.critical_value(alpha)
+        rows = [_interval(params[name], critical * error, ranges[name]) for name, error in self.bse.items()]
+        return pd.DataFrame(rows, index=list(params), columns=["lower", "upper"])
+
+    def derived(
+        self, functions: Mapping[str, Callable[[Any], float]] | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Return functions of the parameters, with standard errors by the delta method.
+
+        Parameters
+        ----------
+        functions : mapping, optional
+            Functions of a model, by name. The default is the half-life, the stationary mean and variance
+            and the mean hidden count; for a price, the shares and the sizes of the two variances, and the drift.
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``estimate``, ``std err``, ``lower`` and ``upper``.
+        """
+
+        def evaluate(model: Process) -> dict[str, tuple[float, Range]]:
+            if functions is None:
+                return model.quantities(self.dataset.parts[0].tick or 1.0)
+            return {name: (float(function(model)), Range()) for name, function in functions.items()}
+
+        space, centre = self.space, evaluate(self.model)
+        steps = 1e-5 * np.eye(len(space.ranges))
+        around = [(evaluate(space.at(space.origin + step)), evaluate(space.at(space.origin - step))) for step in steps]
+        flat = np.zeros((len(steps), 0)) if self.information is None else self.information.flat_directions
+        rows = {}
+        for name, (value, allowed) in centre.items():
+            slope = np.array([(above[name][0] - below[name][0]) / 2e-5 for above, below in around])
+            error = math.nan
+            if np.isfinite(slope).all():
+                error = math.sqrt(max(slope @ self.position_covariance @ slope, 0.0))
+                if np.linalg.norm(slope @ flat) > 0.1 * error:  # it depends on what the data leave open
+                    error = math.nan
+            rows[name] = [value, error, *_interval(value, self.critical_value(alpha) * error, allowed)]
+        return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "std err", "lower", "upper"])
+
+    def cautions(self) -> list[tuple[str, type[Warning]]]:
+        """Return what a reader of these numbers must be told, each with its class of warning."""
+        found: list[tuple[str, type[Warning]]] = []
+        if not self.converged:
+            ran_out = self.n_iter >= self.settings.max_iter
+            advice = "Raise max_iter, or continue from results.model." if ran_out else "Try other starting values."
+            stop = f"The fit did not converge, and stopped after {self.n_iter} iterations short of a maximum."
+            found.append((f"{stop} {advice}", ConvergenceWarning))
+        if self.boundary:
+            values = ", ".join(f"{name} = {self.model.params[name]:.4g}" for name in self.boundary)
+            message = (
+                f"On the boundary of the parameter space, or not determined by the data: {values}. The fit is as good "
+                "further out, so these have no standard errors. Consider a simpler model, or fix one of them."
+            )
+            found.append((message, BoundaryWarning))
+        if self.cov_type == "sandwich" and self.model.trawl.has_long_memory():
+            message = (
+                "The fitted trawl has long memory, under which the usual standard errors and information criteria "
+                + remedy("are not valid. The intervals of {bootstrap} come closer, though they too can be too short.")
+            )
+            found.append((message, DataWarning))
+        elif self.robust_covariance and self.robust_covariance.is_persistent:
+            found.append((PERSISTENCE, DataWarning))
+        return found + [(note, DataWarning) for note in (*self.clock_cautions(), *self.notes)]
+
+    def clock_cautions(self) -> list[str]:
+        """Return the signs that the times of the rows mislead the fit."""
+        hides_departures = self.model.basis.is_two_sided and self.method != "complete"
+        rounding = describe_rounding(self.dataset, self.model.trawl.area(), hides_departures)
+        return [note for note in (rounding, describe_quiet_rows(self.dataset)) if note]
+
+    def warn(self) -> None:
+        """Issue the `cautions` as warnings."""
+        for message, category in self.cautions():
+            warn(message, category)

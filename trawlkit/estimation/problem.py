@@ -1,0 +1,87 @@
+"""One fit in progress."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import attrs
+
+from trawlkit.arrays import Bools, Floats
+from trawlkit.engines.interface import Engine
+from trawlkit.estimation.estimate import Settings
+from trawlkit.newton import Information, Surface, climb
+from trawlkit.parameters import Space
+from trawlkit.process import Process
+
+
+@attrs.define(eq=False)
+class Problem:
+    """One fit in progress."""
+
+    settings: Settings
+    engine: Engine
+    start: Process
+    surface: Surface
+    #: The log-likelihood at the start and after each iteration.
+    history: list[float]
+    step: Callable[[], object]
+    notes: list[str] = attrs.Factory(list)
+
+    @property
+    def space(self) -> Space:
+        """The free parameters."""
+        return self.surface.space
+
+    @property
+    def iterations_left(self) -> int:
+        """How many more iterations are allowed."""
+        return max(self.settings.max_iter + 1 - len(self.history), 0)
+
+    def record(self, loglike: float) -> None:
+        """Note the end of an iteration."""
+        self.history.append(float(loglike))
+        self.step()
+
+    def try_again(self, start: Process, search: Callable[[Problem], Any]) -> Any:
+        """Search from another start. If that ends higher, count it as one iteration and return its answer."""
+        trial = attrs.evolve(self, start=start, history=[self.engine.loglike(start)])
+        answer = search(trial)
+        if not trial.history[-1] > self.history[-1] + 1e-4:
+            return None
+        self.record(trial.history[-1])
+        return answer
+
+    def best_mode(self, search: Callable[[Problem], Floats]) -> Floats:
+        """Run a local `search`, then run it again from the engine's rival starts for as long as that gains."""
+        position = search(self)
+        starts = self.engine.rival_starts(self.space.at(position), self.settings.fixed)
+        while self.iterations_left and (start := next(starts, None)) is not None:
+            if (reached := self.try_again(start, search)) is not None:
+                position, starts = reached, self.engine.rival_starts(self.space.at(reached), self.settings.fixed)
+        return position
+
+    def finish(self, position: Floats) -> Outcome:
+        """Confirm the maximum with Newton's method, whose Hessian gives the standard errors."""
+        maximum = climb(self.surface, position, self.settings.tol, self.iterations_left, self.record)
+        return Outcome(self.space.at(maximum.position), self.history[-1], maximum.information, maximum.converged)
+
+    def plug_in(self, process: Process, converged: bool, with_information: bool = True) -> Outcome:
+        """Report an estimate that does not maximise the engine, with the engine's value there."""
+        information = Information(self.surface.curvature(self.space.position(process))[2]) if with_information else None
+        self.history[:] = [self.engine.loglike(process)]
+        return Outcome(process, self.history[-1], information, converged)
+
+
+@attrs.frozen(eq=False)
+class Outcome:
+    """What a search found."""
+
+    process: Process
+    loglike: float
+    information: Information | None
+    converged: bool
+    #: Which free parameters are on a boundary, where there is no information to tell.
+    undetermined: Bools | None = None
+    #: The middle of the sandwich, where the plain information would mislead.
+    score_variance: Floats | None = None

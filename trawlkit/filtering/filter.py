@@ -1,0 +1,116 @@
+"""The public filter and smoother."""
+
+from typing import Any
+
+import attrs
+
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.events import EventPath
+from trawlkit.data.kinds import Kind
+from trawlkit.engines.interface import FilteredJumps, Filters, SmoothedJumps, States
+from trawlkit.engines.registry import engine_for
+from trawlkit.filtering.hidden_counts import FilteredPath, FilteredSeries, SmoothedPath, SmoothedSeries
+from trawlkit.filtering.online import OnlineFilter
+from trawlkit.process import Process
+
+
+def hidden_counts(process: Process, data: Dataset, smooth: bool) -> list[Any]:
+    """Filter or smooth each series."""
+    engine, found = engine_for(process, data, Filters), []
+    for series, states in zip(data, engine.smooth(process) if smooth else engine.filter(process), strict=True):
+        kinds = (
+            (FilteredJumps, FilteredPath),
+            (SmoothedJumps, SmoothedPath),
+            (States, SmoothedSeries if smooth else FilteredSeries),
+        )
+        kind: Any = next(kind for capability, kind in kinds if isinstance(states, capability))
+        found.append(kind(process, series, states.loglike, states))
+    return found
+
+
+@attrs.frozen
+class Filter:
+    """The exact filter: the hidden counts at each time, given the data up to then.
+
+    Parameters
+    ----------
+    model : TrawlModel or FleetingPriceModel
+        With `ExpTrawl`, and a value for every parameter.
+    """
+
+    model: Process
+
+    def run(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Any:
+        """Filter a whole series.
+
+        Parameters
+        ----------
+        data, kind, time_unit
+            As for `TrawlModel.fit`.
+
+        Returns
+        -------
+        FilteredPath or FilteredSeries
+            A list of them if `data` is a list.
+        """
+        dataset = self.model.read(data, kind, time_unit)
+        return dataset.unwrap(hidden_counts(self.model, dataset, smooth=False))
+
+    def start(
+        self,
+        value: Any,
+        time: Any = 0.0,
+        *,
+        tick: float | None = None,
+        time_unit: str | None = None,
+        headroom: int = 16,
+    ) -> OnlineFilter:
+        """Start filtering online, a jump at a time.
+
+        Parameters
+        ----------
+        value, time
+            The first value, and when it was seen.
+        tick, time_unit : optional
+            As for `EventPath`.
+        headroom : int
+            How many times more hidden states to keep than look necessary, since an online filter cannot
+            go back for more. If they run out it raises `LimitError`; it never gives an inexact answer.
+
+        Returns
+        -------
+        OnlineFilter
+        """
+        scale = self.model.time_scale
+        opening = EventPath([time], [value], tick=tick, time_unit=time_unit or scale.unit)
+        opening = opening if time_unit else scale.adopt(opening)
+        return OnlineFilter(self.model, opening, headroom)
+
+
+@attrs.frozen
+class Smoother:
+    """The exact smoother: the hidden counts at each time, given all the data.
+
+    Parameters
+    ----------
+    model : TrawlModel or FleetingPriceModel
+        With `ExpTrawl`, and a value for every parameter.
+    """
+
+    model: Process
+
+    def run(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Any:
+        """Smooth a whole series.
+
+        Parameters
+        ----------
+        data, kind, time_unit
+            As for `TrawlModel.fit`.
+
+        Returns
+        -------
+        SmoothedPath or SmoothedSeries
+            A list of them if `data` is a list.
+        """
+        dataset = self.model.read(data, kind, time_unit)
+        return dataset.unwrap(hidden_counts(self.model, dataset, smooth=True))

@@ -1,0 +1,218 @@
+"""Filtered and smoothed hidden counts, as labelled tables."""
+
+from functools import cached_property
+from typing import Any, Literal
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from trawlkit.arrays import Floats, Ints, Seed, check_alpha, check_count, first_true
+from trawlkit.bases.base import LevyBasis
+from trawlkit.data.events import EventPath
+from trawlkit.data.hidden_events import DEPARTURE, PERMANENT
+from trawlkit.data.levels import in_prices
+from trawlkit.engines.interface import FilteredJumps, SmoothedJumps, States
+from trawlkit.engines.laws import Moments, Pmf
+from trawlkit.errors import ModelError
+from trawlkit.process import Process
+
+
+def integer_band(mean: Floats, variance: Floats, alpha: float) -> tuple[Floats, Floats]:
+    """Return a normal interval for an integer, with its ends rounded but never past the mean."""
+    check_alpha(alpha)
+    reach = ndtri(1 - alpha / 2) * np.sqrt(variance)
+    return np.minimum(np.rint(mean - reach), mean), np.maximum(np.rint(mean + reach), mean)
+
+
+def by_size(values: Floats, sizes: Ints, index: pd.Index) -> pd.DataFrame:
+    """Label an array that has a row per time and a column per size."""
+    return pd.DataFrame(values, index=index, columns=pd.Index(sizes, name="size"))
+
+
+def count_series(table: Pmf) -> pd.Series:
+    """Label the law of a count."""
+    table = table.trimmed(0.0)
+    return pd.Series(table.probabilities, index=pd.Index(table.values, name="count"), name="probability")
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class HiddenCounts:
+    """The hidden counts of each size, given some or all of the data.
+
+    Tables are computed when first read. Where a basis has infinitely many sizes, they leave out those
+    that cannot be alive or are too rare to matter.
+
+    Attributes
+    ----------
+    model : TrawlModel or FleetingPriceModel
+    data : EventPath or SampledSeries
+    loglike : float
+        The log-likelihood of all the data.
+    """
+
+    model: Process
+    data: Any
+    loglike: float
+    _states: States
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.data!r}, loglike={self.loglike:.4f})"
+
+    @cached_property
+    def _moments(self) -> Moments:
+        return self._states.moments()
+
+    @property
+    def mean(self) -> pd.DataFrame:
+        """The expected counts, with a row per row of the data and a column per size."""
+        return by_size(self._moments.mean.copy(), self._moments.sizes, self.data.index)
+
+    @property
+    def var(self) -> pd.DataFrame:
+        """The variances of the counts, laid out like `mean`."""
+        return by_size(self._moments.var.copy(), self._moments.sizes, self.data.index)
+
+    def at(self, times: Any, what: Literal["mean", "var", "intensities"] = "mean") -> pd.DataFrame:
+        """Return a table at any times in the window of observation.
+
+        Parameters
+        ----------
+        times : array-like of numbers or datetimes
+            At the time of a jump, the answer is the one just after it.
+        what : {"mean", "var", "intensities"}
+            Which table. Only the filter of an event path has intensities.
+
+        Returns
+        -------
+        DataFrame
+            A row per time and a column per size.
+        """
+        instants = self.data.locate(times)
+        order = np.argsort(instants, kind="stable")
+        sizes, table = self._table(what, self._states.moments(instants[order]), instants[order])
+        return by_size(table[np.argsort(order)], sizes, self.data.clock.labels(instants))
+
+    def _table(self, what: str, moments: Moments, times: Floats) -> tuple[Ints, Floats]:
+        if what not in ("mean", "var"):
+            raise ModelError(f'{type(self).__name__} has no table {what!r}. Ask for "mean" or "var".')
+        return moments.sizes, getattr(moments, what)
+
+    def pmf(self, size: int, time: Any) -> pd.Series:
+        """Return the law of one hidden count.
+
+        Parameters
+        ----------
+        size : int
+            The size of the events counted.
+        time : number or datetime
+            Any time in the window of observation.
+
+        Returns
+        -------
+        Series
+            Probabilities by count. Counts left out have a negligible probability.
+        """
+        require_size(self.model.basis, size)
+        return count_series(self._states.marginal(int(size), float(self.data.locate(time)[0])))
+
+    def efficient_price(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the price less its fleeting part, at each row. For `FleetingPriceModel` only.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the level of the band: a normal interval from the exact mean and `std`, rounded to ticks.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``price``, ``mean``, ``std``, ``lower`` and ``upper``, in the data's price units.
+        """
+        self.model.require("efficient price")
+        moments, prices = self._moments, self.data.values
+        mean = prices - moments.mean @ moments.sizes
+        lower, upper = integer_band(mean, moments.noise_var, alpha)
+        columns = {"price": prices, "mean": mean, "std": np.sqrt(moments.noise_var), "lower": lower, "upper": upper}
+        return in_prices(pd.DataFrame(columns, index=self.data.index), self.data.tick)
+
+
+def require_size(basis: LevyBasis, size: Any) -> None:
+    """Raise `ModelError` unless the basis has events of this size."""
+    if size % 1 or first_true(basis.allows(np.array([int(size)]))) is None:
+        raise ModelError(f"{basis} has no events of size {size}. Ask for one of the columns of .mean.")
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class FilteredSeries(HiddenCounts):
+    """The hidden counts at each time, given the samples up to that time. See `HiddenCounts`."""
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class SmoothedSeries(FilteredSeries):
+    """The hidden counts at each time, given all the samples. See `HiddenCounts`."""
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class FilteredPath(HiddenCounts):
+    """The hidden counts at each time, given the path up to that time. See `HiddenCounts`."""
+
+    _states: FilteredJumps
+
+    def _table(self, what: str, moments: Moments, times: Floats) -> tuple[Ints, Floats]:
+        return (
+            self._states.intensities(moments, times) if what == "intensities" else super()._table(what, moments, times)
+        )
+
+    @property
+    def intensities(self) -> pd.DataFrame:
+        """The conditional intensity of each size of jump, just after each row."""
+        sizes, table = self._states.intensities(self._moments)
+        return by_size(table, sizes, self.data.index)
+
+    @cached_property
+    def _residuals(self) -> Floats:
+        return self._states.residuals()
+
+    @property
+    def resid(self) -> pd.Series:
+        """The total intensity integrated up to each jump from the last: independent Exp(1) under the model."""
+        return pd.Series(self._residuals, index=self.data.index[1:], name="resid", copy=True)
+
+
+@attrs.frozen(eq=False, repr=False, slots=False)
+class SmoothedPath(HiddenCounts):
+    """The hidden counts at each time, given the whole path. See `HiddenCounts`."""
+
+    _states: SmoothedJumps
+
+    @property
+    def arrival_probability(self) -> pd.Series:
+        """For each jump, the probability that an event arrived, and not that one departed."""
+        chances = np.minimum(self._states.causes()[:, DEPARTURE + 1 :].sum(axis=1), 1.0)
+        return pd.Series(chances, index=self.data.index[1:], name="arrival_probability")
+
+    @property
+    def permanent_probability(self) -> pd.Series:
+        """For each jump, the probability that it never reverts. It is zero under `TrawlModel`."""
+        chances = self._states.causes()[:, PERMANENT].copy()
+        return pd.Series(chances, index=self.data.index[1:], name="permanent_probability")
+
+    def draw(self, count: int = 1, *, rng: Seed = None) -> list[EventPath]:
+        """Draw whole hidden paths from the smoothing distribution.
+
+        Parameters
+        ----------
+        count : int
+            How many independent draws.
+        rng : int or Generator, optional
+            The source of randomness.
+
+        Returns
+        -------
+        list of EventPath
+            Copies of the observed path, each carrying one draw as its ``counts``.
+        """
+        check_count("count", count)
+        return [self.data.replace(truth=events) for events in self._states.draw(count, np.random.default_rng(rng))]

@@ -1,0 +1,108 @@
+"""Predictive laws."""
+
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import check_alpha
+from trawlkit.data.horizons import Horizons, read_horizons
+from trawlkit.data.levels import in_prices
+from trawlkit.data.series import Observed
+from trawlkit.engines.interface import Forecasts
+from trawlkit.engines.laws import Pmf
+from trawlkit.engines.registry import engine_for
+from trawlkit.errors import ModelError
+from trawlkit.process import Process
+
+
+@attrs.frozen(eq=False, repr=False)
+class Forecast:
+    """The predictive law of the process at one horizon or several, with the parameters taken as known.
+
+    With one horizon, the attributes are numbers and `pmf` is a Series. With several, they gain an axis
+    of horizons. Values are prices if the data had a tick.
+    """
+
+    _ahead: Horizons
+    _tables: list[Pmf]
+    _tick: float | None
+
+    @property
+    def horizons(self) -> list[float]:
+        """The lengths of time ahead."""
+        return self._ahead.lengths
+
+    @property
+    def times(self) -> pd.Index:
+        """The time of each forecast."""
+        return self._ahead.times
+
+    def __repr__(self) -> str:
+        table = self._by_horizon([[*self._moments(law)] for law in self._tables], ["mean", "var"])
+        return f"Forecast\n{table.join(self._quantiles([0.025, 0.975], ['2.5%', '97.5%'])).assign(time=self.times)}"
+
+    def _by_horizon(self, rows: Any, columns: Any) -> pd.DataFrame:
+        return pd.DataFrame(rows, index=pd.Index(self.horizons, name="horizon"), columns=columns)
+
+    def _squeeze(self, table: Any) -> Any:
+        return table.iloc[0] if self._ahead.is_scalar else table
+
+    def _moments(self, table: Pmf) -> tuple[float, float]:
+        mean, tick = float(table.probabilities @ table.values), self._tick or 1
+        return mean * tick, float(table.probabilities @ (table.values - mean) ** 2) * tick**2
+
+    def _quantiles(self, levels: Any, names: Any) -> pd.DataFrame:
+        rows = [law.first + np.searchsorted(np.cumsum(law.probabilities)[:-1], levels) for law in self._tables]
+        return self._by_horizon(in_prices(np.array(rows), self._tick), names)
+
+    @property
+    def pmf(self) -> Any:
+        """The probabilities by value: a Series, or a DataFrame with a column per horizon."""
+        values = Pmf.mixture([(1.0, table) for table in self._tables]).values
+        columns = [pd.Series(law.probabilities, law.values).reindex(values, fill_value=0.0) for law in self._tables]
+        frame = self._by_horizon(np.array(columns), pd.Index(in_prices(values, self._tick), name="value"))
+        return frame.iloc[0].rename("probability") if self._ahead.is_scalar else frame.T
+
+    @property
+    def mean(self) -> Any:
+        """The predictive mean."""
+        return self._squeeze(self._by_horizon([self._moments(law)[0] for law in self._tables], ["mean"])["mean"])
+
+    @property
+    def var(self) -> Any:
+        """The predictive variance."""
+        return self._squeeze(self._by_horizon([self._moments(law)[1] for law in self._tables], ["var"])["var"])
+
+    def quantile(self, q: Any) -> Any:
+        """Return the smallest value whose cumulative probability reaches `q`.
+
+        Parameters
+        ----------
+        q : float or array-like
+            Levels strictly between 0 and 1. Several add an axis to the answer.
+        """
+        levels = np.atleast_1d(q)
+        if not ((levels > 0) & (levels < 1)).all():
+            raise ModelError(f"Quantile levels must be strictly between 0 and 1, not {q!r}.")
+        table = self._quantiles(levels, levels)
+        return self._squeeze(table if np.ndim(q) else table.iloc[:, 0])
+
+    def interval(self, alpha: float = 0.05) -> Any:
+        """Return the ``lower`` and ``upper`` ends of a central interval with a chance of at least 1 - alpha.
+
+        Parameters
+        ----------
+        alpha : float
+            The chance left outside, half on each side.
+        """
+        check_alpha(alpha)
+        return self._squeeze(self._quantiles([alpha / 2, 1 - alpha / 2], ["lower", "upper"]))
+
+
+def forecast(process: Process, series: Observed, horizon: Any, steps: Any = None) -> Forecast:
+    """Return the predictive law after the end of one series."""
+    horizons, engine = read_horizons(series, horizon, steps), engine_for(process, process.read(series), Forecasts)
+    process._require_values()
+    return Forecast(horizons, engine.predict(process, horizons.lengths), series.tick)

@@ -1,0 +1,196 @@
+"""The composed parameters of a model, with their closed forms. This is all that the layers below the verbs know."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import attrs
+import numpy as np
+
+from trawlkit.arrays import like
+from trawlkit.bases.base import LevyBasis
+from trawlkit.data.coerce import as_dataset
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.kinds import Kind
+from trawlkit.data.scale import TimeScale
+from trawlkit.errors import ModelError
+from trawlkit.messages import remedy
+from trawlkit.parameters import Parametric, Range, parameter
+from trawlkit.trawls.base import Trawl
+
+_LACKING = {
+    "autocorrelation": "A price is not stationary, so it has no autocorrelation. Use signature_table instead.",
+    "marginal law": "A price is not stationary, so it has no marginal law. Use signature_table instead.",
+    "signature": "The variance signature is for FleetingPriceModel. Use acf_table instead.",
+    "efficient price": remedy("A stationary process has no efficient price. Use {prices}."),
+}
+
+
+@attrs.frozen
+class Process(Parametric, ABC):
+    """A basis and a trawl."""
+
+    basis: LevyBasis
+    trawl: Trawl
+    #: How the data of a fitted model count time. Other data are read in the same unit, and at the same step.
+    time_scale: TimeScale = attrs.field(default=TimeScale(), kw_only=True, eq=False, repr=False)
+
+    #: Whether every event departs in the end.
+    is_stationary: ClassVar[bool]
+    #: What it has that can be set beside the data.
+    features: ClassVar[tuple[str, ...]]
+
+    def __attrs_post_init__(self) -> None:
+        if not (isinstance(self.basis, LevyBasis) and isinstance(self.trawl, Trawl)):
+            raise ModelError(
+                f"A model takes a basis and then a trawl, as in {type(self).__name__}(Skellam(), ExpTrawl()), "
+                f"not {self.basis!r} and {self.trawl!r}."
+            )
+        names = [*self.basis.ranges, *self.trawl_names.values(), *self._extra_ranges]
+        if len(set(names)) < len(names):
+            raise ModelError(f"Two parameters share a name, among {', '.join(names)}. Rename one in its class.")
+
+    @property
+    def trawl_names(self) -> dict[str, str]:
+        """The model's name for each parameter of the trawl: ``trawl.scale`` if the basis has a ``scale`` too."""
+        taken = () if self.trawl.memoryless else self.basis.ranges
+        return {name: f"trawl.{name}" if name in taken else name for name in self.trawl.ranges}
+
+    @property
+    def _extra_ranges(self) -> Mapping[str, Range]:
+        return super().ranges
+
+    @property
+    def ranges(self) -> Mapping[str, Range]:
+        """The range of each parameter, by name."""
+        of_trawl = dict(zip(self.trawl_names.values(), self.trawl.ranges.values(), strict=True))
+        return {**self.basis.ranges, **of_trawl, **self._extra_ranges}
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The value of each parameter by name, None where it is unset."""
+        of_trawl = dict(zip(self.trawl_names.values(), self.trawl.params.values(), strict=True))
+        return self.basis.params | of_trawl | {name: getattr(self, name) for name in self._extra_ranges}
+
+    def _replace(self, params: Mapping[str, float | None]) -> Self:
+        extra: dict[str, Any] = {name: params[name] for name in self._extra_ranges if name in params}
+        trawl = self.trawl._replace(
+            {name: params[alias] for name, alias in self.trawl_names.items() if alias in params}
+        )
+        return attrs.evolve(self, basis=self.basis._replace(params), trawl=trawl, **extra)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the keyword arguments that rebuild this model, apart from what it learnt from its data."""
+        return {name: value for name, value in super().arguments().items() if name != "time_scale"}
+
+    def read(self, data: Any, kind: Kind | None = None, time_unit: str | None = None) -> Dataset:
+        """Coerce data in the unit of time that the parameters are in, and refuse any that count in another."""
+        dataset = as_dataset(data, kind, time_unit, self.time_scale)
+        for series in dataset:
+            self.time_scale.require(series)
+        return dataset
+
+    @property
+    def name(self) -> str:
+        """The name that summaries show."""
+        return f"{type(self).__name__}({self.basis.name}, {self.trawl.name})"
+
+    @property
+    @abstractmethod
+    def permanent_share(self) -> float:
+        """The share of arrivals that never depart."""
+
+    @abstractmethod
+    def quantities(self, tick: float = 1.0) -> dict[str, tuple[float, Range]]:
+        """Return the derived quantities that summaries show, each with its range."""
+
+    def mean_hidden_count(self) -> float:
+        """Return the stationary mean number of live events that will depart."""
+        self._require_values()
+        return (1 - self.permanent_share) * self.basis.checked_total() * self.trawl.area()
+
+    def require(self, feature: str) -> None:
+        """Raise `ModelError` unless this is one of its `features`."""
+        if feature not in self.features:
+            raise ModelError(_LACKING[feature])
+
+
+@attrs.frozen
+class StationaryProcess(Process):
+    """The total size of the events that are alive."""
+
+    is_stationary: ClassVar[bool] = True
+    features: ClassVar[tuple[str, ...]] = ("autocorrelation", "marginal law")
+
+    @property
+    def permanent_share(self) -> float:
+        """Zero: every event departs."""
+        return 0.0
+
+    def mean(self) -> float:
+        """Return the stationary mean."""
+        self._require_values()
+        return self.trawl.area() * self.basis.moment(1)
+
+    def var(self) -> float:
+        """Return the stationary variance."""
+        self._require_values()
+        return self.trawl.area() * self.basis.moment(2)
+
+    def acf(self, lags: Any) -> Any:
+        """Return the autocorrelation at `lags`, in units of time."""
+        return self.trawl.acf(lags)
+
+    def pmf(self, values: Any) -> Any:
+        """Return the stationary probability of each of `values`."""
+        self._require_values()
+        return like(values, np.exp(self.basis.logpmf(np.ravel(values), self.trawl.area())))
+
+    def quantities(self, tick: float = 1.0) -> dict[str, tuple[float, Range]]:
+        """Return the derived quantities that summaries show, each with its range."""
+        return {
+            "half_life": (self.trawl.half_life(), Range(0)),
+            "mean": (self.mean() * tick, Range(0) if self.basis.is_non_negative else Range()),
+            "variance": (self.var() * tick**2, Range(0)),
+            "mean_hidden_count": (self.mean_hidden_count(), Range(0)),
+        }
+
+
+@attrs.frozen
+class PriceProcess(Process):
+    """A price, in which a share `b` of the events never depart."""
+
+    b: float | None = parameter(lower=0, upper=1)
+
+    is_stationary: ClassVar[bool] = False
+    features: ClassVar[tuple[str, ...]] = ("signature", "efficient price")
+
+    @property
+    def permanent_share(self) -> float:
+        """The parameter `b`."""
+        return self.b  # type: ignore[return-value]
+
+    def signature(self, spans: Any) -> Any:
+        """Return the mean squared change of price per unit of time, in ticks, over each of `spans`."""
+        self._require_values()
+        share, lengths = self.permanent_share, np.ravel(spans).astype(float)
+        if not (lengths > 0).all():
+            raise ModelError(f"The spans must be positive lengths of time, not {spans!r}.")
+        renewed = self.trawl.area() * (1 - self.trawl.acf(lengths)) / lengths
+        drift = share * self.basis.moment(1)
+        return like(spans, self.basis.moment(2) * (share + 2 * (1 - share) * renewed) + drift**2 * lengths)
+
+    def quantities(self, tick: float = 1.0) -> dict[str, tuple[float, Range]]:
+        """Return the derived quantities that summaries show, each with its range."""
+        self._require_values()
+        share, volatility = self.permanent_share, self.basis.moment(2) * tick**2
+        # A fleeting move counts twice in the sum of squared moves: when it comes, and when it goes.
+        return {
+            "half_life": (self.trawl.half_life(), Range(0)),
+            "permanent_variance_share": (share / (2 - share), Range(0, 1)),
+            "fleeting_variance_share": (2 * (1 - share) / (2 - share), Range(0, 1)),
+            "efficient_variance_rate": (share * volatility, Range(0)),
+            "noise_variance": ((1 - share) * volatility * self.trawl.area(), Range(0)),
+            "mean_hidden_count": (self.mean_hidden_count(), Range(0)),
+            "drift": (share * self.basis.moment(1) * tick, Range()),
+        }

@@ -1,0 +1,98 @@
+"""What a fit's summary says."""
+
+import math
+
+import pandas as pd
+
+from trawlkit.data.levels import in_prices
+from trawlkit.errors import DataError, LimitError
+from trawlkit.estimation.estimate import Estimate
+from trawlkit.messages import message_of, remedy
+from trawlkit.results.diagnostics import residual_tests
+from trawlkit.results.summary import Summary
+
+
+def _facts(fit: Estimate, derived: pd.DataFrame) -> dict[str, str]:
+    facts, clock = fit.dataset.facts(), fit.dataset.clock
+    if clock.is_dated:
+        facts["Half-life"] = clock.say(derived.loc["half_life", "estimate"])
+    if tick := fit.dataset.parts[0].tick:
+        facts["Tick"] = f"{tick:g}"
+    if "drift" in derived.index:
+        facts["Price change"] = "{:+.6g} seen, {:+.3g} by the drift".format(*_changes(fit, derived))
+    aic, bic = ("CLAIC", "CLBIC") if fit.is_composite else ("AIC", "BIC")
+    numbers = {"Log-likelihood": fit.llf, aic: fit.aic, bic: fit.bic}
+    return facts | {
+        "Method": fit.method,
+        "Converged": ("yes" if fit.converged else "NO") + (f", in {fit.n_iter} iterations" if fit.n_iter else ""),
+        "Likelihood": fit.likelihood,
+        **{name: f"{value:.4f}" for name, value in numbers.items() if not math.isnan(value)},
+        "Standard errors": _errors(fit),
+    }
+
+
+def _changes(fit: Estimate, derived: pd.DataFrame) -> tuple[float, float]:
+    """Return a price's change over the data, and the change that the fitted drift implies."""
+    seen = sum(int(path.values[-1] - path.values[0]) for path in fit.dataset)
+    return in_prices(seen, fit.dataset.parts[0].tick), derived.loc["drift", "estimate"] * fit.dataset.duration
+
+
+def _drift_notes(fit: Estimate, derived: pd.DataFrame) -> list[str]:
+    """Say so if the drift is further from the price's change than the model's own randomness allows."""
+    if "drift" not in derived.index:
+        return []
+    (seen, implied), values = _changes(fit, derived), derived["estimate"]
+    variance = (
+        values["efficient_variance_rate"] * fit.dataset.duration + 2 * len(fit.dataset) * values["noise_variance"]
+    )
+    if (seen - implied) ** 2 <= 4 * variance:
+        return []
+    return [
+        f"The fitted drift implies a change of {implied:+.3g} over the data, but the price changed by {seen:+.6g}. The "
+        "rates of rises and falls have been bent to fit which moves revert, so do not trust the drift or long "
+        "forecasts."
+    ]
+
+
+def _errors(fit: Estimate) -> str:
+    robust = fit.robust_covariance
+    if robust is None or robust.df == math.inf:
+        return fit.cov_type
+    return f"sandwich{', by series' * bool(robust.clusters)}, t with {robust.df:g} df"
+
+
+def summarise(fit: Estimate, alpha: float, title: str | None) -> Summary:
+    """Gather the facts, the tables and the notes."""
+    ends = {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
+    parameters = pd.concat([fit.params, fit.bse, fit.conf_int(alpha)], axis=1).astype(object)
+    for names, status in ((fit.settings.fixed, "fixed"), (fit.boundary, "boundary")):
+        parameters.loc[list(names), "std err"] = status
+    derived = fit.derived(alpha=alpha)
+    tables = [
+        parameters.rename(columns=ends).rename_axis("Parameter"),
+        derived.rename(columns=ends).rename_axis("Derived quantity"),
+    ]
+    notes = [message for message, _ in fit.cautions()] + _drift_notes(fit, derived)
+    if fit.information is None:
+        notes.append(remedy("The method of moments gives no standard errors here. Use {bootstrap}."))
+    if not fit.is_maximum:
+        notes.append("The log-likelihood is its value at these estimates, which were not chosen to maximise it.")
+    try:
+        tests = residual_tests(fit)
+    except (DataError, LimitError) as error:
+        notes.append("There are no residual tests. " + message_of(error))
+    else:
+        if len(tests):
+            tables.append(tests.rename(columns={"pvalue": "p-value"}).rename_axis("Residual test"))
+        if (tests["pvalue"] < 0.01).any():
+            advice = (
+                remedy(" Prefer the standard errors of {robust}.")
+                if not fit.robust_covariance and fit.is_maximum
+                else ""
+            )
+            notes.append(
+                "The residual tests reject the model at the 1% level: it is a poor fit to these data." + advice
+            )
+    if (source := fit.dataset.source) and source.remarks:
+        notes.append(f"On reading: {' '.join(source.remarks)}")
+    return Summary(fit.model.name if title is None else title, _facts(fit, derived), tables, notes)

@@ -1,0 +1,276 @@
+"""The pictures of an estimate, which are also the ``plot_*`` methods of `TrawlResults`."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from trawlkit.data.horizons import Horizons, read_span
+from trawlkit.data.series import Observed
+from trawlkit.engines.interface import Forecasts
+from trawlkit.engines.registry import engine_for
+from trawlkit.errors import DataError
+from trawlkit.estimation.estimate import Estimate
+from trawlkit.filtering.filter import hidden_counts
+from trawlkit.filtering.hidden_counts import integer_band, require_size
+from trawlkit.filtering.initial_bounds import initial_bounds
+from trawlkit.forecasting.forecast import Forecast
+from trawlkit.results import diagnostics, inference
+from trawlkit.results.reporting.drawing import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Timeline,
+    axes_or_new,
+    drop_shared_label,
+    finish,
+    in_unit,
+    versus,
+    whole_ticks,
+)
+
+Window = tuple[Any, Any] | None
+_MOST_PANELS = 4
+
+
+def _hidden(fit: Estimate, series: Observed, smoothed: bool) -> Any:
+    return hidden_counts(fit.model, fit.model.read(series), smoothed)[0]
+
+
+def plot_path(fit: Estimate, ax: Any = None, *, window: Window = None, series: int | str = 0) -> Any:
+    """Plot the data.
+
+    Parameters
+    ----------
+    ax : Axes, optional
+    window : pair of numbers or datetimes, optional
+        The times to show.
+    series : int or str
+        Which series, by position or by label, if a list was fitted.
+
+    Returns
+    -------
+    Axes
+    """
+    (ax,), data = axes_or_new(ax, 1), fit.dataset.pick(series)
+    timeline = Timeline.over(data, window)
+    timeline.line(ax, data.to_series(), BLUE, with_range=True)
+    if not data.tick:
+        whole_ticks(ax.yaxis)
+    return timeline.finish(ax, "Observed path", "price" if data.tick else "value")
+
+
+def plot_counts(
+    fit: Estimate,
+    axes: Any = None,
+    *,
+    sizes: Sequence[int] | None = None,
+    smoothed: bool = True,
+    alpha: float = 0.05,
+    window: Window = None,
+    series: int | str = 0,
+) -> Any:
+    """Plot the expected hidden counts with bands, and the true counts if the path carries them.
+
+    Parameters
+    ----------
+    axes : sequence of Axes, optional
+        One for each size.
+    sizes : sequence of int, optional
+        By default the four with the most events alive, or as many as there are axes.
+    smoothed : bool
+        Whether to condition on all the data, or only on the past.
+    alpha : float
+        One less the level of the band: a normal interval from the exact mean and variance, rounded.
+    window, series
+        As for `plot_path`.
+
+    Returns
+    -------
+    ndarray of Axes
+    """
+    data = fit.dataset.pick(series)
+    hidden = _hidden(fit, data, smoothed)
+    mean, var, truth = hidden.mean, hidden.var, getattr(data, "counts", None)
+    if sizes is None:
+        sizes = sorted(mean.mean().nlargest(_MOST_PANELS if axes is None else np.size(axes)).index, reverse=True)
+    timeline, axes = Timeline.over(data, window), axes_or_new(axes, len(sizes), height=2.3, sharex=True)
+    for ax, size in zip(axes, sizes, strict=True):
+        require_size(fit.model.basis, size)
+        centre, spread = (table.reindex(columns=[size], fill_value=0.0)[size].to_numpy() for table in (mean, var))
+        lower, upper = integer_band(centre, spread, alpha)
+        timeline.band(ax, np.maximum(lower, 0), upper, BLUE, f"{100 * (1 - alpha):g}% band")
+        if truth is not None:
+            timeline.line(ax, truth.reindex(columns=[size], fill_value=0)[size], ORANGE, "true")
+        timeline.line(ax, centre, BLUE, "smoothed" if smoothed else "filtered")
+        whole_ticks(ax.yaxis)
+        timeline.finish(ax, f"Events of size {size:+d}", "count")
+        drop_shared_label(ax)
+    return axes
+
+
+def plot_efficient_price(
+    fit: Estimate,
+    ax: Any = None,
+    *,
+    smoothed: bool = True,
+    alpha: float = 0.05,
+    window: Window = None,
+    series: int | str = 0,
+) -> Any:
+    """Plot the price and the efficient price with its band. The arguments are as for `plot_counts`."""
+    fit.model.require("efficient price")
+    data = fit.dataset.pick(series)
+    table = (_hidden(fit, data, smoothed)).efficient_price(alpha)
+    timeline, (ax,) = Timeline.over(data, window), axes_or_new(ax, 1, height=3.8)
+    timeline.band(ax, table["lower"], table["upper"], BLUE, f"{100 * (1 - alpha):g}% band")
+    timeline.line(ax, table["price"], GREY, "price", lw=0.7)
+    if data.truth is not None:
+        timeline.line(ax, data.efficient_price, ORANGE, "true")
+    timeline.line(ax, table["mean"], BLUE, "efficient", lw=1.4)
+    ax.ticklabel_format(axis="y", useOffset=False)
+    return timeline.finish(ax, f"{'Smoothed' if smoothed else 'Filtered'} efficient price", "price")
+
+
+def plot_signature(fit: Estimate, ax: Any = None, *, spans: Any = None) -> Any:
+    """Plot a price's variance signature on `ax`, empirical against fitted. See `signature_table`."""
+    table, (ax,) = diagnostics.signature_table(fit, spans), axes_or_new(ax, 1)
+    versus(ax, table, bars=False)
+    ax.set(xscale="log", ylim=(0, None))
+    return finish(ax, "Variance signature", in_unit("span", fit.dataset), "squared change per unit time")
+
+
+def plot_diagnostics(fit: Estimate, axes: Any = None) -> Any:
+    """Plot the residuals' law and correlation, and fitted against empirical features, on six `axes`."""
+    resid, events = fit.residuals.values.to_numpy(), fit.residuals.are_exponential
+    if len(resid) < 5:
+        raise DataError(f"There are only {len(resid)} residuals, too few to plot. Use a longer series.")
+    axes, uniforms = axes_or_new(axes, 6, columns=3), fit.residuals.uniforms
+    axes[0].hist(uniforms, np.linspace(0, 1, 21), density=True, color=BLUE, alpha=0.45)
+    axes[0].axhline(1, color=ORANGE)
+    finish(axes[0], "Residuals as probabilities", "probability integral transform", "density")
+
+    tails = np.geomspace(1 - 0.5 / len(resid), 0.5 / len(resid), 150)
+    levels, expected = (1 - tails, -np.log(tails)) if events else (np.linspace(0, 1, 101),) * 2
+    axes[1].plot(expected, np.quantile(resid, levels), "o", color=BLUE, ms=2.5)
+    axes[1].plot(expected, expected, color=ORANGE)
+    finish(axes[1], "Residual quantiles", "exponential" if events else "uniform", "observed")
+
+    lags = min(20, len(resid) - 2)
+    axes[2].bar(np.arange(1, lags + 1), diagnostics.autocorrelations(uniforms, lags), color=BLUE, alpha=0.7)
+    axes[2].axhspan(*(sign * 1.96 / math.sqrt(len(resid)) for sign in (-1, 1)), color=ORANGE, alpha=0.2, lw=0)
+    whole_ticks(axes[2].xaxis)
+    finish(axes[2], "Residual autocorrelation", "lag")
+
+    if "autocorrelation" in fit.model.features:
+        versus(axes[3], diagnostics.acf_table(fit), bars=False)
+        finish(axes[3], "Autocorrelation", in_unit("lag", fit.dataset))
+        versus(axes[4], diagnostics.marginal_table(fit), bars=True)
+        finish(axes[4], "Marginal law", "value", "probability")
+    else:
+        plot_signature(fit, axes[3])
+        chances = _hidden(fit, fit.dataset.parts[0], True).permanent_probability
+        axes[4].hist(chances, np.linspace(0, 1, 21), color=BLUE, alpha=0.45)
+        finish(axes[4], "Was the move permanent?", "smoothed probability", "moves")
+    versus(axes[5], diagnostics.jump_table(fit), bars=True)
+    whole_ticks(axes[5].xaxis)
+    finish(axes[5], "Jump sizes" if events else "Changes in one step", "size", "share")
+    return axes
+
+
+def plot_forecast(fit: Estimate, horizon: Any = None, ax: Any = None, *, series: int | str = -1) -> Any:
+    """Plot the end of the data and a fan of predictive intervals.
+
+    Parameters
+    ----------
+    horizon : float, timedelta or str, optional
+        How far ahead. The default is five half-lives, or five mean gaps between rows if that is longer.
+    ax : Axes, optional
+    series : int or str
+        As for `forecast`.
+
+    Returns
+    -------
+    Axes
+    """
+    data = fit.dataset.pick(series)
+    if horizon is None:
+        horizon = 5 * max(min(fit.model.trawl.half_life(), data.duration / 10), data.duration / len(data))
+    ahead = read_span(data, horizon) * np.linspace(0, 1, 41) ** 1.5
+    laws = engine_for(fit.model, fit.model.read(data), Forecasts).predict(fit.model, ahead.tolist())
+    forecast = Forecast(Horizons(ahead.tolist(), pd.Index(ahead), False), laws, data.tick)
+    (ax,) = axes_or_new(ax, 1)
+    timeline = Timeline.between(data, max(data.closing_time - 2 * ahead[-1], data.times[0]), data.closing_time)
+    timeline.line(ax, data.to_series(), GREY, with_range=True)
+    future = timeline.positions(data.closing_time + ahead)
+    for alpha, shade in ((0.05, "#d5e1f0"), (0.2, "#abc3e0"), (0.5, "#7fa3cf")):
+        lower, upper = forecast.interval(alpha).T.to_numpy()
+        ax.fill_between(future, lower, upper, step="pre", color=shade, lw=0, label=f"{1 - alpha:.0%}")
+    ax.plot(future, forecast.mean, color=BLUE, label="mean")
+    ax.ticklabel_format(axis="y", useOffset=False)
+    if not data.tick:
+        whole_ticks(ax.yaxis)
+    return timeline.finish(ax, "Forecast", "price" if data.tick else "value")
+
+
+def plot_profile(fit: Estimate, name: str, ax: Any = None, *, values: Any = None, alpha: float = 0.05) -> Any:
+    """Plot the profile likelihood of the parameter `name` on `ax`, with its interval. See `profile`."""
+    profile, (ax,) = inference.profile(fit, name, values, alpha, 1, None), axes_or_new(ax, 1)
+    curve = profile.loglike.sort_index() - fit.llf
+    ax.plot(curve.index, curve, color=BLUE)
+    ax.axhline(profile.cutoff - fit.llf, color=GREY, lw=0.7, ls="--")
+    inside = np.clip(profile.interval, curve.index[0], curve.index[-1])
+    ax.axvspan(*inside, color=BLUE, alpha=0.12, lw=0, label=f"{100 * (1 - alpha):g}% interval")
+    ax.axvline(fit.model.params[name], color=ORANGE, label="estimate")
+    return finish(ax, "Profile likelihood", name, "log-likelihood less its maximum")
+
+
+def plot_initial_bounds(
+    fit: Estimate,
+    axes: Any = None,
+    *,
+    sizes: Sequence[int] | None = None,
+    window: Window = None,
+    series: int | str = 0,
+) -> Any:
+    """Plot how the bounds on a non-negative path's initial counts tighten with time.
+
+    The arguments are as for `plot_counts`. The default window ends soon after the bounds settle.
+    """
+    bounds = initial_bounds(fit.dataset.pick(series))
+    path, lower, upper = bounds.path, bounds.lower_path, bounds.upper_path
+    if sizes is None:
+        ranked = sorted(bounds.lower, key=lambda size: (-bounds.upper[size], size))
+        sizes = sorted(ranked[: 3 if axes is None else np.size(axes)])
+    settled = path.times[np.argmax((lower.to_numpy() == lower.to_numpy()[-1]).all(axis=1))] - path.times[0]
+    stop = min(path.times[0] + 1.5 * settled, path.end) if settled else path.end
+    timeline = Timeline.over(path, window) if window else Timeline.between(path, path.times[0], stop)
+    axes = axes_or_new(axes, len(sizes), height=2.0, sharex=True)
+    for ax, size in zip(axes, sizes, strict=True):
+        low, high = (table.reindex(columns=[size], fill_value=0)[size] for table in (lower, upper))
+        timeline.band(ax, low, high, BLUE, "between the bounds")
+        timeline.line(ax, low, BLUE)
+        timeline.line(ax, high, BLUE)
+        if path.truth is not None:
+            ax.axhline(path.truth.initial[path.truth.sizes == size].sum(), color=ORANGE, ls="--", label="true")
+        whole_ticks(ax.yaxis)
+        timeline.finish(ax, f"Initial count of size {size}", "count")
+        drop_shared_label(ax)
+    return axes
+
+
+def plot_trawl(fit: Estimate, ax: Any = None, *, lags: int = 30) -> Any:
+    """Plot the fitted trawl on `ax`, with unit area, against `estimate_trawl` over so many `lags` of a grid."""
+    (ax,), trawl = axes_or_new(ax, 1), fit.model.trawl
+    oldest = 5 * trawl.half_life()
+    if "autocorrelation" in fit.model.features:
+        empirical = diagnostics.estimate_trawl(fit.dataset.on_grid(trawl.half_life() / 5), lags)
+        oldest = empirical.index[-1]
+        ax.plot(empirical.index, empirical, "o", color=BLUE, ms=3.5, label="from the autocorrelation")
+    ages = oldest * np.linspace(0, 1, 300) ** 2
+    heights = trawl.checked_survival(ages) / trawl.area()
+    ax.fill_between(ages, heights, color=ORANGE, alpha=0.15, lw=0)
+    ax.plot(ages, heights, color=ORANGE, label="fitted")
+    return finish(ax, trawl.name, in_unit("age", fit.dataset), "survival over mean lifetime")

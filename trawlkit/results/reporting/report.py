@@ -1,0 +1,74 @@
+"""One self-contained HTML page for a fit."""
+
+import base64
+import html
+import io
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from trawlkit.engines.interface import Filters
+from trawlkit.engines.registry import engines_for
+from trawlkit.errors import DataError, LimitError
+from trawlkit.estimation.estimate import Estimate
+from trawlkit.results.reporting import plots
+from trawlkit.results.reporting.describe import summarise
+from trawlkit.results.storage.atomic import FilePath, replacing
+from trawlkit.version import __version__
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; color: #1c1c1c; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h3 { font-size: 1.6rem; margin: 0; overflow-wrap: anywhere }
+h2 { font-size: 1.15rem; margin: 2rem 0 0.3rem }
+table { border-collapse: collapse; margin: 1.2rem 0; width: 100%; font-variant-numeric: tabular-nums }
+th, td { padding: 0.2rem 0.6rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
+th { font-weight: normal } th:first-child { text-align: left; width: 34% }
+thead th { font-weight: 600; border-bottom: 2px solid #999 }
+.facts td { text-align: left }
+.note { background: #fff5e6; border-left: 4px solid #d9730d; padding: 0.5rem 0.8rem }
+img { max-width: 100% } footer { color: #666; margin-top: 2rem }
+"""
+_ZOOM_ROWS = 250
+
+
+def _pictures(fit: Estimate) -> Iterator[tuple[str, tuple[int, int], Callable[[Any], Any]]]:
+    """Yield each picture's heading, its grid of axes, and the function that draws it."""
+    first = fit.dataset.parts[0]
+    which = " (first series)" if len(fit.dataset) > 1 else ""
+    zoom = (None, first.index[_ZOOM_ROWS]) if len(first) > 2 * _ZOOM_ROWS else None
+    detail = f", first {_ZOOM_ROWS} rows" if zoom else ""
+    yield f"Data{which}", (1, 1), lambda ax: plots.plot_path(fit, ax)
+    if "efficient price" in fit.model.features:
+        yield f"Efficient price{which}{detail}", (1, 1), lambda ax: plots.plot_efficient_price(fit, ax, window=zoom)
+    if engines_for(fit.model, fit.dataset, Filters):
+        panels = min(len(fit.model.basis.sizes_within(64)), 2) or 1
+        yield f"Hidden counts{which}{detail}", (panels, 1), lambda axes: plots.plot_counts(fit, axes, window=zoom)
+    yield "Diagnostics", (2, 3), lambda axes: plots.plot_diagnostics(fit, axes)
+    yield "Trawl", (1, 1), lambda ax: plots.plot_trawl(fit, ax)
+    yield "Forecast", (1, 1), lambda ax: plots.plot_forecast(fit, ax=ax)
+
+
+def write_report(fit: Estimate, file: FilePath, title: str | None) -> None:
+    """Write the page, atomically."""
+    from matplotlib.figure import Figure
+
+    summary = summarise(fit, 0.05, title)
+    body = [summary.as_html()]
+    for heading, (rows, columns), draw in _pictures(fit):
+        body.append(f"<h2>{heading}</h2>")
+        figure, image = Figure((11, 0.8 + 2.7 * rows), layout="constrained"), io.BytesIO()
+        try:
+            draw(figure.subplots(rows, columns, sharex=columns == 1))
+        except (DataError, LimitError) as error:
+            body.append(f'<p class="note">{html.escape(str(error))}</p>')
+            continue
+        figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+        body.append(f'<img alt="{heading}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">')
+    page = [
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{html.escape(summary.title)}</title><style>{_STYLE}</style></head><body>",
+        *body,
+        f"<footer>trawlkit {__version__}</footer></body></html>",
+    ]
+    with replacing(file) as stream:
+        stream.write("\n".join(page).encode())

@@ -1,0 +1,161 @@
+"""The saved form of results: a ZIP archive of one JSON document and NumPy arrays, with no pickle."""
+
+import json
+import math
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import attrs
+import numpy as np
+
+from trawlkit.arrays import Array
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.files.limits import too_large
+from trawlkit.errors import DataError
+from trawlkit.estimation.estimate import Estimate, Settings
+from trawlkit.estimation.sandwich import RobustCovariance
+from trawlkit.newton import Information
+from trawlkit.parameters import Space
+from trawlkit.results.storage import codec
+from trawlkit.results.storage.atomic import FilePath, replacing
+from trawlkit.version import __version__
+
+FORMAT, VERSION = "trawlkit-results", 2
+DOCUMENT = "results.json"
+_PLAIN_FIELDS = ("likelihood", "is_maximum", "llf", "converged", "boundary", "notes")
+
+
+class _RefusalError(DataError):
+    """A file that is sound, as far as is known, but cannot be read here."""
+
+
+def save(fit: Estimate, file: FilePath) -> None:
+    """Write a fit and its data, atomically."""
+    arrays: dict[str, Array] = {}
+
+    def put(array: Array) -> str:
+        key = f"{len(arrays)}.npy"
+        arrays[key] = array
+        return key
+
+    robust = fit.robust_covariance
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "written_by": __version__,
+        "model": codec.encode_value(fit.model, put),
+        "settings": attrs.asdict(fit.settings),
+        **{name: getattr(fit, name) for name in _PLAIN_FIELDS},
+        "history": put(fit.history),
+        "information": fit.information
+        and {"matrix": put(fit.information.matrix), "flatness": fit.information.flatness},
+        "score_variance": None if fit.score_variance is None else put(fit.score_variance),
+        "robust_covariance": robust and attrs.asdict(robust, recurse=False) | {"matrix": put(robust.matrix)},
+        "data": [codec.encode_series(part, put) for part in fit.dataset],
+        "data_is_list": fit.dataset.is_list,
+    }
+    with (
+        replacing(file) as stream,
+        zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(DOCUMENT, json.dumps(document, indent=1))
+        for key, array in arrays.items():
+            with archive.open(key, "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def load_fields(file: FilePath, classes: Mapping[str, type], max_bytes: float) -> dict[str, Any]:
+    """Read the fields of an `Estimate`, building models only from `classes`."""
+    with open(Path(file).expanduser(), "rb") as stream:
+        try:
+            with zipfile.ZipFile(stream) as archive:
+                _require_size(archive, file, max_bytes)
+                return _read(archive, classes, file)
+        except (codec.MissingClassError, _RefusalError):
+            raise
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            SyntaxError,
+            tokenize.TokenError,
+            EOFError,
+            OSError,
+            RuntimeError,
+            LookupError,
+            TypeError,
+            ValueError,
+            AttributeError,
+        ) as error:
+            raise DataError(
+                f"{file} is damaged, or was not written by results.save ({error}). Restore it, or fit again."
+            ) from None
+
+
+def _require_size(archive: zipfile.ZipFile, file: FilePath, max_bytes: float) -> None:
+    """Go by the sizes that the archive declares, beyond which `zipfile` never reads."""
+    # Parsed JSON takes many times the memory of its text.
+    size = sum(member.file_size * (20 if member.filename == DOCUMENT else 1) for member in archive.infolist())
+    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in archive.infolist()):
+        raise ValueError("it is compressed in another way")
+    if size > max_bytes:
+        raise _RefusalError(f"{file}: " + too_large(size, max_bytes))
+
+
+def _read_array(archive: zipfile.ZipFile, key: str) -> Array:
+    """Read an array, having checked that the member holds as many elements as its header claims."""
+    with archive.open(key) as member:
+        is_first_version = np.lib.format.read_magic(member) == (1, 0)
+        read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read_header(member)
+        if not dtype.itemsize or math.prod(shape) * dtype.itemsize != archive.getinfo(key).file_size - member.tell():
+            raise ValueError(f"{key} does not hold the {math.prod(shape):,} elements that it claims")
+        member.seek(0)
+        return np.lib.format.read_array(member, allow_pickle=False)
+
+
+def _migrated(document: dict[str, Any]) -> dict[str, Any]:
+    """Bring a document of an older version up to date."""
+    if document["version"] == 1:
+        document["robust_covariance"] = None
+        document["data"] = [{"source_rows": None, "source": None, "label": None} | part for part in document["data"]]
+    return document
+
+
+def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath) -> dict[str, Any]:
+    unread = set(archive.namelist())
+
+    def get(key: str) -> Array:
+        unread.remove(key)  # an array that was named many times over could fill any memory
+        return _read_array(archive, key)
+
+    with archive.open(DOCUMENT) as member:
+        document = json.loads(member.read(archive.getinfo(DOCUMENT).file_size + 1))
+    if document["format"] != FORMAT or document["version"] < 1:
+        raise ValueError("its format is unknown")
+    if document["version"] > VERSION:
+        raise _RefusalError(
+            f"{file} has format version {document['version']}, newer than the version {VERSION} that trawlkit "
+            f"{__version__} reads. Upgrade trawlkit."
+        )
+    document = _migrated(document)
+    model, settings = codec.decode_value(document["model"], get, classes), Settings(**document["settings"])
+    model._require_values()
+    encoded, free = document["information"], len(Space(model.with_params(settings.fixed), settings.fixed).ranges)
+    information = encoded and Information(get(encoded["matrix"]).reshape(free, free), encoded["flatness"])
+    score_variance = document["score_variance"] and get(document["score_variance"]).reshape(free, free)
+    data = Dataset(tuple(codec.decode_series(part, get) for part in document["data"]), document["data_is_list"])
+    robust = document["robust_covariance"]
+    return {name: document[name] for name in _PLAIN_FIELDS} | {
+        "model": attrs.evolve(model, time_scale=data.time_scale),
+        "settings": settings,
+        "history": get(document["history"]),
+        "information": information,
+        "score_variance": score_variance,
+        "robust_covariance": robust
+        and RobustCovariance(**robust | {"matrix": get(robust["matrix"]).reshape(free, free)}),
+        "dataset": data,
+    }

@@ -1,0 +1,141 @@
+"""Models and data as JSON and plain arrays, for saved files."""
+
+import datetime
+import zoneinfo
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Array
+from trawlkit.data.events import EventPath
+from trawlkit.data.hidden_events import HiddenEvents
+from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.source import Source
+from trawlkit.data.time.clock import Clock
+from trawlkit.errors import ModelError
+from trawlkit.parameters import Parametric
+
+#: Stores an array and returns its key; and the reverse.
+Put = Callable[[Array], str]
+Get = Callable[[str], Array]
+
+
+class MissingClassError(ModelError):
+    """A saved model has a part whose class was not passed in."""
+
+
+def class_key(cls: type) -> str:
+    """Name a class in a file, keeping a user's apart from a built-in of the same name."""
+    return cls.__name__ if cls.__module__.startswith("trawlkit.") else f"user:{cls.__name__}"
+
+
+def encode_value(value: Any, put: Put) -> Any:
+    """Encode a model, a part of one, or an argument of such a part."""
+    if isinstance(value, Parametric):
+        arguments = {name: encode_value(item, put) for name, item in value.arguments().items()}
+        return {"class": class_key(type(value)), "arguments": arguments}
+    if isinstance(value, Mapping):
+        return {"mapping": [[encode_value(part, put) for part in item] for item in value.items()]}
+    if isinstance(value, tuple | list):
+        return {"tuple" if isinstance(value, tuple) else "list": [encode_value(item, put) for item in value]}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return {"array": put(value)}
+    if isinstance(value, np.generic):
+        value = value.item()
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    raise ModelError(f"Cannot save the field value {value!r}. Use numbers, text, arrays and tuples as fields.")
+
+
+def decode_value(encoded: Any, get: Get, classes: Mapping[str, type]) -> Any:
+    """Invert `encode_value`. Only the `classes` given are ever called."""
+    if not isinstance(encoded, dict):
+        return encoded
+    if "class" in encoded:
+        if (cls := classes.get(encoded["class"])) is None:
+            name = encoded["class"].removeprefix("user:")
+            raise MissingClassError(
+                f"The file's model uses the class {name!r}, which is not built in. Loading never imports anything, "
+                "so pass that class in, with load_results(file, classes=[...])."
+            )
+        return cls(**{name: decode_value(item, get, classes) for name, item in encoded["arguments"].items()})
+    ((kind, content),) = encoded.items()
+    if kind == "array":
+        return get(content)
+    if kind == "mapping":
+        return {decode_value(key, get, classes): decode_value(item, get, classes) for key, item in content}
+    return {"tuple": tuple, "list": list}[kind](decode_value(item, get, classes) for item in content)
+
+
+def _encode_labels(labels: pd.Index, put: Put) -> dict[str, Any]:
+    zone: Any = getattr(labels, "tz", None)
+    if zone is None:
+        return {"array": put(labels.to_numpy()), "zone": None}
+    # zoneinfo, pytz and dateutil each keep the zone's name somewhere else. Others become an offset.
+    file = getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None) or (None if file.startswith("/") else file)
+    return {
+        "array": put(labels.tz_convert(None).to_numpy()),
+        "zone": name or labels[0].utcoffset().total_seconds(),
+    }
+
+
+def _decode_labels(encoded: dict[str, Any], get: Get) -> pd.Index:
+    labels, zone = pd.Index(get(encoded["array"]), name="time"), encoded["zone"]
+    if zone is None:
+        return labels
+    is_named = isinstance(zone, str)
+    timezone = zoneinfo.ZoneInfo(zone) if is_named else datetime.timezone(datetime.timedelta(seconds=zone))
+    return labels.tz_localize("UTC").tz_convert(timezone)
+
+
+def encode_series(series: Any, put: Put) -> dict[str, Any]:
+    """Encode an event path or a sampled series."""
+    clock = series.clock
+    encoded = {
+        "times": put(series.times),
+        "values": put(series.values),
+        "tick": None if series.tick is None else float(series.tick),
+        "unit": clock.unit,
+        "unit_seconds": clock.seconds,
+        "origin": None if clock.origin is None else _encode_labels(pd.Index([clock.origin]), put),
+        "labels": None if series.labels is None else _encode_labels(series.labels, put),
+        "source_rows": None if series.source_rows is None else put(series.source_rows),
+        "source": series.source and attrs.asdict(series.source, filter=lambda field, _: field.name != "lines"),
+        "label": series.label,
+    }
+    if isinstance(series, SampledSeries):
+        return encoded | {"kind": "sampled", "dt": series.dt, "steps": put(series.steps)}
+    truth = series.truth and [put(series.truth.sizes), put(series.truth.initial), put(series.truth.causes)]
+    return encoded | {"kind": "events", "end": series.end, "truth": truth}
+
+
+def decode_series(encoded: dict[str, Any], get: Get) -> Any:
+    """Invert `encode_series`, through the checks that new data pass."""
+    times, values = get(encoded["times"]), get(encoded["values"])
+    origin = encoded["origin"] and _decode_labels(encoded["origin"], get).tolist()[0]
+    labels = encoded["labels"] and _decode_labels(encoded["labels"], get)
+    clock = Clock(encoded["unit"], origin, float(encoded["unit_seconds"]))
+    lengths = {len(times), len(values), len(times if labels is None else labels)}
+    series: Any
+    if encoded["kind"] == "sampled":
+        steps = get(encoded["steps"]).astype(float)
+        series = SampledSeries(values, encoded["dt"]).replace(times=times.astype(float), steps=steps)
+        lengths |= {len(steps), int(np.sum(np.diff(steps) > 0)) + 1}
+    else:
+        truth = encoded["truth"] and HiddenEvents(*map(get, encoded["truth"]))
+        series = EventPath(times, values, encoded["end"]).replace(truth=truth)
+        lengths |= {len(series), len(truth.causes) + 1 if truth else len(series)}
+    if len(lengths) > 1:
+        raise ValueError("its arrays differ in length")
+    return series.replace(
+        clock=clock,
+        labels=labels,
+        tick=encoded["tick"],
+        source_rows=encoded["source_rows"] and get(encoded["source_rows"]),
+        source=encoded["source"] and Source(**encoded["source"]),
+        label=encoded["label"],
+    )

@@ -1,1 +1,0 @@
-"""The hidden counts: exact likelihoods, filters and smoothers."""
