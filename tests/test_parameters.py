@@ -4,8 +4,7 @@ import pickle
 import attrs
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from trawlkit import ExpTrawl, FiniteBasis, Geometric, LevyBasis, ModelError, Poisson, Skellam, TrawlModel, parameter
 from trawlkit.parameters import Range

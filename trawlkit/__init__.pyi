@@ -2,48 +2,47 @@
 
 from . import testing as testing
 from .bases.base import LevyBasis as LevyBasis
-from .bases.finite import FiniteBasis as FiniteBasis
-from .bases.finite import Poisson as Poisson
-from .bases.finite import Skellam as Skellam
-from .bases.infinite import Geometric as Geometric
-from .bases.infinite import NegativeBinomial as NegativeBinomial
+from .bases.finite import FiniteBasis as FiniteBasis, Poisson as Poisson, Skellam as Skellam
+from .bases.infinite import Geometric as Geometric, NegativeBinomial as NegativeBinomial
 from .bases.two_sided import TwoSided as TwoSided
 from .data.events import EventPath as EventPath
 from .data.reading.read import read_series as read_series
 from .data.sampled import SampledSeries as SampledSeries
 from .data.source import Source as Source
-from .errors import BoundaryWarning as BoundaryWarning
-from .errors import ConvergenceWarning as ConvergenceWarning
-from .errors import DataError as DataError
-from .errors import DataWarning as DataWarning
-from .errors import LimitError as LimitError
-from .errors import ModelError as ModelError
-from .filtering.filter import Filter as Filter
-from .filtering.filter import Smoother as Smoother
-from .filtering.hidden_counts import FilteredPath as FilteredPath
-from .filtering.hidden_counts import FilteredSeries as FilteredSeries
-from .filtering.hidden_counts import SmoothedPath as SmoothedPath
-from .filtering.hidden_counts import SmoothedSeries as SmoothedSeries
-from .filtering.initial_bounds import InitialBounds as InitialBounds
-from .filtering.initial_bounds import initial_bounds as initial_bounds
+from .errors import (
+    BoundaryWarning as BoundaryWarning,
+    ConvergenceWarning as ConvergenceWarning,
+    DataError as DataError,
+    DataWarning as DataWarning,
+    LimitError as LimitError,
+    ModelError as ModelError,
+)
+from .filtering.filter import Filter as Filter, Smoother as Smoother
+from .filtering.hidden_counts import (
+    FilteredPath as FilteredPath,
+    FilteredSeries as FilteredSeries,
+    SmoothedPath as SmoothedPath,
+    SmoothedSeries as SmoothedSeries,
+)
+from .filtering.initial_bounds import InitialBounds as InitialBounds, initial_bounds as initial_bounds
 from .filtering.online import OnlineFilter as OnlineFilter
 from .forecasting.forecast import Forecast as Forecast
 from .loading import load_results as load_results
-from .model import EMEstimator as EMEstimator
-from .model import TrawlModel as TrawlModel
+from .model import EMEstimator as EMEstimator, TrawlModel as TrawlModel
 from .parameters import parameter as parameter
 from .price_model import FleetingPriceModel as FleetingPriceModel
 from .results.backtest import Backtest as Backtest
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.comparison import compare as compare
 from .results.diagnostics import estimate_trawl as estimate_trawl
-from .results.inference import HypothesisTest as HypothesisTest
-from .results.inference import Profile as Profile
+from .results.inference import HypothesisTest as HypothesisTest, Profile as Profile
 from .results.results import TrawlResults as TrawlResults
 from .results.summary import Summary as Summary
 from .trawls.base import Trawl as Trawl
-from .trawls.families import ExpTrawl as ExpTrawl
-from .trawls.families import GammaTrawl as GammaTrawl
-from .trawls.families import InverseGaussianTrawl as InverseGaussianTrawl
-from .trawls.families import MixedExpTrawl as MixedExpTrawl
+from .trawls.families import (
+    ExpTrawl as ExpTrawl,
+    GammaTrawl as GammaTrawl,
+    InverseGaussianTrawl as InverseGaussianTrawl,
+    MixedExpTrawl as MixedExpTrawl,
+)
 from .version import __version__ as __version__

@@ -34,10 +34,6 @@ def load_results(file: FilePath, classes: Iterable[type] = (), *, max_bytes: flo
     max_bytes : float
         The most that the file may expand to. The default, 2 GB, holds about 80 million jumps.
 
-    Returns
-    -------
-    TrawlResults
-
     Raises
     ------
     DataError

@@ -26,17 +26,11 @@ _NEGATED = {"dayfirst": "--monthfirst", "newest_first": "--oldest-first"}
 
 
 class Message(str):
-    """Text for a user of the library. Adding other text to it keeps its attributes.
+    """Text for a user of the library. Adding other text to it keeps its attributes."""
 
-    Attributes
-    ----------
-    in_flags : str
-        The same for a user of the command.
-    options : tuple of pairs
-        Each option that it names, with the value that it suggests or None.
-    """
-
+    #: The same for a user of the command.
     in_flags: str
+    #: Each option that it names, with the value that it suggests or None.
     options: tuple[tuple[str, Any], ...]
 
     def __new__(cls, text: str, in_flags: str | None = None, options: tuple[tuple[str, Any], ...] = ()) -> Message:

@@ -93,10 +93,6 @@ class Model(Process):
         progress : bool, optional
             Whether to show a progress bar. By default long fits show one in terminals and notebooks.
 
-        Returns
-        -------
-        TrawlResults
-
         Raises
         ------
         DataError
@@ -120,21 +116,14 @@ class Model(Process):
     ) -> float:
         """Return the exact log-likelihood, with no constant dropped; -inf if the data are impossible.
 
-        Parameters
-        ----------
-        data, initial, kind, time_unit
-            As for `fit`.
+        The arguments are as for `fit`.
         """
         return engine_for(self, self.read(data, kind, time_unit), FullLikelihood, initial=initial).loglike(self)
 
     def complete_loglike(self, data: EventPath | Sequence[EventPath], *, initial: str = "stationary") -> float:
         """Return the log-likelihood of paths together with the hidden counts that they carry.
 
-        Parameters
-        ----------
-        data : EventPath or list of EventPath
-        initial : {"stationary", "conditional"}
-            Whether it includes the initial counts, or is conditional on them.
+        With ``initial="conditional"`` it is conditional on the initial counts, and otherwise it includes them.
         """
         self._require_values()
         dataset = self.read(data, "events")
@@ -159,16 +148,7 @@ class Model(Process):
     ) -> Forecast:
         """Return the predictive law after the end of one series.
 
-        Parameters
-        ----------
-        data, kind, time_unit
-            As for `fit`, but not a list.
-        horizon, steps
-            As for `TrawlResults.forecast`.
-
-        Returns
-        -------
-        Forecast
+        `horizon` and `steps` are as for `TrawlResults.forecast`, and the others as for `fit`, but not a list.
         """
         return forecast(self, as_series(data, kind, time_unit, self.time_scale), horizon, steps)
 
@@ -214,10 +194,7 @@ class TrawlModel(StationaryProcess, Model):
     ) -> float:
         """Return the sum of the log probabilities of all pairs of sampled values up to `lags` steps apart.
 
-        Parameters
-        ----------
-        data, lags, kind, time_unit
-            As for `fit`.
+        The arguments are as for `fit`.
         """
         self._require_values()
         dataset = self.read(data, kind, time_unit)
@@ -251,10 +228,6 @@ class TrawlModel(StationaryProcess, Model):
             Refit on all the rows so far after this many more. By default the first fit serves throughout.
         method, lags, fixed, time_unit, n_jobs, progress
             As for `fit`. The workers share the refits.
-
-        Returns
-        -------
-        Backtest
         """
         series = as_series(data, "sampled", time_unit, self.time_scale)
         settings = settings_for(method or default_method(self, as_dataset(series), lags=lags), fixed, lags=lags)

@@ -21,16 +21,9 @@ _FLAT = 1e-3
 class Surface:
     """A log-likelihood as a function of a position in a `Space`.
 
-    Parameters
-    ----------
-    value : callable
-        Gives the log-likelihood of a basis, trawl or model.
-    terms : float
-        Roughly how many terms it sums, which sets its rounding noise.
-    score : callable, optional
-        Gives the log-likelihood and its derivatives by name. Without it, differences are used.
-    cost : callable, optional
-        Gives a measure of the work of an evaluation, so that idle probes can avoid dear places.
+    `value` gives it for a basis, trawl or process. It sums about so many `terms`, which sets its rounding noise.
+    `score` gives it with its derivatives by name; without that, differences are used. `cost` measures the work of an
+    evaluation, so that idle probes can avoid dear places.
     """
 
     def __init__(

@@ -71,12 +71,8 @@ def check_basis(basis: LevyBasis) -> None:
     _require_close(basis, "log_probabilities", found, expected, "rates")
 
     drawn = np.asarray(basis.draw_sizes(_DRAWS, np.random.default_rng(0)))
-    _require(
-        drawn.shape == (_DRAWS,) and (basis.checked_rates(drawn) > 0).all(),
-        basis,
-        "draw_sizes",
-        "gives sizes with no rate",
-    )
+    has_rates = drawn.shape == (_DRAWS,) and (basis.checked_rates(drawn) > 0).all()
+    _require(has_rates, basis, "draw_sizes", "gives sizes with no rate")
     common = _DRAWS * rates / total >= 10
     observed, expected = np.array([np.sum(drawn == size) for size in sizes[common]]), _DRAWS * rates[common] / total
     misfit = np.sum((observed - expected) ** 2 / expected) + (observed - expected).sum() ** 2 / (

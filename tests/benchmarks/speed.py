@@ -20,8 +20,8 @@ from trawlkit import (
     TrawlModel,
 )
 from trawlkit.data.coerce import as_dataset
-from trawlkit.engines.exponential.m_step import m_step
 from trawlkit.engines.exponential.paths import PathEngine
+from trawlkit.engines.exponential.statistics import m_step
 from trawlkit.engines.pairwise.engine import PairwiseEngine
 
 

@@ -1,7 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 from tests.support import head, rate_tables, real, seeds
 from trawlkit import DataError, EventPath, ExpTrawl, FiniteBasis, GammaTrawl, TrawlModel, initial_bounds

@@ -9,8 +9,8 @@ from tests.support import NoScale, PowerLaw
 from trawlkit import ExpTrawl, FleetingPriceModel, Geometric, NegativeBinomial, Skellam, TrawlModel, TwoSided
 from trawlkit.data.coerce import as_dataset
 from trawlkit.engines.exponential.complete import CompleteEngine
-from trawlkit.engines.exponential.m_step import m_step
 from trawlkit.engines.exponential.paths import PathEngine
+from trawlkit.engines.exponential.statistics import m_step
 from trawlkit.parameters import Space
 
 models = pytest.mark.parametrize(

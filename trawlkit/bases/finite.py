@@ -111,12 +111,9 @@ class Skellam(RateTable):
     def log_probabilities(self, values: Ints, areas: Floats) -> Floats:
         """Return the Skellam log law."""
         below, above = -values[values < 0], values[values >= 0][::-1].copy()
-        return np.array(
-            [
-                np.append(log_skellam(below, minus, plus), log_skellam(above, plus, minus)[::-1])
-                for plus, minus in np.outer(areas, list(self.params.values()))
-            ]
-        )
+        means = np.outer(areas, list(self.params.values()))
+        rows = [(log_skellam(below, minus, plus), log_skellam(above, plus, minus)[::-1]) for plus, minus in means]
+        return np.array([np.concatenate(row) for row in rows])
 
     def draw_sizes(self, count: int, rng: np.random.Generator) -> Ints:
         """Draw `count` signs."""

@@ -144,7 +144,4 @@ class NegativeBinomial(LevyBasis):
     def gradient(self, sizes: Ints, counts: Floats, exposure: float) -> dict[str, float]:
         """Return the derivative of `count_loglike` by each parameter."""
         m, p = self.params.values()
-        return {
-            "m": counts.sum() / m + exposure * math.log1p(-p),
-            "p": counts @ sizes / p - exposure * m / (1 - p),
-        }
+        return {"m": counts.sum() / m + exposure * math.log1p(-p), "p": counts @ sizes / p - exposure * m / (1 - p)}

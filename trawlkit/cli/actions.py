@@ -68,11 +68,8 @@ def fit(file: str, as_json: bool, report: str | None, save: str | None, output: 
         if output:
             write_csv(table.rename(index=as_spreadsheet_text), output, fits.remarks)
         elif not as_json:
-            text = (
-                table.rename(index=in_flags)
-                .reset_index()
-                .to_string(index=False, float_format="{:.6g}".format, na_rep="")
-            )
+            rows = table.rename(index=in_flags).reset_index()
+            text = rows.to_string(index=False, float_format="{:.6g}".format, na_rep="")
             click.echo("\n".join([*fits.remarks, "", text]))
         if as_json:
             print_json({label: _as_json(results) for label, results in fits.results.items()})

@@ -168,11 +168,8 @@ def choose(data: Dataset, model: str | None, basis: str | None, trawl: str | Non
     """Fill in the parts of a model that the user left open, and give the reason for each."""
     chooser = chooser_for(data)
     process = Choice(model) if model else chooser.process()
-    choices = (
-        process,
-        Choice(basis) if basis else _basis(chooser, process.name),
-        Choice(trawl) if trawl else chooser.trawl(),
-    )
+    sizes = Choice(basis) if basis else _basis(chooser, process.name)
+    choices = process, sizes, Choice(trawl) if trawl else chooser.trawl()
     return build(*(name for name, _ in choices)), [f"Chose {reason}" for _, reason in choices if reason]
 
 

@@ -208,11 +208,8 @@ class Dataset:
         """Return what a summary says of the data."""
         clock, source, facts = self.clock, self.source, {}
         if source:
-            facts = {
-                "File": source.file,
-                "Columns": source.say_columns(),
-                "Rows used": f"{source.used:,} of {source.rows:,}",
-            }
+            facts = {"File": source.file, "Columns": source.say_columns()}
+            facts["Rows used"] = f"{source.used:,} of {source.rows:,}"
         if source or clock.is_dated:
             facts["Span"] = self.span
         count = f"{len(self):,} " * (len(self) > 1)

@@ -196,10 +196,6 @@ class EventPath(Observed):
         ----------
         dt : float, timedelta or str
             The step, such as ``5.0`` or ``"5s"``.
-
-        Returns
-        -------
-        SampledSeries
         """
         step = self.clock.length(dt, "dt")
         if step == 0 or self.duration / step > MAX_SAMPLES:

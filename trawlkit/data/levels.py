@@ -82,14 +82,11 @@ def _round_to_ticks(raw: Array, tick: float | None, name: str) -> Array:
     if tick is None:
         cause = f"The {name} in {name_row(row)}, {raw[row]}, is not an integer. "
         raise DataError(cause + remedy("For prices, give the tick size with {tick}; otherwise correct the row."))
+    choices = {name: option("off_grid", name) for name in ("round", "drop")}
     raise DataError(
         f"{is_off.sum():,} of {len(raw):,} prices ({100 * is_off.mean():.3g}%) are off the grid. The first, in "
         f"{name_row(row)}, {raw[row]}, is not a multiple of the tick {tick}. "
-        + remedy(
-            "Check the tick size, or say {round} or {drop}.",
-            round=option("off_grid", "round"),
-            drop=option("off_grid", "drop"),
-        )
+        + remedy("Check the tick size, or say {round} or {drop}.", **choices)
     )
 
 

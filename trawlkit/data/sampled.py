@@ -106,10 +106,6 @@ class SampledSeries(Observed):
             "last" keeps the last of several rows at one time. Otherwise they are an error unless they agree.
         time_unit : str, optional
             The unit in which datetimes count (seconds by default).
-
-        Returns
-        -------
-        SampledSeries
         """
         instants, labels, clock = read_times(times, time_unit)
         levels = _read_values(values, tick, off_grid)
@@ -139,10 +135,6 @@ class SampledSeries(Observed):
             the first event to the one with the last. Those two may then be only partly observed.
         time_unit : str, optional
             As for `from_times`.
-
-        Returns
-        -------
-        SampledSeries
         """
         return cls.from_times(*count_per_step(times, bin, window, time_unit), time_unit=time_unit)
 

@@ -18,20 +18,13 @@ Series = TypeVar("Series", bound=Observed)
 
 @attrs.frozen
 class TimeScale:
-    """How some data count time. Any part may be unknown.
+    """How some data count time. Any part may be unknown."""
 
-    Attributes
-    ----------
-    unit : str or None
-        The name of the unit.
-    seconds : float or None
-        Its length. A dated `SampledSeries` that counts in its own steps has a length with no name.
-    step : float or None
-        The step of sampled series, in that unit.
-    """
-
+    #: The name of the unit.
     unit: str | None = None
+    #: Its length. A dated `SampledSeries` that counts in its own steps has a length with no name.
     seconds: float | None = None
+    #: The step of sampled series, in that unit.
     step: float | None = None
 
     @classmethod

@@ -23,23 +23,13 @@ from trawlkit.process import Process
 class Engine(ABC):
     """A log-likelihood of some data, as a function of the parameters.
 
-    Parameters
-    ----------
-    process : Process
-        Any member of the family. Each method takes the member to work with.
-    data : Dataset
-    initial, lags
-        As for `TrawlModel.fit`.
-
-    Attributes
-    ----------
-    kind : str
-        What it is the likelihood of. Only values of one kind can be compared.
+    It is made for one `process`, and each method takes any member of that family. The options are as for `fit`.
     """
 
     #: The kind of data that it takes, and the methods that can fit with it, best first.
     data_kind: ClassVar[Kind]
     methods: ClassVar[tuple[str, ...]]
+    #: What it is the likelihood of. Only values of one kind can be compared.
     kind: str
 
     def __init__(self, process: Process, data: Dataset, initial: str = "stationary", lags: int | None = None) -> None:
@@ -216,14 +206,9 @@ class Continues(Engine):
 
 
 class Online(ABC):
-    """A filter that is fed one jump at a time, and holds no history.
+    """A filter that is fed one jump at a time, and holds no history."""
 
-    Attributes
-    ----------
-    loglike, moments
-        As they stand after the last `feed`.
-    """
-
+    #: As they stand after the last `feed`.
     loglike: float
     moments: Moments
 

@@ -31,7 +31,6 @@ class SnapshotEngine(Forecasts):
 
     @classmethod
     def refusal(cls, process: Process) -> str | None:
-        """Refuse a price."""
         if process.is_stationary:
             return None
         cause = "FleetingPriceModel needs the time of every move, but these data are a sampled series. "
@@ -66,7 +65,6 @@ class SnapshotEngine(Forecasts):
         """Return the log probability of one value `lag` steps after a series, however far out in the tail."""
 
     def residuals(self, process: Process) -> list[pd.Series]:
-        """Return randomised probability integral transforms, one step ahead."""
         rng, found = np.random.default_rng(self.data.seed), []
         for series in self.data:
             origins, targets = series.pairs(1)
@@ -76,7 +74,6 @@ class SnapshotEngine(Forecasts):
         return found
 
     def changes(self, process: Process) -> tuple[pd.Series, pd.Series]:
-        """Return the observed and the expected share of each size of change over one step."""
         steps = [np.diff(series.values[np.array(series.pairs(1))], axis=0)[0] for series in self.data]
         sizes, counts = np.unique(np.concatenate(steps).astype(np.int64), return_counts=True)
         newcomers = tabulate(process.basis, process.trawl.area() * (1 - process.trawl.acf(self.data.dt)))

@@ -57,12 +57,8 @@ def _ascend(problem: Problem) -> Floats:
 def _iterate(problem: Problem, model: Process) -> _Point:
     assert isinstance(problem.engine, EMSteps)
     step, position = problem.engine.em_step(model, problem.settings.fixed), problem.space.position(model)
-    return _Point(
-        position,
-        step.loglike,
-        problem.surface.gradient(model, step.score),
-        problem.space.position(step.target) - position,
-    )
+    score, target = problem.surface.gradient(model, step.score), problem.space.position(step.target)
+    return _Point(position, step.loglike, score, target - position)
 
 
 def _first_better(problem: Problem, here: _Point, steps: list[Floats]) -> _Point | None:

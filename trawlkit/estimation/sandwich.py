@@ -52,22 +52,14 @@ def _bandwidth(correlations: Floats, rows: int) -> float:
 
 @attrs.frozen(eq=False)
 class RobustCovariance:
-    """The covariance of the estimates' positions, estimated without trusting the model.
-
-    Attributes
-    ----------
-    matrix : ndarray
-    df : float
-        The degrees of freedom of its t and F statistics.
-    clusters : int
-        The number of series that it is clustered by, or 0 if it comes from cosines.
-    is_persistent : bool
-        Whether the scores stay dependent over so much of the data that it may still be too small.
-    """
+    """The covariance of the estimates' positions, estimated without trusting the model."""
 
     matrix: Floats
+    #: The degrees of freedom of its t and F statistics.
     df: float
+    #: The number of series that it is clustered by, or 0 if it comes from cosines.
     clusters: int = 0
+    #: Whether the scores stay dependent over so much of the data that it may still be too small.
     is_persistent: bool = False
 
 
@@ -110,10 +102,6 @@ def _fit_spectrum(powers: Floats) -> Floats:
 @functools.cache
 def _shapes() -> Floats:
     """Return spectra, a row each: white noise plus a slow part that falls off as a power beyond a corner."""
-    white, corner, power, frequency = np.ix_(
-        np.geomspace(0.7, 1e-4, 14),
-        np.geomspace(1, _FREQUENCIES, 17),
-        np.geomspace(0.25, 1, 3),
-        np.arange(1, _FREQUENCIES + 1),
-    )
+    grids = np.geomspace(0.7, 1e-4, 14), np.geomspace(1, _FREQUENCIES, 17), np.geomspace(0.25, 1, 3)
+    white, corner, power, frequency = np.ix_(*grids, np.arange(1, _FREQUENCIES + 1))
     return (white + (1 - white) * (1 + (frequency / corner) ** 2) ** -power).reshape(-1, _FREQUENCIES).astype(float)

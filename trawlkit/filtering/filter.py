@@ -7,7 +7,7 @@ import attrs
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.kinds import Kind
-from trawlkit.engines.interface import FilteredJumps, Filters, SmoothedJumps, States
+from trawlkit.engines.interface import FilteredJumps, Filters, SmoothedJumps
 from trawlkit.engines.registry import engine_for
 from trawlkit.filtering.hidden_counts import FilteredPath, FilteredSeries, SmoothedPath, SmoothedSeries
 from trawlkit.filtering.online import OnlineFilter
@@ -16,14 +16,10 @@ from trawlkit.process import Process
 
 def hidden_counts(process: Process, data: Dataset, smooth: bool) -> list[Any]:
     """Filter or smooth each series."""
-    engine, found = engine_for(process, data, Filters), []
+    engine, found, plain = engine_for(process, data, Filters), [], SmoothedSeries if smooth else FilteredSeries
     for series, states in zip(data, engine.smooth(process) if smooth else engine.filter(process), strict=True):
-        kinds = (
-            (FilteredJumps, FilteredPath),
-            (SmoothedJumps, SmoothedPath),
-            (States, SmoothedSeries if smooth else FilteredSeries),
-        )
-        kind: Any = next(kind for capability, kind in kinds if isinstance(states, capability))
+        kinds = {FilteredJumps: FilteredPath, SmoothedJumps: SmoothedPath}
+        kind: Any = next((kinds[offered] for offered in kinds if isinstance(states, offered)), plain)
         found.append(kind(process, series, states.loglike, states))
     return found
 
@@ -43,10 +39,7 @@ class Filter:
     def run(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Any:
         """Filter a whole series.
 
-        Parameters
-        ----------
-        data, kind, time_unit
-            As for `TrawlModel.fit`.
+        The arguments are as for `TrawlModel.fit`.
 
         Returns
         -------
@@ -76,10 +69,6 @@ class Filter:
         headroom : int
             How many times more hidden states to keep than look necessary, since an online filter cannot
             go back for more. If they run out it raises `LimitError`; it never gives an inexact answer.
-
-        Returns
-        -------
-        OnlineFilter
         """
         scale = self.model.time_scale
         opening = EventPath([time], [value], tick=tick, time_unit=time_unit or scale.unit)
@@ -100,17 +89,6 @@ class Smoother:
     model: Process
 
     def run(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Any:
-        """Smooth a whole series.
-
-        Parameters
-        ----------
-        data, kind, time_unit
-            As for `TrawlModel.fit`.
-
-        Returns
-        -------
-        SmoothedPath or SmoothedSeries
-            A list of them if `data` is a list.
-        """
+        """Smooth a whole series, into a `SmoothedPath` or a `SmoothedSeries`. See `Filter.run` for the arguments."""
         dataset = self.model.read(data, kind, time_unit)
         return dataset.unwrap(hidden_counts(self.model, dataset, smooth=True))

@@ -65,10 +65,6 @@ def initial_bounds(path: Any) -> InitialBounds:
     Parameters
     ----------
     path : EventPath, pandas Series or (times, values)
-
-    Returns
-    -------
-    InitialBounds
     """
     if isinstance(path, SampledSeries):
         raise DataError("The bounds on the initial counts need every jump, which a sampled series does not have.")

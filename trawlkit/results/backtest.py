@@ -93,9 +93,6 @@ def run_backtest(
     tasks = [(process, settings, series, steps, known, known + period) for known in starts]
     params, converged, tables = zip(*run_all(_one_period, tasks, n_jobs, progress, "backtest"), strict=True)
     if not all(converged):
-        warn(
-            f"{converged.count(False)} of {len(tasks)} fits in the backtest did not converge.",
-            ConvergenceWarning,
-        )
+        warn(f"{converged.count(False)} of {len(tasks)} fits in the backtest did not converge.", ConvergenceWarning)
     by_horizon = {step: pd.concat(periods) for step, periods in zip(steps, zip(*tables, strict=True), strict=True)}
     return Backtest(pd.concat(by_horizon, names=["horizon"]), pd.DataFrame(params, series.index[np.array(starts) - 1]))

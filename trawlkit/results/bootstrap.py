@@ -100,8 +100,20 @@ def _one_draw(process: Process, data: Dataset, settings: Settings, rng: np.rando
     return (refit.model.params, refit.boundary) if refit.converged else "The fit did not converge."
 
 
-def bootstrap(fit: Estimate, draws: int, rng: Seed, n_jobs: int | None, progress: bool | None) -> Bootstrap:
-    """Refit data simulated from the fitted model."""
+def bootstrap(
+    fit: Estimate, draws: int = 200, *, rng: Seed = None, n_jobs: int | None = 1, progress: bool | None = None
+) -> Bootstrap:
+    """Simulate data like these from the fitted model, many times, and refit each.
+
+    Parameters
+    ----------
+    draws : int
+        How many times.
+    rng : int or Generator, optional
+        The source of randomness.
+    n_jobs, progress
+        As for `TrawlModel.fit`. The workers share the draws.
+    """
     check_count("draws", draws, 2)
     tasks = [
         (fit.model, fit.dataset.windows(), fit.settings, stream) for stream in np.random.default_rng(rng).spawn(draws)

@@ -184,44 +184,71 @@ def _tail(statistic: float, df: int, df_resid: float) -> float:
     return float(fdtrc(df, df_resid - df + 1, statistic * (df_resid - df + 1) / (df * df_resid)))
 
 
-def lr_test(fit: Estimate, restriction: Mapping[str, float] | Estimate) -> HypothesisTest:
-    """Test fixed values or a nested fit."""
+def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTest:
+    """Test a restriction by the likelihood ratio.
+
+    Parameters
+    ----------
+    null : mapping or TrawlResults
+        Values of some parameters, or a fit to the same data of a model nested in this one. The null may lie on
+        a boundary, as ``{"nu_minus": 0}`` does. After `robust`, the ratio is scaled by the sandwich.
+    """
     require_maximum(fit, "A likelihood-ratio test")
     if fit.is_composite:
         raise ModelError(
             "A ratio of pairwise likelihoods is not chi-squared. Use conf_int, bootstrap, or CLAIC in compare."
         )
-    if isinstance(restriction, Estimate):
-        null = _null_of_fit(fit, restriction)
-    elif hasattr(restriction, "items") and len(restriction):
-        null = _null_of_values(fit, dict(restriction.items()))
+    if isinstance(null, Estimate):
+        nested = _null_of_fit(fit, null)
+    elif hasattr(null, "items") and len(null):
+        nested = _null_of_values(fit, dict(null.items()))
     else:
-        raise ModelError(f'The null must be values by name, such as {{"phi": 0.03}}, or a fit, not {restriction!r}.')
-    if null.df >= fit.error_df + 1:
+        raise ModelError(f'The null must be values by name, such as {{"phi": 0.03}}, or a fit, not {null!r}.')
+    if nested.df >= fit.error_df + 1:
         raise ModelError(
-            f"The sandwich has only {fit.error_df:g} degrees of freedom, too few to test {null.df} restrictions at "
+            f"The sandwich has only {fit.error_df:g} degrees of freedom, too few to test {nested.df} restrictions at "
             "once. Test fewer at a time."
         )
-    gain = math.inf if null.fit is None else fit.llf - null.fit.llf
+    gain = math.inf if nested.fit is None else fit.llf - nested.fit.llf
     if gain < -5e-4:
         raise ModelError(
             f"The null's log-likelihood is {-gain:.3g} higher, so this fit is only a local maximum. "
             "Refit it from other starting values."
         )
-    if null.fit is not None and (lost := [name for name in null.fit.boundary if name not in fit.boundary]):
+    if nested.fit is not None and (lost := [name for name in nested.fit.boundary if name not in fit.boundary]):
         warn(
             f"Under the null the data do not determine {', '.join(lost)}, so the p-value is only approximate.",
             BoundaryWarning,
         )
-    statistic = 2 * gain / _inflation(fit, null.slope) if gain > 1e-6 else 0.0
+    statistic = 2 * gain / _inflation(fit, nested.slope) if gain > 1e-6 else 0.0
     # On a boundary half of all estimates satisfy one restriction by themselves (Self and Liang, 1987).
-    pvalues = [_tail(statistic, df, fit.error_df) for df in range(null.df - null.is_on_boundary, null.df + 1)]
-    remarks = ["scaled by the sandwich"] * (fit.cov_type == "sandwich") + ["null on a boundary"] * null.is_on_boundary
-    return HypothesisTest(", ".join(["Likelihood ratio", *remarks]), statistic, null.df, float(np.mean(pvalues)))
+    pvalues = [_tail(statistic, df, fit.error_df) for df in range(nested.df - nested.is_on_boundary, nested.df + 1)]
+    remarks = ["scaled by the sandwich"] * (fit.cov_type == "sandwich") + ["null on a boundary"] * nested.is_on_boundary
+    return HypothesisTest(", ".join(["Likelihood ratio", *remarks]), statistic, nested.df, float(np.mean(pvalues)))
 
 
-def profile(fit: Estimate, name: str, values: Any, alpha: float, n_jobs: int | None, progress: bool | None) -> Profile:
-    """Profile the likelihood along one parameter."""
+def profile(
+    fit: Estimate,
+    name: str,
+    values: Any = None,
+    alpha: float = 0.05,
+    *,
+    n_jobs: int | None = 1,
+    progress: bool | None = None,
+) -> Profile:
+    """Maximise the likelihood over the other parameters, at each of several values of one.
+
+    Parameters
+    ----------
+    name : str
+        The parameter.
+    values : array-like, optional
+        By default, 25 values that span the interval and a little more.
+    alpha : float
+        One less the confidence level of the interval.
+    n_jobs, progress
+        As for `TrawlModel.fit`.
+    """
     from scipy.optimize import brentq
 
     require_maximum(fit, "A profile likelihood")

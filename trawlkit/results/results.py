@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from typing import Any, Self
 
 import attrs
@@ -22,13 +21,11 @@ from trawlkit.estimation.sandwich import RobustCovariance, robust_covariance
 from trawlkit.filtering.filter import Filter, Smoother
 from trawlkit.forecasting.forecast import Forecast, forecast
 from trawlkit.results import diagnostics, inference
-from trawlkit.results.bootstrap import Bootstrap, bootstrap
+from trawlkit.results.bootstrap import bootstrap
 from trawlkit.results.reporting import plots
 from trawlkit.results.reporting.describe import summarise
 from trawlkit.results.reporting.report import write_report
 from trawlkit.results.storage import archive
-from trawlkit.results.storage.atomic import FilePath
-from trawlkit.results.summary import Summary
 
 
 @attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
@@ -59,35 +56,19 @@ class TrawlResults(Estimate):
     def __repr__(self) -> str:
         return f"TrawlResults({self.model}, llf={self.llf:.4f}, nobs={self.nobs}, converged={self.converged})"
 
-    def summary(self, alpha: float = 0.05, title: str | None = None) -> Summary:
-        """Return the estimates, derived quantities and residual tests as one printable object.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the confidence level of the intervals.
-        title : str, optional
-            The default is the name of the model.
-
-        Returns
-        -------
-        Summary
-        """
-        return summarise(self, alpha, title)
+    summary = summarise
+    report = write_report
+    save = archive.save
 
     def describe_data(self) -> str:
         """Say in one line what the data are and, if they come from a file, how it was read."""
         return self.dataset.describe()
 
-    def report(self, file: FilePath, title: str | None = None) -> None:
-        """Write the summary and the plots to `file`, as one self-contained HTML page with a `title`."""
-        write_report(self, file, title)
-
-    def save(self, file: FilePath) -> None:
-        """Write these results and their data to `file`, atomically. `load_results` reads them back."""
-        archive.save(self, file)
-
     # Inference
+
+    profile = inference.profile
+    lr_test = inference.lr_test
+    bootstrap = bootstrap
 
     def robust(self) -> Self:
         """Return these results with sandwich standard errors that allow for a wrong model.
@@ -114,69 +95,6 @@ class TrawlResults(Estimate):
             warn(PERSISTENCE, DataWarning)
         return attrs.evolve(self, robust_covariance=covariance)
 
-    def profile(
-        self,
-        name: str,
-        values: Any = None,
-        alpha: float = 0.05,
-        *,
-        n_jobs: int | None = 1,
-        progress: bool | None = None,
-    ) -> inference.Profile:
-        """Maximise the likelihood over the other parameters, at each of several values of one.
-
-        Parameters
-        ----------
-        name : str
-            The parameter.
-        values : array-like, optional
-            By default, 25 values that span the interval and a little more.
-        alpha : float
-            One less the confidence level of the interval.
-        n_jobs, progress
-            As for `TrawlModel.fit`.
-
-        Returns
-        -------
-        Profile
-        """
-        return inference.profile(self, name, values, alpha, n_jobs, progress)
-
-    def lr_test(self, null: Mapping[str, float] | TrawlResults) -> inference.HypothesisTest:
-        """Test a restriction by the likelihood ratio.
-
-        Parameters
-        ----------
-        null : mapping or TrawlResults
-            Values of some parameters, or a fit to the same data of a model nested in this one. The null may lie on
-            a boundary, as ``{"nu_minus": 0}`` does. After `robust`, the ratio is scaled by the sandwich.
-
-        Returns
-        -------
-        HypothesisTest
-        """
-        return inference.lr_test(self, null)
-
-    def bootstrap(
-        self, draws: int = 200, *, rng: Seed = None, n_jobs: int | None = 1, progress: bool | None = None
-    ) -> Bootstrap:
-        """Simulate data like these from the fitted model, many times, and refit each.
-
-        Parameters
-        ----------
-        draws : int
-            How many times.
-        rng : int or Generator, optional
-            The source of randomness.
-        n_jobs, progress
-            As for `TrawlModel.fit`. The workers share the draws.
-
-        Returns
-        -------
-        Bootstrap
-        """
-        return bootstrap(self, draws, rng, n_jobs, progress)
-
     # The hidden state and the future
 
     def filter(self) -> Any:
@@ -199,10 +117,6 @@ class TrawlResults(Estimate):
             For a sampled series, how many steps ahead, in place of `horizon`.
         series : int or str
             Which series of a list, by position or by label. The default is the last.
-
-        Returns
-        -------
-        Forecast
         """
         return forecast(self.model, self.dataset.pick(series), horizon, steps)
 
@@ -230,9 +144,8 @@ class TrawlResults(Estimate):
         check_count("count", count)
         data = self.dataset.pick(series)
         engine = engine_for(self.model, self.model.read(data), Continues)
-        return engine.continuations(
-            self.model, read_span(data, duration, "duration"), count, np.random.default_rng(rng)
-        )
+        length, generator = read_span(data, duration, "duration"), np.random.default_rng(rng)
+        return engine.continuations(self.model, length, count, generator)
 
     def apply(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Self:
         """Carry the estimates over to new data, without refitting.

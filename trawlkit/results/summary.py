@@ -158,10 +158,7 @@ class Summary:
             blocks = ["".join(" & ".join(map(_latex, row)) + " \\\\\n" for row in rows) for rows in sections]
             return "\\hline\n".join([f"\\begin{{tabular}}{{{columns}}}\n", *blocks, "\\end{tabular}"])
 
-        parts = [
-            f"\\textbf{{{_latex(self.title)}}}",
-            tabular("ll", [list(fact) for fact in self.facts.items()]),
-        ]
+        parts = [f"\\textbf{{{_latex(self.title)}}}", tabular("ll", [list(fact) for fact in self.facts.items()])]
         parts += [
             tabular("l" + "r" * len(table.columns), _cells(table)[:1], _cells(table)[1:]) for table in self.tables
         ]

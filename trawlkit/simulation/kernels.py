@@ -8,13 +8,7 @@ from trawlkit.compiled import kernel
 
 @kernel
 def merge(
-    arrivals: Floats,
-    sizes: Ints,
-    departures: Floats,
-    leaving: Ints,
-    times: Floats,
-    values: Ints,
-    arrived: Array,
+    arrivals: Floats, sizes: Ints, departures: Floats, leaving: Ints, times: Floats, values: Ints, arrived: Array
 ) -> None:
     """Fill the rows after the first, from sorted times and their sizes. An arrival wins a tie."""
     came = went = 0

@@ -22,13 +22,7 @@ def file_name(file: Any) -> str:
 
 
 class Contents:
-    """A path or a stream, unpacked, that can be read from its start more than once. It is never taken for a URL.
-
-    Attributes
-    ----------
-    member : str or None
-        The name of the file in its archive.
-    """
+    """A path or a stream, unpacked, that can be read from its start more than once. It is never taken for a URL."""
 
     def __init__(self, file: Any, member: str | None, max_bytes: float, max_line: int) -> None:
         self._content: Path | bytes
@@ -39,6 +33,7 @@ class Contents:
         else:  # a pipe can be read only once
             with path.open("rb") as pipe:
                 self._content = collect(as_read(pipe), 0, max_bytes, max_line)
+        #: The name of the file in its archive.
         self.member: str | None = None
         for _ in range(_LAYERS):
             with self.open() as stream:

@@ -135,12 +135,8 @@ def _find_header(rows: Rows, matches: list[list[bool]], typed: int, width: int) 
     found = 0
     for number, (row, fits) in enumerate(zip(rows, matches, strict=True)):
         cells = [cell.strip() for cell in row[: _width(row)]]
-        if (
-            not found
-            and len(cells) > 1
-            and cells[0] in ("", "time", "index")
-            and cells[1:] == list(map(str, range(len(cells) - 1)))
-        ):
+        is_numbered = len(cells) > 1 and cells[1:] == list(map(str, range(len(cells) - 1)))
+        if not found and is_numbered and cells[0] in ("", "time", "index"):
             return number + 1  # pandas numbers the columns that have no names
         if len(fits) == typed and all(fits):
             break

@@ -31,12 +31,9 @@ def read_parquet(contents: Contents, max_bytes: float) -> Table:
     indexes = (arrow.schema.pandas_metadata or {}).get("index_columns", [])
     columns.sort(key=lambda column: column[0] not in indexes)
     for index in indexes:
-        if (
-            isinstance(index, dict)
-            and index["name"]
-            and len(range(index["start"], index["stop"], index["step"])) == len(arrow)
-        ):
-            columns.insert(0, (index["name"], pd.RangeIndex(index["start"], index["stop"], index["step"])))
+        span = range(index["start"], index["stop"], index["step"]) if isinstance(index, dict) else ()
+        if span and index["name"] and len(span) == len(arrow):
+            columns.insert(0, (index["name"], pd.RangeIndex(span)))
     names = ["" if name.startswith("__index_level_") else name.strip() for name, _ in columns]
     frame = pd.DataFrame({number: column for number, (_, column) in enumerate(columns)})
     return Table(names, frame.set_axis(range(1, len(frame) + 1)))

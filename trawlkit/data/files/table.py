@@ -84,11 +84,8 @@ class Table:
     def text(self, column: int) -> pd.Series:
         """Return a column as stripped text, with its missing cells as NaN."""
         stored = self.frame[column]
-        if (
-            self.as_text
-            and not isinstance(stored.dtype, pd.StringDtype)
-            and pd.api.types.infer_dtype(stored) != "string"
-        ):
+        is_text = isinstance(stored.dtype, pd.StringDtype) or pd.api.types.infer_dtype(stored) == "string"
+        if self.as_text and not is_text:
             stored = self.as_text()[column].reindex(stored.index)
         text = stored.astype(str).str.strip()
         return text.where(stored.notna() & ~text.isin(cells.MISSING))
@@ -141,12 +138,9 @@ class Table:
         if not marks and self.usual_decimal and not (are_times and "," in marked.iloc[0]):
             return self.usual_decimal
         problem = "mixes decimal points and decimal commas" if marks else "may group thousands or have three decimals"
-        raise DataError(
-            f"Column {self.label(column)} {problem}, as with {quoted(marked.iloc[0])} in line {marked.index[0]}. "
-            + remedy(
-                "Give the decimal mark: {point} or {comma}.", point=option("decimal", "."), comma=option("decimal", ",")
-            )
-        )
+        choices = {"point": option("decimal", "."), "comma": option("decimal", ",")}
+        cause = f"Column {self.label(column)} {problem}, as with {quoted(marked.iloc[0])} in line {marked.index[0]}. "
+        raise DataError(cause + remedy("Give the decimal mark: {point} or {comma}.", **choices))
 
     def drop_blank_rows(self, blank_rows: str | None) -> None:
         """Drop rows with no content. With one column, such a row may be a missing value, so ask."""
@@ -160,11 +154,7 @@ class Table:
             return
         for column in sorted(used, key=lambda column: frame[column].dtype.kind not in "iuf"):
             stored = frame[column] if blank.all() else frame[column][blank]
-            blank[blank] = (
-                stored.isna()
-                if stored.dtype.kind in "iufmMb"
-                else stored.isna() | (stored.astype(str).str.strip() == "")
-            )
+            blank[blank] = stored.isna() | (stored.dtype.kind not in "iufmMb" and stored.astype(str).str.strip() == "")
             if not blank.any():
                 return
         if len(used) == 1:

@@ -7,14 +7,7 @@ import pandas as pd
 
 from trawlkit.data.files.table import Table
 from trawlkit.data.reading import names
-from trawlkit.data.reading.times import (
-    EPOCH_SECONDS,
-    Times,
-    from_clock_digits,
-    from_weeks,
-    read_column,
-    require_parsed,
-)
+from trawlkit.data.reading.times import EPOCH_SECONDS, Times, from_clock_digits, from_weeks, read_column, require_parsed
 from trawlkit.errors import DataError
 from trawlkit.messages import option, remedy
 

@@ -29,11 +29,8 @@ class Roles:
     def by_name(self) -> dict[str, list[int]]:
         """The columns by the option that would choose them."""
         value = [] if self.value is None else [self.value]
-        found = (
-            {"start": self.times, "end": self.ends, "size": value}
-            if self.ends
-            else {"time": self.times, "value": value}
-        )
+        roles = ("start", "end", "size") if self.ends else ("time", "", "value")
+        found = dict(zip(roles, (self.times, self.ends, value), strict=True))
         return {role: columns for role, columns in found.items() if columns}
 
 

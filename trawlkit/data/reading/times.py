@@ -28,10 +28,7 @@ _OFFSET = r"Z|(?:UTC|GMT)(?:[-+]\d\d?(?::?\d\d)?)?|[-+]\d\d(?::?\d\d)?"
 _ZONED = rf"^(.*\d:[\d.,]+(?: ?[AaPp][Mm])?) ?({_OFFSET})(?: \(.*\))?$"
 _SLASHED = r"\d{1,2}([-/.])\d{1,2}[-/.](\d{4}|\d\d)"
 # Forms that a general parser would refuse or misread, with their formats.
-_PERIODS = {
-    r"[A-Za-z]{3}-\d\d": "%b-%y",
-    r"\d{4}M\d{1,2}": "%YM%m",
-}
+_PERIODS = {r"[A-Za-z]{3}-\d\d": "%b-%y", r"\d{4}M\d{1,2}": "%YM%m"}
 
 
 @attrs.frozen(eq=False)

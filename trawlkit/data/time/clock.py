@@ -138,20 +138,13 @@ def _plain(index: pd.Index) -> Array:
 
 @attrs.frozen
 class Clock:
-    """How a series' times relate to its labels.
+    """How a series' times relate to its labels."""
 
-    Attributes
-    ----------
-    unit : str or None
-        The name of the unit of time, if known.
-    origin : Timestamp, Timedelta, int or None
-        The label of time zero. None means that the labels are the times themselves.
-    seconds : float
-        The length of the unit, where the labels are datetimes or durations.
-    """
-
+    #: The name of the unit of time, if known.
     unit: str | None = None
+    #: The label of time zero. None means that the labels are the times themselves.
     origin: Any = None
+    #: The length of the unit, where the labels are datetimes or durations.
     seconds: float = 1.0
 
     @classmethod

@@ -9,16 +9,13 @@ from trawlkit.arrays import Floats
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.hidden_events import HiddenEvents
-from trawlkit.engines.events import EventEngine
-from trawlkit.engines.exponential.dynamics import refuse_memory
-from trawlkit.engines.exponential.m_step import m_step
-from trawlkit.engines.exponential.paths import PathEngine
-from trawlkit.engines.exponential.statistics import Statistics, complete_statistics
+from trawlkit.engines.exponential.paths import ExponentialEngine
+from trawlkit.engines.exponential.statistics import Statistics, complete_statistics, m_step
 from trawlkit.engines.interface import EMStep, EMSteps, Pieces
 from trawlkit.process import Process
 
 
-class CompleteEngine(EventEngine, EMSteps, Pieces):
+class CompleteEngine(ExponentialEngine, EMSteps, Pieces):
     """The likelihood of event paths together with their hidden counts, with or without the initial ones."""
 
     methods = ("complete",)
@@ -29,29 +26,17 @@ class CompleteEngine(EventEngine, EMSteps, Pieces):
         statistics, constants = zip(*(complete_statistics(path, not self.is_conditional) for path in data), strict=True)
         self.statistics, self.constant = Statistics.combine(statistics), math.fsum(constants)
 
-    @classmethod
-    def refusal(cls, process: Process) -> str | None:
-        """Refuse other trawls than the exponential."""
-        return refuse_memory(process)
-
-    def start(self, process: Process) -> Process:
-        """Start as if the counts were hidden."""
-        return PathEngine(process, self.data).start(process)
-
     def em_step(self, process: Process, fixed: Collection[str]) -> EMStep:
         """With nothing hidden, one step reaches the maximum."""
         return EMStep(*self.score(process), m_step(self.statistics, process, fixed))
 
     def loglike(self, process: Process) -> float:
-        """Return the log-likelihood."""
         return self.statistics.loglike(process) + self.constant
 
     def score(self, process: Process) -> tuple[float, dict[str, float]]:
-        """Return the log-likelihood and its exact derivatives."""
         return self.loglike(process), self.statistics.score(process)
 
     def pieces(self, process: Process) -> list[Floats]:
-        """Split each path's log-likelihood, less constants, into that of blocks of jumps."""
         result = []
         for path in self.data:
             counts, starts, values = path.truth.counts(path.jumps), self.block_rows(path), []

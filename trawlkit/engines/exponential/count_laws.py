@@ -68,10 +68,7 @@ class PairLaw:
         )
         joint = np.zeros((len(ups), len(downs)))
         joint[up_rows, down_rows] = self.probabilities[matters]
-        (first_up, up_laws), (first_down, down_laws) = (
-            binomial_rows(ups, chance),
-            binomial_rows(downs, chance),
-        )
+        (first_up, up_laws), (first_down, down_laws) = (binomial_rows(ups, chance), binomial_rows(downs, chance))
         kept = up_laws.T @ joint @ down_laws
         levels = first_up - first_down + np.subtract.outer(*map(np.arange, kept.shape))
         return Pmf.of(levels.ravel(), kept.ravel()).trimmed()

@@ -30,17 +30,12 @@ def refuse_memory(process: Process) -> str | None:
 
 
 class Dynamics:
-    """A model with exponential lifetimes, as rates.
-
-    Attributes
-    ----------
-    phi, total, permanent_share : float
-        The departure rate, the total arrival rate, and the share of arrivals that never depart.
-    """
+    """A model with exponential lifetimes, as rates."""
 
     def __init__(self, process: Process) -> None:
         process._require_values()
         self.basis: LevyBasis = process.basis
+        #: The departure rate, the total arrival rate, and the share of arrivals that never depart.
         self.phi: float = process.trawl.params[process.trawl.rate_name]
         self.total = process.basis.checked_total()
         self.permanent_share = process.permanent_share

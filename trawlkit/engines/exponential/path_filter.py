@@ -39,12 +39,8 @@ class PathFilter(FilteredJumps):
                     length = 1 + CELLS_PER_CALL // 4 // running.cells_per_jump()
                     queries = slice(asked, min(asked + length, int(np.searchsorted(done, fed + length, "right"))))
                     stop = int(done[queries.stop - 1]) if queries.stop > asked else fed + length * (len(done) > 0)
-                    loglikes, moments = running.feed(
-                        path.times[fed + 1 : stop + 1],
-                        np.diff(path.values[fed : stop + 1]),
-                        done[queries] - fed,
-                        at[queries],
-                    )
+                    jumps = path.times[fed + 1 : stop + 1], np.diff(path.values[fed : stop + 1])
+                    loglikes, moments = running.feed(*jumps, done[queries] - fed, at[queries])
                     kept.append(
                         keep(queries, loglikes, Moments.from_pairs(self._dynamics.basis, running.magnitudes, moments))
                     )
@@ -56,16 +52,13 @@ class PathFilter(FilteredJumps):
                 self._likelihood.hints["headroom"] = 2 * headroom
 
     def moments(self, times: Floats | None = None) -> Moments:
-        """Return the moments at increasing times, or else just after each row."""
         queries = (np.arange(len(self.data)), self.data.times) if times is None else (self.data.rows_at(times), times)
         return Moments.stack(self._scan(*queries, lambda *block: block[2])[0])
 
     def marginal(self, size: int, time: float) -> Pmf:
-        """Return the law of one count."""
         return self.law(time).marginal(size)
 
     def intensities(self, moments: Moments, times: Floats | None = None) -> tuple[Ints, Floats]:
-        """Return the sizes of jump, and their intensities where `moments` was asked."""
         return self._dynamics.intensities(moments.sizes, moments.mean)
 
     def law(self, time: float) -> CountsLaw:
@@ -78,7 +71,6 @@ class PathFilter(FilteredJumps):
         return np.concatenate(self._scan(rows, self.data.times[rows], lambda *block: block[1])[0])
 
     def residuals(self) -> Floats:
-        """Return the total intensity, integrated over each spell that ends in a jump."""
         path = self.data
         before, after, unsure = np.empty(path.n_jumps), np.empty(len(path)), np.ones(len(path), dtype=bool)
 
@@ -106,7 +98,6 @@ class OnlinePathFilter(Online):
         self._running, self._dynamics, self._headroom, self._is_exhausted = running, dynamics, headroom, False
 
     def feed(self, time: float, jump: int) -> bool:
-        """Take in a quiet spell and then a jump. If that is impossible, stay as before and say False."""
         running, at = self._running, np.array([time])
         if jump and not self._dynamics.means(np.array([abs(jump)])).any():
             return False
@@ -129,18 +120,14 @@ class OnlinePathFilter(Online):
 
     @property
     def moments(self) -> Moments:  # type: ignore[override]
-        """The moments now."""
         return Moments.from_pairs(self._dynamics.basis, self._running.magnitudes, self._by_pair)
 
     def intensities(self) -> tuple[Ints, Floats]:
-        """Return the sizes of jump and their intensities."""
         return self._dynamics.intensities(self.moments.sizes, self.moments.mean)
 
     def marginal(self, size: int) -> Pmf:
-        """Return the law of one count."""
         return self._running.law(self._time).marginal(size)
 
     def predict(self, value: int, horizons: list[float]) -> list[Pmf]:
-        """Return the laws of later values, given the present one."""
         law = self._running.law(self._time)
         return [predict(self._dynamics, law, value, ahead) for ahead in horizons]

@@ -28,14 +28,9 @@ class Posterior:
 
 
 class RunningFilter(ABC):
-    """A filter in progress, which holds no history.
+    """A filter in progress, which holds no history."""
 
-    Attributes
-    ----------
-    magnitudes : ndarray
-        The size pairs followed, in the order of the answers.
-    """
-
+    #: The size pairs followed, in the order of the answers.
     magnitudes: Ints
 
     @abstractmethod
@@ -63,16 +58,11 @@ class RunningFilter(ABC):
 
 
 class PathLikelihood(ABC):
-    """The likelihood of one path, for evaluation under one set of rates after another.
-
-    Attributes
-    ----------
-    hints : dict
-        The windows that sufficed last time. They affect the speed of an answer, never its accuracy.
-    """
+    """The likelihood of one path, for evaluation under one set of rates after another."""
 
     def __init__(self, path: EventPath) -> None:
         self.pairs = SizePairs(path)
+        #: The windows that sufficed last time. They affect the speed of an answer, never its accuracy.
         self.hints: dict[Any, Any] = {}
 
     @abstractmethod

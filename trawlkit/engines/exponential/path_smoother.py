@@ -34,12 +34,8 @@ class PathSmoother(SmoothedJumps):
     """The hidden counts at each time, given the whole path."""
 
     def __init__(self, path: EventPath, likelihood: PathLikelihood, dynamics: Dynamics, loglike: float) -> None:
-        self.data, self._posterior, self._basis, self.loglike = (
-            path,
-            likelihood.posterior(dynamics),
-            dynamics.basis,
-            loglike,
-        )
+        self.data, self._basis, self.loglike = path, dynamics.basis, loglike
+        self._posterior = likelihood.posterior(dynamics)
         self._magnitudes = self._posterior.initial_levels.magnitudes
 
     @cached_property
@@ -53,15 +49,12 @@ class PathSmoother(SmoothedJumps):
         return Moments.from_pairs(self._basis, self._magnitudes, moments), causes
 
     def moments(self, times: Floats | None = None) -> Moments:
-        """Return the moments at increasing times, or else just after each row."""
         return self._smoothed[0] if times is None else self._smoothed[0].take(self.data.rows_at(times))
 
     def causes(self) -> Floats:
-        """Return each jump's chances of being a departure, an arrival or a permanent move."""
         return self._smoothed[1]
 
     def marginal(self, size: int, time: float) -> Pmf:
-        """Return the law of one count."""
         if abs(size) not in self._magnitudes:
             return Pmf(0, np.ones(1))
         spell = int(np.sum((np.abs(self.data.jumps) == abs(size)) & (self.data.times[1:] <= time)))
@@ -72,7 +65,6 @@ class PathSmoother(SmoothedJumps):
         )
 
     def draw(self, count: int, rng: np.random.Generator) -> list[HiddenEvents]:
-        """Draw whole hidden paths."""
         sizes = np.abs(self.data.jumps)
         choices = self._posterior.initial_levels.draw(count, rng)
         initial = np.zeros((count, len(self._magnitudes), 4))

@@ -14,7 +14,6 @@ from trawlkit.data.events import EventPath
 from trawlkit.engines.events import EventEngine
 from trawlkit.engines.exponential.count_laws import predict
 from trawlkit.engines.exponential.dynamics import Dynamics, refuse_memory
-from trawlkit.engines.exponential.m_step import m_step
 from trawlkit.engines.exponential.path_filter import OnlinePathFilter, PathFilter
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood
 from trawlkit.engines.exponential.path_smoother import PathSmoother
@@ -22,7 +21,7 @@ from trawlkit.engines.exponential.prices.likelihood import PriceLikelihood
 from trawlkit.engines.exponential.starts import start_from_jumps
 from trawlkit.engines.exponential.stationary.likelihood import StationaryLikelihood
 from trawlkit.engines.exponential.stationary.rival_maxima import other_splits
-from trawlkit.engines.exponential.statistics import Statistics
+from trawlkit.engines.exponential.statistics import Statistics, m_step
 from trawlkit.engines.feasibility import first_impossible, require_sizes
 from trawlkit.engines.interface import (
     Continues,
@@ -48,7 +47,20 @@ def _likelihood_of(process: Process, path: EventPath) -> PathLikelihood:
     return StationaryLikelihood(path) if process.is_stationary else PriceLikelihood(path)
 
 
-class PathEngine(EventEngine, FullLikelihood, EMSteps, Pieces, Filters, Forecasts, Continues, RunsOnline):
+class ExponentialEngine(EventEngine):
+    """An engine for event paths under exponential lifetimes."""
+
+    @classmethod
+    def refusal(cls, process: Process) -> str | None:
+        return refuse_memory(process)
+
+    def start(self, process: Process) -> Process:
+        """Match the rate of jumps and the first two moments."""
+        # Wild trials widen an engine's windows, so they get one of their own.
+        return start_from_jumps(process, self.data, lambda trial: PathEngine(trial, self.data).loglike(trial))
+
+
+class PathEngine(ExponentialEngine, FullLikelihood, EMSteps, Pieces, Filters, Forecasts, Continues, RunsOnline):
     """The exact likelihood of event paths, with or without their first values."""
 
     methods = ("em", "lbfgs", "partial", "bounds")
@@ -62,26 +74,13 @@ class PathEngine(EventEngine, FullLikelihood, EMSteps, Pieces, Filters, Forecast
             firsts = Dataset(tuple(EventPath([0.0], path.values[:1]) for path in data), data.is_list)
             self.kind, self._openings = "exact, given the first value", PathEngine(process, firsts)
 
-    @classmethod
-    def refusal(cls, process: Process) -> str | None:
-        """Refuse other trawls than the exponential."""
-        return refuse_memory(process)
-
-    def start(self, process: Process) -> Process:
-        """Match the rate of jumps and the first two moments."""
-        # Wild trials widen an engine's windows, so they get one of their own.
-        return start_from_jumps(process, self.data, lambda trial: PathEngine(trial, self.data).loglike(trial))
-
     def rival_starts(self, process: Process, fixed: Collection[str]) -> Iterator[Process]:
-        """Yield starts at other splits of the first values among the sizes."""
         return other_splits(process, self.data, self._pool, fixed)
 
     def spread(self, n_jobs: int | None) -> AbstractContextManager[None]:
-        """Spread the paths over workers for a while."""
         return self._pool.spread(n_jobs)
 
     def loglike(self, process: Process) -> float:
-        """Return the log-likelihood."""
         total = math.fsum(self._pool.ask("loglike", Dynamics(process)))
         return total - self._openings.loglike(process) if self._openings and total > -math.inf else total
 
@@ -98,7 +97,6 @@ class PathEngine(EventEngine, FullLikelihood, EMSteps, Pieces, Filters, Forecast
         return math.fsum(loglikes), Statistics.combine(statistics)
 
     def score(self, process: Process) -> tuple[float, dict[str, float]]:
-        """Return the log-likelihood and its exact derivatives."""
         loglike, statistics = self.expect(process)
         score = statistics.score(process)
         if self._openings is None:
@@ -107,12 +105,10 @@ class PathEngine(EventEngine, FullLikelihood, EMSteps, Pieces, Filters, Forecast
         return loglike - first, {name: slope - first_score[name] for name, slope in score.items()}
 
     def em_step(self, process: Process, fixed: Collection[str]) -> EMStep:
-        """Take an E-step and an M-step."""
         loglike, statistics = self.expect(process)
         return EMStep(loglike, statistics.score(process), m_step(statistics, process, fixed))
 
     def pieces(self, process: Process) -> list[Floats]:
-        """Split each path's log-likelihood into that of blocks of jumps, each given the past."""
         result = []
         for states in self.filter(process):
             running = np.append(states.running_loglike(self.block_rows(states.data)), states.loglike)
@@ -121,7 +117,6 @@ class PathEngine(EventEngine, FullLikelihood, EMSteps, Pieces, Filters, Forecast
         return result
 
     def explain_impossible(self, process: Process) -> DataError:
-        """Return the error that names the first impossible jump."""
         dynamics = Dynamics(process)
         number = self._pool.ask("loglike", dynamics).index(-math.inf)
         return first_impossible(
@@ -137,31 +132,25 @@ class PathEngine(EventEngine, FullLikelihood, EMSteps, Pieces, Filters, Forecast
         return [kind(path, likelihood, dynamics, loglike) for path, likelihood, loglike in parts]
 
     def filter(self, process: Process) -> list[PathFilter]:
-        """Filter each path."""
         return self._states(process, PathFilter)
 
     def smooth(self, process: Process) -> list[PathSmoother]:
-        """Smooth each path."""
         return self._states(process, PathSmoother)
 
     def residuals(self, process: Process) -> list[pd.Series]:
-        """Return the time-rescaled residuals."""
         return [pd.Series(states.residuals(), states.data.index[1:], name="resid") for states in self.filter(process)]
 
     def predict(self, process: Process, horizons: list[float]) -> list[Pmf]:
-        """Return the laws of later values, given the whole path."""
         path = self.data.parts[-1]
         law = self.filter(process)[-1].law(path.end)
         return [predict(Dynamics(process), law, int(path.values[-1]), ahead) for ahead in horizons]
 
     def continuations(self, process: Process, duration: float, count: int, rng: np.random.Generator) -> list[EventPath]:
-        """Simulate on from the end of the path."""
         path = self.data.parts[-1]
         law, value = self.filter(process)[-1].law(path.end), int(path.values[-1])
         return [continue_path(process, path, 0.0, duration, rng, law.draw_alive(rng), value) for _ in range(count)]
 
     def online(self, process: Process, headroom: int) -> Online:
-        """Start a running filter at the first row."""
         self.filter(process)  # which refuses an impossible first value
         dynamics, path = Dynamics(process), self.data.parts[0]
         running = _likelihood_of(process, path).running_filter(dynamics, float(path.times[0]), headroom)

@@ -38,12 +38,8 @@ def tally_jumps(sides: Array, gaps: Floats, offsets: Ints, last_spells: Floats, 
             total += net * gaps[n]
             net, falls = net + 1 - 2 * sides[n], falls + sides[n]
             lowest, highest = min(lowest, net), max(highest, net)
-        tally[pair, RISES], tally[pair, FALLS], tally[pair, LOWEST], tally[pair, HIGHEST] = (
-            net + falls,
-            falls,
-            lowest,
-            highest,
-        )
+        tally[pair, RISES], tally[pair, FALLS] = net + falls, falls
+        tally[pair, LOWEST], tally[pair, HIGHEST] = lowest, highest
         area[pair] = total + net * last_spells[pair]
 
 

@@ -10,27 +10,20 @@ from trawlkit.engines.exponential.size_pair_kernels import HIGHEST, LOWEST, coun
 
 
 class SizePairs:
-    """Everything about a path that the likelihood needs and that no parameter affects.
-
-    Attributes
-    ----------
-    magnitudes : ndarray
-        The absolute sizes of jump that occur, increasing. The other arrays follow this order.
-    sides, gaps : ndarray
-        Each jump's side (0 up, 1 down) and the time since its pair last moved, pair after pair.
-    offsets : ndarray
-        Where each pair's jumps start in those two.
-    """
+    """Everything about a path that the likelihood needs and that no parameter affects."""
 
     def __init__(self, path: EventPath) -> None:
         self.first_value, self.duration, self.n_jumps = int(path.values[0]), path.duration, path.n_jumps
         sizes = path.jumps
         np.abs(sizes, out=sizes)
         if sizes.max(initial=0) == 1:
+            #: The absolute sizes of jump that occur, increasing. The other arrays follow this order.
             self.magnitudes, counts = np.ones(1, dtype=np.int64), np.array([len(sizes)])
         else:
             self.magnitudes, counts = np.unique(sizes, return_counts=True)
+        #: Where each pair's jumps start in those two.
         self.offsets = np.append(0, np.cumsum(counts))
+        #: Each jump's side (0 up, 1 down) and the time since its pair last moved, pair after pair.
         self.sides, self.gaps = np.empty(len(sizes), dtype=np.int8), sizes.view(float)
         self.last_spells = path.end - split_jumps(
             path.times, path.values, self.magnitudes, self.offsets, self.sides, self.gaps

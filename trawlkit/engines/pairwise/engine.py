@@ -27,7 +27,6 @@ class PairwiseEngine(SnapshotEngine, Pieces):
 
     @property
     def kind(self) -> str:  # type: ignore[override]
-        """What it is the likelihood of."""
         return f"pairwise, {self.lags} lag{'s' * (self.lags != 1)}"
 
     @cached_property
@@ -40,11 +39,9 @@ class PairwiseEngine(SnapshotEngine, Pieces):
         return float(self._pairs.counts.sum())
 
     def loglike(self, process: Process) -> float:
-        """Return the pairwise log-likelihood."""
         return self._pairs.loglike(process)
 
     def pieces(self, process: Process) -> list[Floats]:
-        """Return the log probability of each distinct pair, which is all that needs differentiating."""
         return [self._pairs.log_probabilities(process)]
 
     def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
@@ -52,7 +49,6 @@ class PairwiseEngine(SnapshotEngine, Pieces):
         return self._pairs.by_row(super().piece_scores(space, position)[0])
 
     def predict(self, process: Process, horizons: list[float]) -> list[Pmf]:
-        """Return the laws of later values, given the last."""
         value, idle = last_value(self.data.parts[-1])
         return [laws_given(process, np.array([value]), idle + ahead)[0] for ahead in horizons]
 
@@ -63,7 +59,6 @@ class PairwiseEngine(SnapshotEngine, Pieces):
             yield group, law.values, law.probabilities[None]
 
     def log_chance(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
-        """Return the log probability of an outcome, given the latest value."""
         latest = past.values[-1:].astype(np.int64)
         joint = log_pair_probabilities(process, np.array([lag * past.dt]), 0 * latest, latest, np.array([outcome]))[0]
         return float(joint[0] - process.basis.logpmf(latest[0], process.trawl.area()))

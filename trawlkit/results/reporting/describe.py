@@ -61,8 +61,16 @@ def _errors(fit: Estimate) -> str:
     return f"sandwich{', by series' * bool(robust.clusters)}, t with {robust.df:g} df"
 
 
-def summarise(fit: Estimate, alpha: float, title: str | None) -> Summary:
-    """Gather the facts, the tables and the notes."""
+def summarise(fit: Estimate, alpha: float = 0.05, title: str | None = None) -> Summary:
+    """Return the estimates, derived quantities and residual tests as one printable object.
+
+    Parameters
+    ----------
+    alpha : float
+        One less the confidence level of the intervals.
+    title : str, optional
+        The default is the name of the model.
+    """
     ends = {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
     parameters = pd.concat([fit.params, fit.bse, fit.conf_int(alpha)], axis=1).astype(object)
     for names, status in ((fit.settings.fixed, "fixed"), (fit.boundary, "boundary")):
@@ -85,11 +93,7 @@ def summarise(fit: Estimate, alpha: float, title: str | None) -> Summary:
         if len(tests):
             tables.append(tests.rename(columns={"pvalue": "p-value"}).rename_axis("Residual test"))
         if (tests["pvalue"] < 0.01).any():
-            advice = (
-                remedy(" Prefer the standard errors of {robust}.")
-                if not fit.robust_covariance and fit.is_maximum
-                else ""
-            )
+            advice = remedy(" Prefer the standard errors of {robust}.") * (fit.is_maximum and not fit.robust_covariance)
             notes.append(
                 "The residual tests reject the model at the 1% level: it is a poor fit to these data." + advice
             )

@@ -114,13 +114,7 @@ class Timeline:
         return len(self.edges) > _MOST_ROWS
 
     def line(
-        self,
-        ax: Any,
-        values: Array,
-        color: str,
-        label: str | None = None,
-        with_range: bool = False,
-        **style: Any,
+        self, ax: Any, values: Array, color: str, label: str | None = None, with_range: bool = False, **style: Any
     ) -> None:
         """Draw a step function. If it is too dense, draw its local average, and on request its local range."""
         positions, average, least, most = self._reduce(values)
@@ -154,14 +148,8 @@ def versus(ax: Any, table: pd.DataFrame, bars: bool) -> None:
     x = table.index.to_numpy()
     if bars and len(x) <= 80:
         ax.margins(y=0.25)  # room for the legend
-        ax.bar(
-            x,
-            table["empirical"],
-            0.8 * np.diff(x).min(initial=np.ptp(x) or 1),
-            color=BLUE,
-            alpha=0.45,
-            label="empirical",
-        )
+        width = 0.8 * np.diff(x).min(initial=np.ptp(x) or 1)
+        ax.bar(x, table["empirical"], width, color=BLUE, alpha=0.45, label="empirical")
         ax.plot(x, table["fitted"], "o", color=ORANGE, ms=4 if len(x) < 30 else 2.5, label="fitted")
     else:
         ax.plot(x, table["empirical"], "o", color=BLUE, ms=3.5 if len(x) <= 80 else 1.5, label="empirical")

@@ -18,18 +18,8 @@ from trawlkit.filtering.hidden_counts import integer_band, require_size
 from trawlkit.filtering.initial_bounds import initial_bounds
 from trawlkit.forecasting.forecast import Forecast
 from trawlkit.results import diagnostics, inference
-from trawlkit.results.reporting.drawing import (
-    BLUE,
-    GREY,
-    ORANGE,
-    Timeline,
-    axes_or_new,
-    drop_shared_label,
-    finish,
-    in_unit,
-    versus,
-    whole_ticks,
-)
+from trawlkit.results.reporting import drawing
+from trawlkit.results.reporting.drawing import BLUE, GREY, ORANGE, Timeline, axes_or_new, finish, in_unit, versus
 
 Window = tuple[Any, Any] | None
 _MOST_PANELS = 4
@@ -40,7 +30,7 @@ def _hidden(fit: Estimate, series: Observed, smoothed: bool) -> Any:
 
 
 def plot_path(fit: Estimate, ax: Any = None, *, window: Window = None, series: int | str = 0) -> Any:
-    """Plot the data.
+    """Plot the data, and return the axes.
 
     Parameters
     ----------
@@ -49,16 +39,12 @@ def plot_path(fit: Estimate, ax: Any = None, *, window: Window = None, series: i
         The times to show.
     series : int or str
         Which series, by position or by label, if a list was fitted.
-
-    Returns
-    -------
-    Axes
     """
     (ax,), data = axes_or_new(ax, 1), fit.dataset.pick(series)
     timeline = Timeline.over(data, window)
     timeline.line(ax, data.to_series(), BLUE, with_range=True)
     if not data.tick:
-        whole_ticks(ax.yaxis)
+        drawing.whole_ticks(ax.yaxis)
     return timeline.finish(ax, "Observed path", "price" if data.tick else "value")
 
 
@@ -72,7 +58,7 @@ def plot_counts(
     window: Window = None,
     series: int | str = 0,
 ) -> Any:
-    """Plot the expected hidden counts with bands, and the true counts if the path carries them.
+    """Plot the expected hidden counts with bands, and the true counts if the path carries them. Return the axes.
 
     Parameters
     ----------
@@ -86,10 +72,6 @@ def plot_counts(
         One less the level of the band: a normal interval from the exact mean and variance, rounded.
     window, series
         As for `plot_path`.
-
-    Returns
-    -------
-    ndarray of Axes
     """
     data = fit.dataset.pick(series)
     hidden = _hidden(fit, data, smoothed)
@@ -105,9 +87,9 @@ def plot_counts(
         if truth is not None:
             timeline.line(ax, truth.reindex(columns=[size], fill_value=0)[size], ORANGE, "true")
         timeline.line(ax, centre, BLUE, "smoothed" if smoothed else "filtered")
-        whole_ticks(ax.yaxis)
+        drawing.whole_ticks(ax.yaxis)
         timeline.finish(ax, f"Events of size {size:+d}", "count")
-        drop_shared_label(ax)
+        drawing.drop_shared_label(ax)
     return axes
 
 
@@ -123,7 +105,7 @@ def plot_efficient_price(
     """Plot the price and the efficient price with its band. The arguments are as for `plot_counts`."""
     fit.model.require("efficient price")
     data = fit.dataset.pick(series)
-    table = (_hidden(fit, data, smoothed)).efficient_price(alpha)
+    table = _hidden(fit, data, smoothed).efficient_price(alpha)
     timeline, (ax,) = Timeline.over(data, window), axes_or_new(ax, 1, height=3.8)
     timeline.band(ax, table["lower"], table["upper"], BLUE, f"{100 * (1 - alpha):g}% band")
     timeline.line(ax, table["price"], GREY, "price", lw=0.7)
@@ -161,7 +143,7 @@ def plot_diagnostics(fit: Estimate, axes: Any = None) -> Any:
     lags = min(20, len(resid) - 2)
     axes[2].bar(np.arange(1, lags + 1), diagnostics.autocorrelations(uniforms, lags), color=BLUE, alpha=0.7)
     axes[2].axhspan(*(sign * 1.96 / math.sqrt(len(resid)) for sign in (-1, 1)), color=ORANGE, alpha=0.2, lw=0)
-    whole_ticks(axes[2].xaxis)
+    drawing.whole_ticks(axes[2].xaxis)
     finish(axes[2], "Residual autocorrelation", "lag")
 
     if "autocorrelation" in fit.model.features:
@@ -175,13 +157,13 @@ def plot_diagnostics(fit: Estimate, axes: Any = None) -> Any:
         axes[4].hist(chances, np.linspace(0, 1, 21), color=BLUE, alpha=0.45)
         finish(axes[4], "Was the move permanent?", "smoothed probability", "moves")
     versus(axes[5], diagnostics.jump_table(fit), bars=True)
-    whole_ticks(axes[5].xaxis)
+    drawing.whole_ticks(axes[5].xaxis)
     finish(axes[5], "Jump sizes" if events else "Changes in one step", "size", "share")
     return axes
 
 
 def plot_forecast(fit: Estimate, horizon: Any = None, ax: Any = None, *, series: int | str = -1) -> Any:
-    """Plot the end of the data and a fan of predictive intervals.
+    """Plot the end of the data and a fan of predictive intervals, and return the axes.
 
     Parameters
     ----------
@@ -190,10 +172,6 @@ def plot_forecast(fit: Estimate, horizon: Any = None, ax: Any = None, *, series:
     ax : Axes, optional
     series : int or str
         As for `forecast`.
-
-    Returns
-    -------
-    Axes
     """
     data = fit.dataset.pick(series)
     if horizon is None:
@@ -211,13 +189,13 @@ def plot_forecast(fit: Estimate, horizon: Any = None, ax: Any = None, *, series:
     ax.plot(future, forecast.mean, color=BLUE, label="mean")
     ax.ticklabel_format(axis="y", useOffset=False)
     if not data.tick:
-        whole_ticks(ax.yaxis)
+        drawing.whole_ticks(ax.yaxis)
     return timeline.finish(ax, "Forecast", "price" if data.tick else "value")
 
 
 def plot_profile(fit: Estimate, name: str, ax: Any = None, *, values: Any = None, alpha: float = 0.05) -> Any:
     """Plot the profile likelihood of the parameter `name` on `ax`, with its interval. See `profile`."""
-    profile, (ax,) = inference.profile(fit, name, values, alpha, 1, None), axes_or_new(ax, 1)
+    profile, (ax,) = inference.profile(fit, name, values, alpha), axes_or_new(ax, 1)
     curve = profile.loglike.sort_index() - fit.llf
     ax.plot(curve.index, curve, color=BLUE)
     ax.axhline(profile.cutoff - fit.llf, color=GREY, lw=0.7, ls="--")
@@ -228,12 +206,7 @@ def plot_profile(fit: Estimate, name: str, ax: Any = None, *, values: Any = None
 
 
 def plot_initial_bounds(
-    fit: Estimate,
-    axes: Any = None,
-    *,
-    sizes: Sequence[int] | None = None,
-    window: Window = None,
-    series: int | str = 0,
+    fit: Estimate, axes: Any = None, *, sizes: Sequence[int] | None = None, window: Window = None, series: int | str = 0
 ) -> Any:
     """Plot how the bounds on a non-negative path's initial counts tighten with time.
 
@@ -255,9 +228,9 @@ def plot_initial_bounds(
         timeline.line(ax, high, BLUE)
         if path.truth is not None:
             ax.axhline(path.truth.initial[path.truth.sizes == size].sum(), color=ORANGE, ls="--", label="true")
-        whole_ticks(ax.yaxis)
+        drawing.whole_ticks(ax.yaxis)
         timeline.finish(ax, f"Initial count of size {size}", "count")
-        drop_shared_label(ax)
+        drawing.drop_shared_label(ax)
     return axes
 
 

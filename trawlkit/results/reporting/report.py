@@ -47,11 +47,11 @@ def _pictures(fit: Estimate) -> Iterator[tuple[str, tuple[int, int], Callable[[A
     yield "Forecast", (1, 1), lambda ax: plots.plot_forecast(fit, ax=ax)
 
 
-def write_report(fit: Estimate, file: FilePath, title: str | None) -> None:
-    """Write the page, atomically."""
+def write_report(fit: Estimate, file: FilePath, title: str | None = None) -> None:
+    """Write the summary and the plots to `file`, as one self-contained HTML page with a `title`."""
     from matplotlib.figure import Figure
 
-    summary = summarise(fit, 0.05, title)
+    summary = summarise(fit, title=title)
     body = [summary.as_html()]
     for heading, (rows, columns), draw in _pictures(fit):
         body.append(f"<h2>{heading}</h2>")

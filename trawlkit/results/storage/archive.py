@@ -34,7 +34,7 @@ class _RefusalError(DataError):
 
 
 def save(fit: Estimate, file: FilePath) -> None:
-    """Write a fit and its data, atomically."""
+    """Write these results and their data to `file`, atomically. `load_results` reads them back."""
     arrays: dict[str, Array] = {}
 
     def put(array: Array) -> str:
@@ -58,10 +58,7 @@ def save(fit: Estimate, file: FilePath) -> None:
         "data": [codec.encode_series(part, put) for part in fit.dataset],
         "data_is_list": fit.dataset.is_list,
     }
-    with (
-        replacing(file) as stream,
-        zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
-    ):
+    with replacing(file) as stream, zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr(DOCUMENT, json.dumps(document, indent=1))
         for key, array in arrays.items():
             with archive.open(key, "w", force_zip64=True) as member:

@@ -77,10 +77,7 @@ def _encode_labels(labels: pd.Index, put: Put) -> dict[str, Any]:
     # zoneinfo, pytz and dateutil each keep the zone's name somewhere else. Others become an offset.
     file = getattr(zone, "_filename", "").rpartition("zoneinfo/")[2]
     name = getattr(zone, "key", None) or getattr(zone, "zone", None) or (None if file.startswith("/") else file)
-    return {
-        "array": put(labels.tz_convert(None).to_numpy()),
-        "zone": name or labels[0].utcoffset().total_seconds(),
-    }
+    return {"array": put(labels.tz_convert(None).to_numpy()), "zone": name or labels[0].utcoffset().total_seconds()}
 
 
 def _decode_labels(encoded: dict[str, Any], get: Get) -> pd.Index:

@@ -76,19 +76,8 @@ class CountGrid(Recursion):
         most = len(sides) * (rows + len(sides)) * (columns + len(sides))
         chances = np.empty((max(min(CELLS_PER_BLOCK, most), (rows + 1) * (columns + 1)), 2))
         shapes = np.empty((len(sides) + 1, 5), dtype=np.int64)
-        grid, change, done = interruptibly(
-            count_grid_kernels.advance_grid,
-            cells,
-            corner,
-            sides,
-            self.gaps[jumps],
-            self.rates,
-            self.phi,
-            self.depth,
-            chances,
-            shapes,
-            len(chances),
-        )
+        state = cells, corner, sides, self.gaps[jumps], self.rates, self.phi, self.depth
+        grid, change, done = interruptibly(count_grid_kernels.advance_grid, *state, chances, shapes, len(chances))
         if math.isnan(change):
             raise FloatingPointError("the grid underflowed")
         shapes[done], self._scale = (*corner, *grid.shape[:2], 0), self._scale + change

@@ -53,15 +53,11 @@ class PriceLikelihood(PathLikelihood):
         return math.fsum(weights) + float(_background(dynamics, means, self.pairs.n_jumps, self.pairs.duration))
 
     def loglike(self, dynamics: Dynamics) -> float:
-        """Return the log-likelihood, -inf if the path is impossible."""
         magnitudes, means = self.pairs.magnitudes, dynamics.means(self.pairs.magnitudes)
         if not means.any(axis=1).all():
             return -math.inf
-        return self._total(
-            dynamics,
-            means,
-            [self._log_weights(dynamics, *pair)[0] for pair in zip(magnitudes.tolist(), means, strict=True)],
-        )
+        weights = [self._log_weights(dynamics, *pair)[0] for pair in zip(magnitudes.tolist(), means, strict=True)]
+        return self._total(dynamics, means, weights)
 
     def _expect_pair(self, dynamics: Dynamics, magnitude: int, means: Floats) -> Floats:
         """Return a pair's log weight, its two counts, its permanent arrivals and its integral."""
@@ -81,7 +77,6 @@ class PriceLikelihood(PathLikelihood):
         return recent[key]
 
     def expect(self, dynamics: Dynamics) -> tuple[float, Statistics | None]:
-        """Return the log-likelihood and the expected statistics."""
         pairs = self.pairs
         means = dynamics.means(pairs.magnitudes)
         if not means.any(axis=1).all():
@@ -102,13 +97,11 @@ class PriceLikelihood(PathLikelihood):
         return loglike, Statistics(sizes, counts, permanent, integral, pairs.n_jumps, pairs.duration)
 
     def posterior(self, dynamics: Dynamics) -> Posterior:
-        """Return the smoothing distribution."""
         magnitudes, means = _followed(dynamics, self.pairs.largest)
         grids = [self._log_weights(dynamics, *pair)[1] for pair in zip(magnitudes.tolist(), means, strict=True)]
         return Posterior(InitialLevels.independent(magnitudes), [[(1.0, grid)] for grid in grids])
 
     def running_filter(self, dynamics: Dynamics, start: float, headroom: int) -> RunningFilter:
-        """Return a filter at the start of the path."""
         return GridFilter(dynamics, start, _followed(dynamics, self.pairs.largest)[0], FIRST_DEPTH * headroom)
 
 
@@ -130,7 +123,6 @@ class GridFilter(RunningFilter):
             self.rates = np.vstack([self.rates, [grid.rates]])
 
     def feed(self, times: Floats, jumps: Ints, done: Ints, at: Floats) -> tuple[Floats, Floats]:
-        """Take in jumps and answer queries."""
         sizes = np.abs(jumps)
         self._follow(np.setdiff1d(sizes, self.magnitudes))
         log_weights, moments = np.zeros(len(done)), np.empty((len(done), len(self.states), 5))
@@ -152,7 +144,6 @@ class GridFilter(RunningFilter):
         return log_weights + background, moments
 
     def law(self, time: float) -> CountsLaw:
-        """Return the law of the counts, given no more jumps until `time`."""
         self.look(time)
         laws = [
             PairLaw.on_grid(
@@ -163,5 +154,4 @@ class GridFilter(RunningFilter):
         return CountsLaw.independent(self.magnitudes, laws)
 
     def cells_per_jump(self) -> int:
-        """Return roughly the work of one jump with its query."""
         return sum(4 * state[0].size + 50 for state in self.states) + 1

@@ -33,7 +33,6 @@ class ExactSnapshotEngine(SnapshotEngine, FullLikelihood, Pieces, Filters, Conti
 
     @classmethod
     def refusal(cls, process: Process) -> str | None:
-        """Refuse other sizes than ±1, and other trawls than the exponential."""
         if process.trawl.memoryless and process.basis.has_sizes and process.basis.largest_size == 1:
             return super().refusal(process)
         return super().refusal(process) or (
@@ -44,7 +43,6 @@ class ExactSnapshotEngine(SnapshotEngine, FullLikelihood, Pieces, Filters, Conti
 
     @property
     def kind(self) -> str:  # type: ignore[override]
-        """What it is the likelihood of."""
         return "exact, given the first value" if self.is_conditional else "exact"
 
     @cached_property
@@ -52,11 +50,9 @@ class ExactSnapshotEngine(SnapshotEngine, FullLikelihood, Pieces, Filters, Conti
         return Pool([SampleChain.of(series) for series in self.data], [len(series) for series in self.data])
 
     def spread(self, n_jobs: int | None) -> AbstractContextManager[None]:
-        """Spread the series over workers for a while."""
         return self._pool.spread(n_jobs)
 
     def loglike(self, process: Process) -> float:
-        """Return the log-likelihood."""
         total = math.fsum(self._pool.ask("loglike", Dynamics(process)))
         if self.is_conditional and total > -math.inf:
             firsts = [chain.levels[0] for chain in self._pool.items]
@@ -64,16 +60,13 @@ class ExactSnapshotEngine(SnapshotEngine, FullLikelihood, Pieces, Filters, Conti
         return total
 
     def pieces(self, process: Process) -> list[Floats]:
-        """Split each series' log-likelihood into that of each value, given the past."""
         return [run.log_chances[int(self.is_conditional) :] for run in self._pool.ask("run", Dynamics(process))]
 
     def filter(self, process: Process) -> list[SnapshotFilter]:
-        """Filter each series."""
         require_sizes(process, self.data)
         return [SnapshotFilter(series, Dynamics(process)) for series in self.data]
 
     def smooth(self, process: Process) -> list[SnapshotSmoother]:
-        """Smooth each series."""
         require_sizes(process, self.data)
         return [SnapshotSmoother(series, Dynamics(process)) for series in self.data]
 
@@ -81,12 +74,10 @@ class ExactSnapshotEngine(SnapshotEngine, FullLikelihood, Pieces, Filters, Conti
         return CountsLaw.independent(UNIT, [self.filter(process)[-1].law(-1)])
 
     def predict(self, process: Process, horizons: list[float]) -> list[Pmf]:
-        """Return the laws of later values, given the whole series."""
         law, (value, idle) = self._final_law(process), last_value(self.data.parts[-1])
         return [predict(Dynamics(process), law, value, idle + ahead) for ahead in horizons]
 
     def continuations(self, process: Process, duration: float, count: int, rng: np.random.Generator) -> list[EventPath]:
-        """Simulate on from the last value that is not missing."""
         law, series = self._final_law(process), self.data.parts[-1]
         value, idle = last_value(series)
         return [continue_path(process, series, idle, duration, rng, law.draw_alive(rng), value) for _ in range(count)]

@@ -40,7 +40,6 @@ class SnapshotFilter(States):
         return np.searchsorted(self._clock[0], times, side="right") - 1, on_grid
 
     def moments(self, times: Floats | None = None) -> Moments:
-        """Return the moments at increasing times, or else at each row."""
         (latest, on_grid), (corners, logs) = self._place(self.data.times if times is None else times), self._windows
         laws, cells = np.exp(logs[latest]), np.arange(logs.shape[1])
         mean = laws @ cells
@@ -54,7 +53,6 @@ class SnapshotFilter(States):
         return Moments.from_pairs(self._dynamics.basis, UNIT, moments[:, None])
 
     def marginal(self, size: int, time: float) -> Pmf:
-        """Return the law of one count."""
         (latest,), (on_grid,) = self._place(np.array([time]))
         if self._clock[1][latest] == on_grid:
             return self.law(latest).marginal(int(size < 0))

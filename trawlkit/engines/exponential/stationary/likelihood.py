@@ -47,12 +47,10 @@ class StationaryLikelihood(PathLikelihood):
     """The likelihood of one stationary path."""
 
     def loglike(self, dynamics: Dynamics) -> float:
-        """Return the log-likelihood, -inf if the path is impossible."""
         levels = self._log_weights(dynamics, tally=False)
         return -math.inf if levels is None else levels.loglike
 
     def expect(self, dynamics: Dynamics) -> tuple[float, Statistics | None]:
-        """Return the log-likelihood and the expected statistics."""
         levels = self._log_weights(dynamics, tally=True)
         if levels is None:
             return -math.inf, None
@@ -62,7 +60,6 @@ class StationaryLikelihood(PathLikelihood):
         return levels.loglike, statistics
 
     def posterior(self, dynamics: Dynamics) -> Posterior:
-        """Return the smoothing distribution."""
         levels = self._log_weights(dynamics, tally=False)
         assert levels is not None
         weights, alternatives = [], []
@@ -79,7 +76,6 @@ class StationaryLikelihood(PathLikelihood):
         return Posterior(InitialLevels(levels.magnitudes, weights, target), alternatives)
 
     def running_filter(self, dynamics: Dynamics, start: float, headroom: int) -> RunningFilter:
-        """Return a filter with room for the levels that matter at the start and at the end."""
         if (lone := dynamics.only_pair) is not None:
             magnitude, rates = lone
             width = (self.hints.get(magnitude, first_width(*rates)) + 4) * headroom if rates.all() else 1
@@ -120,7 +116,6 @@ class StationaryLikelihood(PathLikelihood):
         return np.array(rows)
 
     def is_possible(self, dynamics: Dynamics) -> bool:
-        """Tell whether the path has a positive likelihood."""
         if not super().is_possible(dynamics):
             return False
         magnitudes, means = dynamics.pairs_within(self._first_cut(dynamics))
@@ -224,16 +219,8 @@ class StationaryLikelihood(PathLikelihood):
         for pair in recursive:
             edge = table[firsts[pair] : slots[pair] + spans[pair, 1] + 1, EDGE].max()
             self.hints[magnitudes[pair]] = narrower(self.hints[magnitudes[pair]], edge)
-        return _Levels(
-            mixed + dynamics.shared_loglike(self.pairs.n_jumps, self.pairs.duration),
-            magnitudes,
-            means,
-            live,
-            slots,
-            firsts,
-            table,
-            chances,
-        )
+        loglike = mixed + dynamics.shared_loglike(self.pairs.n_jumps, self.pairs.duration)
+        return _Levels(loglike, magnitudes, means, live, slots, firsts, table, chances)
 
     def _window(self, phi: float, magnitude: int, means: Floats, seen: int, level: int) -> CountWindow:
         up, down = means.tolist()

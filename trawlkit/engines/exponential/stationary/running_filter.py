@@ -99,7 +99,6 @@ class MixtureFilter(RunningFilter):
             getattr(self.windows, name)[: len(getattr(old, name))] = getattr(old, name)
 
     def feed(self, times: Floats, jumps: Ints, done: Ints, at: Floats) -> tuple[Floats, Floats]:
-        """Take in jumps and answer queries."""
         sizes, dynamics = np.abs(jumps), self.dynamics
         if len(new := np.setdiff1d(sizes, self.magnitudes)):
             self._follow(new)
@@ -119,7 +118,6 @@ class MixtureFilter(RunningFilter):
         return loglikes, moments
 
     def law(self, time: float) -> CountsLaw:
-        """Return the law of the counts, given no more jumps until `time`."""
         self.look(time)
         windows, weights, alternatives = self.windows, [], []
         for slot, (low, high) in zip(windows.slots, windows.live, strict=True):
@@ -138,7 +136,6 @@ class MixtureFilter(RunningFilter):
         self.windows.spans[:] = initial_level_kernels.surround(self.windows.live, self.windows.spans, 3 * self.headroom)
 
     def cells_per_jump(self) -> int:
-        """Return roughly the work of one jump with its query."""
         live = self.windows.live[:, 1] - self.windows.live[:, 0] + 3
         return int(live @ (3 * self.windows.widths + 30) + len(self.windows.cells) // max(len(live), 1) + 1)
 
@@ -156,7 +153,6 @@ class OnePairFilter(RunningFilter):
         self.scale = open_window(self.window, self.corner, level, *self.means)
 
     def feed(self, times: Floats, jumps: Ints, done: Ints, at: Floats) -> tuple[Floats, Floats]:
-        """Take in jumps and answer queries."""
         instants, answers = np.append(self.latest, times), Answers.empty(len(done))
         state, history = (self.window, self.corner, self.chances), ((jumps < 0).view(np.int8), np.diff(instants))
         change = filter_window(*state, *self.means, self.dynamics.phi, *history, done, at - instants[done], answers)
@@ -167,10 +163,8 @@ class OnePairFilter(RunningFilter):
         return loglikes, answers.moments[:, None, :4]
 
     def law(self, time: float) -> CountsLaw:
-        """Return the law of the counts, given no more jumps until `time`."""
         self.look(time)
         return CountsLaw.independent(self.magnitudes, [PairLaw.on_diagonal(self.corner, self.chances)])
 
     def cells_per_jump(self) -> int:
-        """Return roughly the work of one jump with its query."""
         return 4 * len(self.chances) + 50
