@@ -1,6 +1,10 @@
 # The public names. `lazy_loader` reads this list, and imports each name when it is first used.
 
 from . import testing as testing
+from .activity.base import Activity as Activity
+from .activity.covariates import Covariates as Covariates
+from .activity.curves import Seasonal as Seasonal, Trend as Trend
+from .activity.excitation import SelfExciting as SelfExciting
 from .bases.base import LevyBasis as LevyBasis
 from .bases.finite import FiniteBasis as FiniteBasis, Poisson as Poisson, Skellam as Skellam
 from .bases.infinite import Geometric as Geometric, NegativeBinomial as NegativeBinomial
@@ -43,6 +47,7 @@ from .trawls.families import (
     ExpTrawl as ExpTrawl,
     GammaTrawl as GammaTrawl,
     InverseGaussianTrawl as InverseGaussianTrawl,
+    LogNormalTrawl as LogNormalTrawl,
     MixedExpTrawl as MixedExpTrawl,
 )
 from .version import __version__ as __version__

@@ -2,6 +2,10 @@
 
 from collections.abc import Iterable
 
+from trawlkit.activity.base import Product
+from trawlkit.activity.covariates import Covariates
+from trawlkit.activity.curves import Seasonal, Trend
+from trawlkit.activity.excitation import SelfExciting
 from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
 from trawlkit.bases.infinite import Geometric, NegativeBinomial
 from trawlkit.bases.two_sided import TwoSided
@@ -14,12 +18,13 @@ from trawlkit.results.results import TrawlResults
 from trawlkit.results.storage.archive import load_fields
 from trawlkit.results.storage.atomic import FilePath
 from trawlkit.results.storage.codec import class_key
-from trawlkit.trawls.families import ExpTrawl, GammaTrawl, InverseGaussianTrawl, MixedExpTrawl
+from trawlkit.trawls.families import ExpTrawl, GammaTrawl, InverseGaussianTrawl, LogNormalTrawl, MixedExpTrawl
 
 _BUILT_IN: tuple[type, ...] = (
     *(TrawlModel, FleetingPriceModel),
     *(Poisson, Skellam, FiniteBasis, Geometric, NegativeBinomial, TwoSided),
-    *(ExpTrawl, MixedExpTrawl, GammaTrawl, InverseGaussianTrawl),
+    *(ExpTrawl, MixedExpTrawl, GammaTrawl, InverseGaussianTrawl, LogNormalTrawl),
+    *(Product, Seasonal, Trend, Covariates, SelfExciting),
 )
 
 
@@ -30,7 +35,7 @@ def load_results(file: FilePath, classes: Iterable[type] = (), *, max_bytes: flo
     ----------
     file : str or path
     classes : iterable of type
-        Your own basis and trawl classes, if the model uses any.
+        Your own basis, trawl and activity classes, if the model uses any.
     max_bytes : float
         The most that the file may expand to. The default, 2 GB, holds about 80 million jumps.
 
@@ -41,5 +46,5 @@ def load_results(file: FilePath, classes: Iterable[type] = (), *, max_bytes: flo
     """
     given = [classes] if isinstance(classes, type) else list(classes)
     if not all(isinstance(cls, type) and issubclass(cls, Parametric) for cls in given):
-        raise ModelError(f"classes must list subclasses of LevyBasis or Trawl, not {given!r}.")
+        raise ModelError(f"classes must list subclasses of LevyBasis, Trawl or Activity, not {given!r}.")
     return TrawlResults(**load_fields(file, {class_key(cls): cls for cls in (*_BUILT_IN, *given)}, max_bytes))

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import attrs
-import numpy as np
 
 from trawlkit.arrays import Seed
 from trawlkit.data.coerce import as_dataset, as_series
@@ -23,7 +22,7 @@ from trawlkit.forecasting.forecast import Forecast, forecast
 from trawlkit.process import Process, StationaryProcess
 from trawlkit.results.backtest import Backtest, run_backtest
 from trawlkit.results.results import TrawlResults
-from trawlkit.simulation.paths import simulate_path
+from trawlkit.simulation.windows import simulate
 
 
 def fit_dataset(
@@ -127,7 +126,7 @@ class Model(Process):
         """
         self._require_values()
         dataset = self.read(data, "events")
-        return engine_of("complete", dataset)(self, dataset, initial).loglike(self)
+        return engine_of("complete", self, dataset)(self, dataset, initial).loglike(self)
 
     def filter(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Any:
         """Return the hidden counts at each time, given the data up to then. See `Filter.run`."""
@@ -143,17 +142,22 @@ class Model(Process):
         horizon: Any = None,
         *,
         steps: Any = None,
+        covariates: Any = None,
+        rng: Seed = None,
         kind: Kind | None = None,
         time_unit: str | None = None,
     ) -> Forecast:
         """Return the predictive law after the end of one series.
 
-        `horizon` and `steps` are as for `TrawlResults.forecast`, and the others as for `fit`, but not a list.
+        `horizon`, `steps`, `covariates` and `rng` are as for `TrawlResults.forecast`, and the others as for `fit`, but
+        not a list.
         """
-        return forecast(self, as_series(data, kind, time_unit, self.time_scale), horizon, steps)
+        return forecast(
+            self.with_covariates(covariates), as_series(data, kind, time_unit, self.time_scale), horizon, steps, rng
+        )
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class TrawlModel(StationaryProcess, Model):
     """A stationary integer-valued trawl process: the total size of the events that are alive.
 
@@ -163,6 +167,10 @@ class TrawlModel(StationaryProcess, Model):
         The rates at which events of each size arrive.
     trawl : Trawl
         How long they stay.
+    arrivals : Activity, optional
+        A multiplier of the arrival rates, such as a season. It leaves lifetimes alone.
+    clock : Activity, optional
+        The speed of time, for event paths. Arrivals and departures hurry together.
 
     Examples
     --------
@@ -172,22 +180,31 @@ class TrawlModel(StationaryProcess, Model):
     {'nu_plus': 0.9, 'nu_minus': 0.6, 'phi': 0.8}
     """
 
-    def simulate(self, duration: float, rng: Seed = None) -> EventPath:
+    def simulate(
+        self, duration: Any, rng: Seed = None, *, origin: Any = None, time_unit: str | None = None, dt: Any = None
+    ) -> Any:
         """Simulate exactly, from the stationary state.
 
         Parameters
         ----------
-        duration : float
-            The length of the window, which opens at time 0.
+        duration : float, timedelta or str
+            The length of the window.
         rng : int or Generator, optional
             The source of randomness.
+        origin : number or datetime, optional
+            When the window opens. The default is 0, or the start of the model's `Covariates` or fitted `Trend`.
+        time_unit : str, optional
+            The unit that the rates are per, as a period such as "1D" needs. A fitted model knows its own.
+        dt : float, timedelta or str, optional
+            Return snapshots at this step. Each row of `Covariates` then drives the step that ends at its time.
 
         Returns
         -------
-        EventPath
-            It carries its true ``counts``. For a sampled series, call its ``sample(dt)``.
+        EventPath or SampledSeries
+            A path carries its true ``counts``.
         """
-        return simulate_path(self, duration, np.random.default_rng(rng))
+        path = simulate(self, duration, rng, origin, time_unit, dt)
+        return path if dt is None else path.sample(dt)
 
     def pairwise_loglike(
         self, data: Any, lags: int = DEFAULT_LAGS, *, kind: Kind | None = None, time_unit: str | None = None
@@ -198,7 +215,7 @@ class TrawlModel(StationaryProcess, Model):
         """
         self._require_values()
         dataset = self.read(data, kind, time_unit)
-        return engine_of("pairwise", dataset)(self, dataset, lags=lags).loglike(self)
+        return engine_of("pairwise", self, dataset)(self, dataset, lags=lags).loglike(self)
 
     def backtest(
         self,

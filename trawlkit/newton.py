@@ -78,7 +78,7 @@ class Surface:
 
         def both(model: Any) -> tuple[float, Floats]:
             value, by_name = score(model)
-            return value, self.gradient(model, by_name)
+            return value, self.gradient(model, by_name) * np.where(self.space.is_folded & (position < 0), -1, 1)
 
         return self.attempt(both, position) or (-math.inf, np.full(len(position), np.nan))
 
@@ -86,7 +86,7 @@ class Surface:
         """Return the log-likelihood, its gradient, and the information: minus its Hessian."""
         for _ in range(3):
             with np.errstate(invalid="ignore"):
-                value, gradient, along_axes = self._differences(position)
+                value, gradient, along_axes = self.differences(position)
             if not np.isfinite(along_axes).all():
                 raise self.obstacle or ModelError(
                     f"The likelihood is not finite around {self.space.at(position)}. Try other starting values."
@@ -104,7 +104,8 @@ class Surface:
                 break
         return value, gradient, information
 
-    def _differences(self, position: Floats) -> tuple[float, Floats, Floats]:
+    def differences(self, position: Floats) -> tuple[float, Floats, Floats]:
+        """Return the log-likelihood, its gradient, and its second differences along the `axes`."""
         axes = self.axes.T
         if self._score is not None:
             changes = [self.slope(position + axis)[1] - self.slope(position - axis)[1] for axis in axes]

@@ -20,6 +20,11 @@ class Range:
     lower: float = -math.inf
     upper: float = math.inf
 
+    @property
+    def is_unbounded(self) -> bool:
+        """Whether it is the whole line."""
+        return self.lower == -math.inf and self.upper == math.inf
+
     def __str__(self) -> str:
         if self.upper == math.inf:
             return {0: "positive and finite", -math.inf: "finite"}.get(self.lower, f"above {self.lower:g}")
@@ -39,7 +44,7 @@ class Range:
 
     def to_line(self, value: float) -> float:
         """Map a value to the real line: by logarithm with one finite end, by logit with two."""
-        if self.lower == -math.inf and self.upper == math.inf:
+        if self.is_unbounded:
             return math.asinh(value)
         above = math.log(value - self.lower) if self.lower > -math.inf else 0.0
         below = math.log(self.upper - value) if self.upper < math.inf else 0.0
@@ -58,9 +63,60 @@ class Range:
 
     def slope(self, value: float) -> float:
         """Return the derivative of `from_line` at the position of `value`."""
-        if self.lower == -math.inf and self.upper == math.inf:
+        if self.is_unbounded:
             return math.hypot(1.0, value)
         return 1 / (1 / (value - self.lower) + 1 / (self.upper - value))
+
+    def limited(self, position: float) -> float:
+        """Return `from_line`, made to rise with the position, as the ends of an interval need."""
+        return self.from_line(position)
+
+
+@attrs.frozen
+class Linear(Range):
+    """The whole line, searched in multiples of a `unit`, as suits the coefficient of a regression."""
+
+    unit: float = attrs.field(default=1.0, kw_only=True)
+
+    def to_line(self, value: float) -> float:
+        return value / self.unit
+
+    def from_line(self, position: float) -> float:
+        return float(position) * self.unit
+
+    def slope(self, value: float) -> float:
+        return self.unit
+
+
+@attrs.frozen
+class NonNegative(Range):
+    """Zero and above, for a parameter that is often exactly zero.
+
+    The value is ``unit * sinh(position) ** 2``. So a maximum at zero is an ordinary one by position, which a search
+    reaches as fast as any other. In logs it would crawl there.
+    """
+
+    lower: float = attrs.field(default=0.0, init=False)
+    unit: float = attrs.field(default=1.0, kw_only=True)
+
+    def __str__(self) -> str:
+        return "finite and not negative"
+
+    def __contains__(self, value: float) -> bool:
+        return 0 <= value < math.inf
+
+    def to_line(self, value: float) -> float:
+        return math.asinh(math.sqrt(value / self.unit))
+
+    def from_line(self, position: float) -> float:
+        return self.unit * math.sinh(min(abs(position), 300.0)) ** 2
+
+    def slope(self, value: float) -> float:
+        """Return the derivative at the position that is not negative."""
+        return 2 * math.sqrt(value) * math.sqrt(value + self.unit)
+
+    def limited(self, position: float) -> float:
+        return self.from_line(max(position, 0.0))
 
 
 POSITIVE = Range(0.0)
@@ -74,7 +130,7 @@ def as_float(value: Any) -> Any:
 
 
 def parameter(lower: float = -math.inf, upper: float = math.inf) -> Any:
-    """Declare a parameter of a basis or a trawl.
+    """Declare a parameter of a basis, a trawl or an activity.
 
     Parameters
     ----------
@@ -165,6 +221,8 @@ class Space:
         self.ranges: dict[str, Range] = {
             name: allowed for name, allowed in template.ranges.items() if name not in fixed
         }
+        #: Which have the same value at a position and at its negative.
+        self.is_folded = np.array([isinstance(allowed, NonNegative) for allowed in self.ranges.values()], dtype=bool)
 
     @property
     def origin(self) -> Floats:

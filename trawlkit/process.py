@@ -1,12 +1,17 @@
 """The composed parameters of a model, with their closed forms. This is all that the layers below the verbs know."""
 
+import functools
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
 
+from trawlkit.activity.base import Activity
+from trawlkit.activity.covariates import Covariates
+from trawlkit.activity.excitation import excitation_of
 from trawlkit.arrays import like
 from trawlkit.bases.base import LevyBasis
 from trawlkit.data.coerce import as_dataset
@@ -26,12 +31,17 @@ _LACKING = {
 }
 
 
-@attrs.frozen
+_SLOTS = ("clock", "arrivals")
+
+
+@attrs.frozen(repr=False)
 class Process(Parametric, ABC):
-    """A basis and a trawl."""
+    """A basis and a trawl, and perhaps activities that make the rates change over time."""
 
     basis: LevyBasis
     trawl: Trawl
+    clock: Activity | None = attrs.field(default=None, kw_only=True)
+    arrivals: Activity | None = attrs.field(default=None, kw_only=True)
     #: How the data of a fitted model count time. Other data are read in the same unit, and at the same step.
     time_scale: TimeScale = attrs.field(default=TimeScale(), kw_only=True, eq=False, repr=False)
 
@@ -49,6 +59,61 @@ class Process(Parametric, ABC):
         names = [*self.basis.ranges, *self.trawl_names.values(), *self._extra_ranges]
         if len(set(names)) < len(names):
             raise ModelError(f"Two parameters share a name, among {', '.join(names)}. Rename one in its class.")
+        for slot, activity in self.activities.items():
+            if not isinstance(activity, Activity):
+                raise ModelError(f"{slot}= takes an Activity, such as Seasonal('1D'), not {activity!r}.")
+            if refusal := next(filter(None, (factor.refusals.get(slot) for factor in activity.factors)), None):
+                raise ModelError(refusal)
+
+    def __repr__(self) -> str:
+        fields = [
+            field.name for field in sorted(attrs.fields(type(self)), key=lambda field: field.kw_only) if field.repr
+        ]
+        shown = [f"{name}={getattr(self, name)!r}" for name in fields if name not in _SLOTS or name in self.activities]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+    @property
+    def activities(self) -> dict[str, Activity]:
+        """The `clock` and the `arrivals` curve by those names, leaving out any that it lacks."""
+        if self.clock is None and self.arrivals is None:
+            return {}
+        return {slot: getattr(self, slot) for slot in _SLOTS if getattr(self, slot) is not None}
+
+    @property
+    def plain(self) -> Self:
+        """The same model with constant rates."""
+        return attrs.evolve(self, clock=None, arrivals=None) if self.activities else self
+
+    def with_activities(self, change: Callable[[Activity], Activity]) -> Self:
+        """Return a copy in which each activity has been passed through a function."""
+        changed: dict[str, Any] = {slot: change(activity) for slot, activity in self.activities.items()}
+        return attrs.evolve(self, **changed) if changed else self
+
+    def with_covariates(self, frame: Any) -> Self:
+        """Return a copy whose `Covariates` also have the rows of `frame`, such as those that a forecast needs."""
+        if frame is None:
+            return self
+        if not any(
+            isinstance(factor, Covariates) for activity in self.activities.values() for factor in activity.factors
+        ):
+            raise ModelError(f"{self.name} has no Covariates. Leave covariates= out.")
+
+        def extended(activity: Activity) -> Activity:
+            factors = (
+                factor.extended(frame) if isinstance(factor, Covariates) else factor for factor in activity.factors
+            )
+            return functools.reduce(operator.mul, factors)
+
+        return self.with_activities(extended)
+
+    def _of_activities(self, what: str) -> dict[str, Any]:
+        pairs = self.activities.items()
+        return {f"{slot}.{name}": item for slot, activity in pairs for name, item in getattr(activity, what).items()}
+
+    def _require_values(self) -> None:
+        super()._require_values()
+        for activity in self.activities.values():
+            activity._require_values()
 
     @property
     def trawl_names(self) -> dict[str, str]:
@@ -64,24 +129,30 @@ class Process(Parametric, ABC):
     def ranges(self) -> Mapping[str, Range]:
         """The range of each parameter, by name."""
         of_trawl = dict(zip(self.trawl_names.values(), self.trawl.ranges.values(), strict=True))
-        return {**self.basis.ranges, **of_trawl, **self._extra_ranges}
+        return {**self.basis.ranges, **of_trawl, **self._extra_ranges, **self._of_activities("ranges")}
 
     @property
     def params(self) -> dict[str, Any]:
         """The value of each parameter by name, None where it is unset."""
         of_trawl = dict(zip(self.trawl_names.values(), self.trawl.params.values(), strict=True))
-        return self.basis.params | of_trawl | {name: getattr(self, name) for name in self._extra_ranges}
+        extra = {name: getattr(self, name) for name in self._extra_ranges}
+        return self.basis.params | of_trawl | extra | self._of_activities("params")
 
     def _replace(self, params: Mapping[str, float | None]) -> Self:
         extra: dict[str, Any] = {name: params[name] for name in self._extra_ranges if name in params}
         trawl = self.trawl._replace(
             {name: params[alias] for name, alias in self.trawl_names.items() if alias in params}
         )
+        for slot, activity in self.activities.items():
+            prefix = f"{slot}."
+            given = {name.removeprefix(prefix): value for name, value in params.items() if name.startswith(prefix)}
+            extra[slot] = activity._replace(given) if given else activity
         return attrs.evolve(self, basis=self.basis._replace(params), trawl=trawl, **extra)
 
     def arguments(self) -> dict[str, Any]:
         """Return the keyword arguments that rebuild this model, apart from what it learnt from its data."""
-        return {name: value for name, value in super().arguments().items() if name != "time_scale"}
+        left_out = {"time_scale", *_SLOTS} - self.activities.keys()
+        return {name: value for name, value in super().arguments().items() if name not in left_out}
 
     def read(self, data: Any, kind: Kind | None = None, time_unit: str | None = None) -> Dataset:
         """Coerce data in the unit of time that the parameters are in, and refuse any that count in another."""
@@ -93,7 +164,8 @@ class Process(Parametric, ABC):
     @property
     def name(self) -> str:
         """The name that summaries show."""
-        return f"{type(self).__name__}({self.basis.name}, {self.trawl.name})"
+        parts = [self.basis.name, self.trawl.name, *(f"{slot}={one.name}" for slot, one in self.activities.items())]
+        return f"{type(self).__name__}({', '.join(parts)})"
 
     @property
     @abstractmethod
@@ -106,8 +178,22 @@ class Process(Parametric, ABC):
 
     def mean_hidden_count(self) -> float:
         """Return the stationary mean number of live events that will depart."""
-        self._require_values()
+        self._require_steady("mean hidden count")
         return (1 - self.permanent_share) * self.basis.checked_total() * self.trawl.area()
+
+    @property
+    def has_steady_law(self) -> bool:
+        """Whether the hidden counts have one known law at all times. A clock that depends on time alone keeps that."""
+        return self.arrivals is None and excitation_of(self.clock) is None
+
+    def _require_steady(self, what: str, over_time: bool = False) -> None:
+        """Refuse a closed form that the activities break."""
+        self._require_values()
+        if self.activities and (over_time or not self.has_steady_law):
+            raise ModelError(
+                f"Under {self.name} the {what} has no closed form, since the rates change. Measure it on a path from "
+                "simulate, or use the tables of a fit, which do that. model.plain is the model at a multiplier of 1."
+            )
 
     def require(self, feature: str) -> None:
         """Raise `ModelError` unless this is one of its `features`."""
@@ -115,7 +201,7 @@ class Process(Parametric, ABC):
             raise ModelError(_LACKING[feature])
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class StationaryProcess(Process):
     """The total size of the events that are alive."""
 
@@ -129,25 +215,28 @@ class StationaryProcess(Process):
 
     def mean(self) -> float:
         """Return the stationary mean."""
-        self._require_values()
+        self._require_steady("mean")
         return self.trawl.area() * self.basis.moment(1)
 
     def var(self) -> float:
         """Return the stationary variance."""
-        self._require_values()
+        self._require_steady("variance")
         return self.trawl.area() * self.basis.moment(2)
 
     def acf(self, lags: Any) -> Any:
         """Return the autocorrelation at `lags`, in units of time."""
+        if self.activities:
+            self._require_steady("autocorrelation", over_time=True)
         return self.trawl.acf(lags)
 
     def pmf(self, values: Any) -> Any:
         """Return the stationary probability of each of `values`."""
-        self._require_values()
+        self._require_steady("marginal law")
         return like(values, np.exp(self.basis.logpmf(np.ravel(values), self.trawl.area())))
 
     def quantities(self, tick: float = 1.0) -> dict[str, tuple[float, Range]]:
         """Return the derived quantities that summaries show, each with its range."""
+        self._require_steady("half-life", over_time=True)
         return {
             "half_life": (self.trawl.half_life(), Range(0)),
             "mean": (self.mean() * tick, Range(0) if self.basis.is_non_negative else Range()),
@@ -156,7 +245,7 @@ class StationaryProcess(Process):
         }
 
 
-@attrs.frozen
+@attrs.frozen(repr=False)
 class PriceProcess(Process):
     """A price, in which a share `b` of the events never depart."""
 
@@ -172,7 +261,7 @@ class PriceProcess(Process):
 
     def signature(self, spans: Any) -> Any:
         """Return the mean squared change of price per unit of time, in ticks, over each of `spans`."""
-        self._require_values()
+        self._require_steady("variance signature", over_time=True)
         share, lengths = self.permanent_share, np.ravel(spans).astype(float)
         if not (lengths > 0).all():
             raise ModelError(f"The spans must be positive lengths of time, not {spans!r}.")
@@ -182,7 +271,7 @@ class PriceProcess(Process):
 
     def quantities(self, tick: float = 1.0) -> dict[str, tuple[float, Range]]:
         """Return the derived quantities that summaries show, each with its range."""
-        self._require_values()
+        self._require_steady("half-life", over_time=True)
         share, volatility = self.permanent_share, self.basis.moment(2) * tick**2
         # A fleeting move counts twice in the sum of squared moves: when it comes, and when it goes.
         return {

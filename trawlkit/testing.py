@@ -1,18 +1,24 @@
-"""Checks for the authors of new bases and trawls."""
+"""Checks for the authors of new bases, trawls and activities."""
 
 import math
+import numbers
 from typing import Any
 
 import attrs
 import numpy as np
 from scipy.special import chdtrc
 
+from trawlkit.activity.base import Activity, Curve, functions_of_time
+from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.checks import describe_roughness
+from trawlkit.arrays import Floats
 from trawlkit.bases.base import LevyBasis
+from trawlkit.data.time.clock import Clock
 from trawlkit.errors import ModelError
 from trawlkit.results.diagnostics import kolmogorov_smirnov
 from trawlkit.trawls.base import Trawl
 
-__all__ = ["check_basis", "check_trawl"]
+__all__ = ["check_activity", "check_basis", "check_trawl"]
 
 _DRAWS = 20_000
 _RARE = 1e-6  # the chance that a correct sampler fails
@@ -134,3 +140,37 @@ def check_trawl(trawl: Trawl) -> None:
         after, before = outlives(drawn * (1 + 1e-9)), outlives(drawn * (1 - 1e-9))
         uniforms = after + (before - after) * rng.random(len(drawn))
         _require(kolmogorov_smirnov(uniforms).pvalue > _RARE, trawl, method, "does not follow survival")
+
+
+def check_activity(activity: Activity, start: float = 0.0, end: float | None = None) -> None:
+    """Check an activity's multiplier, and that what it declares lets it be integrated accurately.
+
+    Parameters
+    ----------
+    activity : Activity
+        An instance with a value for every parameter. Check it at several values.
+    start, end : float
+        The window of the data that it is meant for. The default is three periods, or else 1,000 units of time.
+
+    Raises
+    ------
+    ModelError
+        Naming the method at fault.
+    """
+    _require_instance(activity, Activity)
+    for factor in functions_of_time(activity):
+        period = factor.period if isinstance(factor.period, numbers.Real) else None
+        length = (3 * float(period) if period else 1000.0) if end is None else end - start
+        calendar = Calendar(Clock("seconds"), start, length)
+        earliest = start if factor.opening is not None else start - length  # the initial counts need the past too
+        times = np.random.default_rng(0).uniform(earliest, start + length, 1000)
+
+        def values(at: Floats, factor: Activity = factor, calendar: Calendar = calendar) -> Floats:
+            return np.exp(Curve(factor, calendar, at).log(factor))
+
+        alone = [values(times[k : k + 1])[0] for k in range(20)]
+        _require_close(factor, "multiplier", values(times)[:20], alone, "asking for one time at a time")
+        if period:
+            _require_close(factor, "multiplier", values(times + float(period)), values(times), "period")
+        if roughness := describe_roughness(factor, calendar):
+            raise ModelError(roughness)

@@ -24,6 +24,7 @@ from trawlkit import (
     TwoSided,
 )
 from trawlkit.engines.pairwise.pair_law import log_pair_probabilities
+from trawlkit.engines.spans import SpanAreas
 
 trawls = st.sampled_from(
     [ExpTrawl(1.3), GammaTrawl(0.6, 0.4), InverseGaussianTrawl(1.2, 0.8), MixedExpTrawl(0.7, 3, 0.5)]
@@ -37,7 +38,11 @@ bases = rate_tables().map(FiniteBasis) | st.sampled_from(
 def test_pair_probabilities_normalise_to_the_marginal_law(basis, trawl, lag):
     model, values = TrawlModel(basis, trawl), np.arange(-60, 61)
     earlier, later = (own.ravel() for own in np.meshgrid(values, values))
-    table = np.exp(log_pair_probabilities(model, np.array([lag]), 0 * earlier, earlier, later)[0]).reshape(121, 121)
+    table = np.exp(
+        log_pair_probabilities(
+            model.basis, SpanAreas.constant(model.trawl, np.array([lag])), 0 * earlier, earlier, later
+        )
+    ).reshape(121, 121)
     assert table.sum() == pytest.approx(1, abs=1e-10)
     np.testing.assert_allclose(table.sum(axis=0), model.pmf(values), atol=1e-11)
     assert values @ table @ values - model.mean() ** 2 == pytest.approx(model.var() * model.acf(lag), abs=1e-8)

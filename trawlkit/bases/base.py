@@ -146,6 +146,14 @@ class LevyBasis(Parametric, ABC):
         lowest, highest = self.checked_range()
         return max(-lowest, highest)
 
+    def scaled(self, factor: float, fixed: Collection[str] = ()) -> Self:
+        """Return the member of this family whose rates are closest to these times a factor."""
+        if abs(factor - 1) < 1e-12:
+            return self
+        total = self.checked_total()
+        sizes = self.sizes_within(self.reach(1e-6 * total))
+        return self.maximise(sizes, 1e3 * self.checked_rates(sizes) / total, 1e3 / (total * factor), fixed)
+
     def checked_rates(self, sizes: Any) -> Floats:
         """Return the rate of any integer sizes, zero outside the support, having checked `rates`."""
         sizes = np.asarray(sizes, dtype=np.int64)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from trawlkit.bases.finite import FiniteBasis
 from trawlkit.cli import choice
-from trawlkit.cli.fitting import Fits, Request, obtain, prepare, read_parts
+from trawlkit.cli.fitting import Fits, Request, obtain, prepare, read_future, read_parts
 from trawlkit.cli.messages import in_flags
 from trawlkit.cli.output import by_series, check_outputs, print_json, write_csv
 from trawlkit.data.events import EventPath
@@ -93,8 +93,10 @@ def compare(
 ) -> None:
     """Fit several models and print their ranking."""
     request = Request.take(options)
-    data, remarks = prepare(read_parts(file, **options), sample, request.is_open and not options["kind"])
-    models = choice.rivals(data, request.model, request.basis, request.trawl)
+    parts, frames = read_parts(file, request.covariate, **options)
+    data, remarks = prepare(parts, sample, request.is_open and not options["kind"])
+    rivals = choice.rivals(data, request.model, request.basis, request.trawl)
+    models = [attrs.evolve(model, **request.activities(frames)) for model in rivals]
     table = rank(models, data, by=by, method=request.method, lags=request.lags, n_jobs=jobs, progress=progress)
     if as_json:
         click.echo("\n".join(remarks), err=True)
@@ -104,9 +106,9 @@ def compare(
 
 
 def _each_series(fits: Fits) -> list[tuple[Any, Any, Any]]:
-    """List every series with its label and its fitted model."""
+    """List every series with its label and its fit."""
     return [
-        (label, results.model, part)
+        (label, results, part)
         for results in fits.results.values()
         for label, part in zip(results.dataset.labels, results.dataset, strict=True)
     ]
@@ -116,7 +118,8 @@ def smooth(file: str, filtered: bool, output: str | None, **options: Any) -> Non
     """Write the hidden counts, and for a price the efficient price."""
     check_outputs(file, output)
     fits, tables = obtain(file, **options), {}
-    for label, model, part in _each_series(fits):
+    for label, results, part in _each_series(fits):
+        model = results.model
         hidden = model.filter(part) if filtered else model.smooth(part)
         columns = {"value": part.to_series()}
         if "efficient price" in model.features:
@@ -135,21 +138,26 @@ def forecast(
     steps: tuple[float, ...],
     alpha: float,
     pmf: bool,
+    future: str | None,
     output: str | None,
     **options: Any,
 ) -> None:
     """Write a summary of the predictive laws, or the laws themselves."""
     check_outputs(file, output)
     fits, tables = obtain(file, **options), {}
-    for label, model, part in _each_series(fits):
+    for label, results, part in _each_series(fits):
         horizons: Any = list(horizon) or None
         if not horizon and not steps and isinstance(part, EventPath):
-            horizons = [model.trawl.half_life() * count for count in _AHEAD]
+            horizons = [results.half_life * count for count in _AHEAD]
+        model = results.model.with_covariates(future and read_future(future, results.model, options))
         ahead = model.forecast(part, horizons, steps=steps or (None if horizons else _AHEAD))
         moments = pd.DataFrame({"mean": ahead.mean, "var": ahead.var, "median": ahead.quantile(0.5)})
-        tables[label] = (
-            ahead.pmf if pmf else pd.concat([moments, ahead.interval(alpha)], axis=1).assign(time=ahead.times)
-        )
+        table = pd.concat([moments, ahead.interval(alpha)], axis=1).assign(time=ahead.times)
+        if ahead.is_simulated:
+            table["error_of_mean"] = ahead.error["mean"]
+            remark = "The forecast is simulated. No probability has a standard error above {:.2g}."
+            fits.remarks.extend({remark.format(ahead.error["probability"].max())} - {*fits.remarks})
+        tables[label] = ahead.pmf if pmf else table
     write_csv(by_series(tables), output, fits.remarks)
     _finish(fits)
 

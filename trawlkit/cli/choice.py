@@ -17,7 +17,7 @@ from trawlkit.errors import DataError, DataWarning, warn
 from trawlkit.filtering.initial_bounds import initial_bounds
 from trawlkit.model import Model, TrawlModel
 from trawlkit.price_model import FleetingPriceModel
-from trawlkit.trawls.families import ExpTrawl, GammaTrawl, InverseGaussianTrawl, MixedExpTrawl
+from trawlkit.trawls.families import ExpTrawl, GammaTrawl, InverseGaussianTrawl, LogNormalTrawl, MixedExpTrawl
 
 _BASES: list[LevyBasis] = [
     Poisson(),
@@ -28,7 +28,13 @@ _BASES: list[LevyBasis] = [
     TwoSided(Geometric(), Geometric()),
 ]
 BASES = dict(zip(options.BASES, _BASES, strict=True))
-TRAWLS = dict(zip(options.TRAWLS, [ExpTrawl(), MixedExpTrawl(), GammaTrawl(), InverseGaussianTrawl()], strict=True))
+TRAWLS = dict(
+    zip(
+        options.TRAWLS,
+        [ExpTrawl(), MixedExpTrawl(), GammaTrawl(), InverseGaussianTrawl(), LogNormalTrawl()],
+        strict=True,
+    )
+)
 _FEW_SIZES = 10
 
 

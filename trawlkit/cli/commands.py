@@ -46,7 +46,8 @@ def fit(**arguments: Any) -> None:
       trawlkit fit trades.csv.gz --tick 0.25 --ties last
       trawlkit fit spread.xlsx --basis negative-binomial --trawl gamma --time-unit minutes
       trawlkit fit cases.csv --split region --each
-      trawlkit fit calls.csv --bin 5min
+      trawlkit fit calls.csv --bin 5min --seasonal 1D:4 --seasonal 7D
+      trawlkit fit orders.csv --clock self-exciting
     """
     _actions().fit(**arguments)
 
@@ -56,6 +57,7 @@ def fit(**arguments: Any) -> None:
 @_JSON
 @click.option("--by", type=click.Choice(["aic", "bic"]), default="aic", help="The criterion.  [aic]")
 @options.model_options(several=True, default="those that suit the data")
+@options.activity_options
 @options.run_options
 @options.data_options
 def compare(**arguments: Any) -> None:
@@ -94,6 +96,7 @@ def smooth(**arguments: Any) -> None:
     help="How many steps ahead, for a sampled series. It can be repeated.",
 )
 @click.option("--alpha", type=float, default=0.05, help="The chance left outside the interval.  [0.05]")
+@click.option("--future", metavar="FILE", help="The times and the covariates up to the horizon, laid out like FILE.")
 @click.option("--pmf", is_flag=True, help="Write the whole predictive laws.")
 @options.output_option
 @options.fit_options

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+import operator
+import re
 import sys
 import warnings
 import zipfile
@@ -10,16 +13,22 @@ from typing import Any, NamedTuple
 
 import attrs
 import click
+import pandas as pd
 
+from trawlkit.activity.base import Activity
+from trawlkit.activity.covariates import Covariates
+from trawlkit.activity.curves import Seasonal, Trend
+from trawlkit.activity.excitation import SelfExciting
 from trawlkit.cli import choice
 from trawlkit.cli.messages import in_flags
 from trawlkit.cli.options import number_or_text
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.reading.read import read_series
+from trawlkit.data.reading.read import read_covariates, read_series
 from trawlkit.errors import DataError, DataWarning, ModelError, warn
 from trawlkit.loading import load_results
 from trawlkit.messages import message_of
+from trawlkit.process import Process
 from trawlkit.results.results import TrawlResults
 from trawlkit.results.storage.archive import DOCUMENT
 
@@ -32,15 +41,30 @@ class Fits(NamedTuple):
     failures: int = 0
 
 
-def read_parts(file: str, **options: Any) -> list[Any]:
-    """Read a file or standard input."""
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    given = {name: value for name, value in options.items() if value not in (None, ())}
+    return given | ({"window": tuple(map(number_or_text, given["window"]))} if "window" in given else {})
+
+
+def read_parts(file: str, covariates: tuple[str, ...], **options: Any) -> tuple[list[Any], list[pd.DataFrame]]:
+    """Read a file or standard input: its series, and the covariates of each if any are named."""
     if file == "-" and sys.stdin.isatty():
         raise click.UsageError("Give a FILE, or pipe data to standard input.")
-    given = {name: value for name, value in options.items() if value not in (None, ())}
-    if "window" in given:
-        given["window"] = tuple(map(number_or_text, given["window"]))
-    found = read_series(sys.stdin.buffer if file == "-" else file, **given)
-    return found if isinstance(found, list) else [found]
+    found = read_series(
+        sys.stdin.buffer if file == "-" else file, covariates=list(covariates) or None, **_given(options)
+    )
+    parts, frames = found if covariates else (found, [])
+    return (parts, frames) if isinstance(parts, list) else ([parts], [frames] if covariates else [])
+
+
+def read_future(file: str, model: Process, options: dict[str, Any]) -> pd.DataFrame:
+    """Read the rows of a model's covariates that a forecast needs."""
+    factors = [factor for activity in model.activities.values() for factor in activity.factors]
+    names = [name for factor in factors if isinstance(factor, Covariates) for name in factor.frame]
+    if not names:
+        raise click.UsageError("--future is for a model with --covariate.")
+    shared = ("time", "time_format", "dayfirst", "timezone", "sep", "decimal", "encoding")
+    return read_covariates(file, names, **_given({name: options[name] for name in shared}))
 
 
 def prepare(parts: list[Any], sample: str | None, may_resample: bool) -> tuple[Dataset, list[str]]:
@@ -98,6 +122,28 @@ class Request:
     method: str | None
     lags: int | None
     fix: dict[str, float] | None = None
+    clock: str | None = None
+    seasonal: tuple[str, ...] = ()
+    trend: bool | None = None
+    covariate: tuple[str, ...] = ()
+
+    def activities(self, frames: list[pd.DataFrame]) -> dict[str, Any]:
+        """Return the `clock` and the `arrivals` of the model, given the covariates of each series."""
+        factors: list[Activity] = [Trend()] if self.trend else []
+        for text in self.seasonal:
+            found = re.fullmatch(r"([^:]*):(\d+)", text)
+            factors.append(Seasonal(found[1], int(found[2])) if found else Seasonal(text))
+        if frames:
+            joined = pd.concat(frames).reset_index().drop_duplicates()
+            if joined.iloc[:, 0].duplicated().any():
+                raise DataError(
+                    "Series that share a model must share the covariates at each time. Fit them with --each."
+                )
+            factors.append(Covariates(joined.set_index(joined.columns[0]).sort_index()))
+        return {
+            "clock": self.clock and SelfExciting(),
+            "arrivals": functools.reduce(operator.mul, factors) if factors else None,
+        }
 
     @classmethod
     def take(cls, options: dict[str, Any]) -> Request:
@@ -120,11 +166,12 @@ def obtain(
     if each and not options["split"]:
         raise click.UsageError("--each fits the series that --split makes. Give --split too.")
     request, sample = Request.take(options), options.pop("sample")
-    parts = read_parts(file, **options)
+    parts, frames = read_parts(file, request.covariate, **options)
 
-    def fit(together: list[Any]) -> tuple[TrawlResults, list[str]]:
-        data, remarks = prepare(together, sample, request.is_open and not options["kind"])
+    def fit(which: slice) -> tuple[TrawlResults, list[str]]:
+        data, remarks = prepare(parts[which], sample, request.is_open and not options["kind"])
         model, reasons = choice.choose(data, request.model, request.basis, request.trawl)
+        model = attrs.evolve(model, **request.activities(frames[which]))
         settings: dict[str, Any] = {
             "lags": request.lags,
             "fixed": request.fix,
@@ -133,14 +180,14 @@ def obtain(
         return model.fit(data, request.method, **settings, n_jobs=jobs, progress=progress), remarks + reasons
 
     if not each:
-        results, remarks = fit(parts)
+        results, remarks = fit(slice(None))
         pooled = [f"The {len(parts):,} series share one set of parameters. --each fits them apart."] * (len(parts) > 1)
         return Fits({None: results}, remarks + pooled)
     fitted, remarks = {}, [in_flags(Dataset(tuple(parts), True, is_pooled=False).describe())]
-    for part in parts:
+    for number, part in enumerate(parts):
         with warnings.catch_warnings(record=True) as caught:
             try:
-                fitted[part.label] = fit([part])[0]
+                fitted[part.label] = fit(slice(number, number + 1))[0]
             except (DataError, ModelError) as error:
                 warn("It could not be fitted. " + message_of(error), DataWarning)
         for warning in caught:

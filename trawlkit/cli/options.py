@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 BASES = ("poisson", "skellam", "finite", "geometric", "negative-binomial", "two-sided")
-TRAWLS = ("exp", "mixed-exp", "gamma", "inverse-gaussian")
+TRAWLS = ("exp", "mixed-exp", "gamma", "inverse-gaussian", "log-normal")
 METHODS = ("em", "lbfgs", "complete", "partial", "bounds", "exact", "pairwise", "moments")
 _ALIASES = {"negbin": "negativebinomial", "nb": "negativebinomial", "ig": "inversegaussian", "exponential": "exp"}
 
@@ -105,8 +105,22 @@ def model_options(several: bool = False, default: str = "chosen from the data") 
     )
 
 
+activity_options = stack(
+    click.option("--clock", type=Name(["self-exciting"]), help="Let time run faster after each jump of an event path."),
+    click.option(
+        "--seasonal",
+        multiple=True,
+        metavar="PERIOD[:N]",
+        help="A season of arrivals, such as 1D, with N harmonics.  [2]",
+    ),
+    click.option("--trend", is_flag=True, default=None, help="Let the arrivals rise or fall steadily."),
+    click.option(
+        "--covariate", multiple=True, metavar="COLUMN", help="A column that drives the arrivals. It can be repeated."
+    ),
+)
 fit_options = stack(
     model_options(),
+    activity_options,
     click.option("--fix", multiple=True, metavar="NAME=VALUE", callback=assignments, help="Hold a parameter."),
     click.option("--each", is_flag=True, help="Fit each series of --split by itself, not all with one model."),
     run_options,

@@ -160,6 +160,16 @@ class Dataset:
         counts = np.bincount(position, np.concatenate([counts for _, counts in found]), len(sizes))
         return sizes[sizes != 0], counts[sizes != 0].astype(np.int64)
 
+    @property
+    def changes(self) -> tuple[Ints, Floats]:
+        """The distinct sizes of jump, or of change over one step, and the share of each."""
+        if self.is_events:
+            sizes, counts = self.jump_counts
+        else:
+            steps = [np.diff(series.values[np.array(series.pairs(1))], axis=0)[0] for series in self.parts]
+            sizes, counts = np.unique(np.concatenate(steps).astype(np.int64), return_counts=True)
+        return sizes, counts / max(counts.sum(), 1)
+
     @cached_property
     def marginal(self) -> tuple[Ints, Floats]:
         """The distinct levels, and the share of the time or of the samples spent at each."""
@@ -236,20 +246,18 @@ class Dataset:
         """Drop the jumps of event paths, leaving what `redrawn` needs and is cheap to send to a worker."""
         if not self.is_events:
             return self
-        first_rows = ({"times": path.times[:1], "values": path.values[:1], "end": path.end} for path in self.parts)
-        return Dataset(tuple(EventPath.assemble(**fields, clock=self.clock) for fields in first_rows), True)
+        first_rows = (path.opening().replace(end=path.end) for path in self.parts)
+        return Dataset(tuple(first_rows), True)
 
-    def redrawn(self, simulate: Callable[[float], EventPath]) -> Dataset:
-        """Return new series with the same windows and gaps, given a way to simulate a path of any length."""
+    def redrawn(self, simulate: Callable[[Any], EventPath]) -> Dataset:
+        """Return new series with the same windows and gaps, given a way to simulate a path over the window of one."""
         if self.is_events:
-            return Dataset(tuple(simulate(path.duration) for path in self.parts if path.duration), True)
+            return Dataset(tuple(simulate(path) for path in self.parts if path.duration), True)
         parts = []
         for series in self.parts:
-            grid = (series.steps - series.steps[0]) * series.dt
-            path = simulate(float(grid[-1] + series.dt))
-            parts.append(
-                series.replace(values=np.where(np.isnan(series.values), np.nan, path.values[path.rows_at(grid)]))
-            )
+            path = simulate(series)
+            values = path.values[path.rows_at(path.times[0] + (series.steps - series.steps[0]) * series.dt)]
+            parts.append(series.replace(values=np.where(np.isnan(series.values), np.nan, values)))
         return Dataset(tuple(parts), True)
 
     def on_grid(self, step: float) -> Dataset:

@@ -189,6 +189,12 @@ class EventPath(Observed):
         first = self.values[0] - self.truth.initial @ self.truth.sizes
         return pd.Series(in_prices(first + permanent, self.tick), index=self.index, name="efficient_price")
 
+    def opening(self) -> EventPath:
+        """Return the first row alone, observed for no time."""
+        return EventPath.assemble(
+            times=self.times[:1], values=self.values[:1], end=float(self.times[0]), clock=self.clock, tick=self.tick
+        )
+
     def sample(self, dt: Any) -> SampledSeries:
         """Read the level at regular times, from the start of the window to its end.
 

@@ -31,7 +31,7 @@ def read_horizons(series: Observed, horizon: Any, steps: Any = None) -> Horizons
     lengths = [read(series, each) for each in (given if np.ndim(given) else [given])]
     if not lengths:
         raise DataError("No horizon was given. Give one length of time, or several.")
-    return Horizons(lengths, _times_after(series, lengths), not np.ndim(given))
+    return Horizons(lengths, times_after(series, lengths), not np.ndim(given))
 
 
 def _read_steps(series: Observed, steps: Any) -> float:
@@ -93,7 +93,7 @@ def _calendar_unit(series: Observed) -> str | None:
     return next((unit for unit in ("months", "days") if _whole(series.dt * series.clock.seconds, unit)), None)
 
 
-def _times_after(series: Observed, lengths: list[float]) -> pd.Index:
+def times_after(series: Observed, lengths: list[float]) -> pd.Index:
     """Return the labels that lie these lengths of time after the end, by the calendar where the series follows one."""
     clock, unit = series.clock, _calendar_unit(series)
     try:

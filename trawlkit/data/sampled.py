@@ -146,6 +146,11 @@ class SampledSeries(Observed):
         )
 
     @property
+    def grid_times(self) -> Floats:
+        """The times of the rows as a model counts them, with every step of the length `dt`."""
+        return self.times[0] + (self.steps - self.steps[0]) * self.dt
+
+    @property
     def n_missing(self) -> int:
         """The number of rows whose value is missing."""
         return int(np.isnan(self.values).sum())

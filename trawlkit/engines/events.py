@@ -29,12 +29,10 @@ class EventEngine(Engine):
 
     def changes(self, process: Process) -> tuple[pd.Series, pd.Series]:
         """Return the observed and the expected share of each size of jump."""
-        (sizes, counts), basis, fleeting = self.data.jump_counts, process.basis, 1 - process.permanent_share
+        (sizes, shares), basis, fleeting = self.data.changes, process.basis, 1 - process.permanent_share
         shown = np.union1d(np.append(sizes, -sizes), basis.sizes_within(np.abs(sizes).max(initial=1)))
         rates = basis.checked_rates(shown) + fleeting * basis.checked_rates(-shown)
-        return pd.Series(counts / max(counts.sum(), 1), sizes), pd.Series(
-            rates / (basis.checked_total() * (1 + fleeting)), shown
-        )
+        return pd.Series(shares, sizes), pd.Series(rates / (basis.checked_total() * (1 + fleeting)), shown)
 
     def block_rows(self, path: EventPath) -> Ints:
         """Return the first rows of the blocks of jumps that are the pieces of a path's log-likelihood."""

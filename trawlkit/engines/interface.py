@@ -3,12 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import Floats, Ints
+from trawlkit.arrays import Floats, Ints, Seed
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.hidden_events import HiddenEvents
@@ -32,12 +33,20 @@ class Engine(ABC):
     #: What it is the likelihood of. Only values of one kind can be compared.
     kind: str
 
-    def __init__(self, process: Process, data: Dataset, initial: str = "stationary", lags: int | None = None) -> None:
+    def __init__(
+        self, process: Process, data: Dataset, initial: str = "stationary", lags: int | None = None, rng: Seed = None
+    ) -> None:
         if initial not in ("stationary", "conditional"):
             raise ModelError(f'initial must be "stationary" or "conditional", not {initial!r}.')
         if refusal := self.refusal(process):
             raise ModelError(refusal)
         self.process, self.data, self.is_conditional, self.lags = process, data, initial == "conditional", lags
+        self._seed = rng
+
+    @cached_property
+    def rng(self) -> np.random.Generator:
+        """The source of any randomness. By default it is derived from the data, so that a call repeats."""
+        return np.random.default_rng(self.data.seed if self._seed is None else self._seed)
 
     @classmethod
     @abstractmethod
@@ -80,7 +89,7 @@ class Engine(ABC):
     def surface(self, space: Space) -> Surface:
         """Return the log-likelihood as a function of position."""
         score = self.score if isinstance(self, Scores) else None
-        return Surface(space, self.loglike, self.terms, score, lambda process: process.mean_hidden_count())
+        return Surface(space, self.loglike, self.terms, score, lambda process: process.plain.mean_hidden_count())
 
 
 class FullLikelihood(Engine):
@@ -225,7 +234,7 @@ class Online(ABC):
         """Return the law of one count."""
 
     @abstractmethod
-    def predict(self, value: int, horizons: list[float]) -> list[Pmf]:
+    def predict(self, value: int, horizons: list[float], rng: np.random.Generator) -> list[Pmf]:
         """Return the laws of later values, given the present one."""
 
 

@@ -20,6 +20,13 @@ class Pmf:
 
     first: int
     probabilities: Floats
+    #: If they are simulated, the number of independent draws that they are as good as.
+    draws: float = math.inf
+
+    @classmethod
+    def of_draws(cls, values: Ints) -> Pmf:
+        """Return the shares of independent draws."""
+        return cls(int(values.min()), np.bincount(values - values.min()) / len(values), len(values))
 
     @classmethod
     def of(cls, values: Ints, probabilities: Floats) -> Pmf:

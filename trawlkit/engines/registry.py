@@ -6,6 +6,7 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.engines.exponential.complete import CompleteEngine
 from trawlkit.engines.exponential.paths import PathEngine
 from trawlkit.engines.exponential.snapshots.engine import ExactSnapshotEngine
+from trawlkit.engines.exponential.varying.engine import VaryingPathEngine
 from trawlkit.engines.interface import Engine
 from trawlkit.engines.pairwise.engine import PairwiseEngine
 from trawlkit.errors import ModelError
@@ -13,7 +14,7 @@ from trawlkit.messages import remedy
 from trawlkit.process import Process
 
 #: Where several can serve, the first is best.
-ENGINES: list[type[Engine]] = [PathEngine, CompleteEngine, ExactSnapshotEngine, PairwiseEngine]
+ENGINES: list[type[Engine]] = [PathEngine, VaryingPathEngine, CompleteEngine, ExactSnapshotEngine, PairwiseEngine]
 
 Capable = TypeVar("Capable", bound=Engine)
 
@@ -29,9 +30,9 @@ def engine_for(process: Process, data: Dataset, needs: type[Capable], **options:
     return cast(Capable, best(process, data, **options))
 
 
-def engine_of(method: str, data: Dataset) -> type[Engine]:
-    """Return the engine that a method of estimation works with."""
-    for engine in _of_kind(data, Engine):
+def engine_of(method: str, process: Process, data: Dataset) -> type[Engine]:
+    """Return the engine that a method of estimation works with. If none can serve, the likeliest will say why."""
+    for engine in [*engines_for(process, data), *_of_kind(data, Engine)]:
         if method in engine.methods:
             return engine
     kind, advice = _MISMATCH[data.kind]

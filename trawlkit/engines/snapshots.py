@@ -3,9 +3,11 @@
 from abc import abstractmethod
 from collections.abc import Collection, Iterator
 
+import attrs
 import numpy as np
 import pandas as pd
 
+from trawlkit.activity.areas import AreaTable
 from trawlkit.arrays import Floats, Ints, log
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.sampled import SampledSeries
@@ -31,6 +33,12 @@ class SnapshotEngine(Forecasts):
 
     @classmethod
     def refusal(cls, process: Process) -> str | None:
+        if process.clock is not None:
+            return remedy(
+                "A clock needs the time of every jump, but these data are a sampled series. Pass the activity as "
+                "arrivals=, or say {kind} if the rows are jumps.",
+                kind="events",
+            )
         if process.is_stationary:
             return None
         cause = "FleetingPriceModel needs the time of every move, but these data are a sampled series. "
@@ -51,10 +59,15 @@ class SnapshotEngine(Forecasts):
         return with_sizes(process, data)
 
     def start(self, process: Process) -> Process:
-        """Match the moments roughly."""
+        """Match the moments roughly, as if the rates were constant."""
+        process = process.with_activities(lambda activity: activity.started(self.data))
         if len(given_names(process)) == len(process.params):
             return process
-        return match_moments(process, self.data, self.lags or DEFAULT_LAGS, given_names(process), ROUGH)[0]
+        plain = match_moments(process.plain, self.data, self.lags or DEFAULT_LAGS, given_names(process), ROUGH)[0]
+        if process.arrivals is not None:
+            level = AreaTable(process.arrivals, self.data).areas(process.arrivals, plain.trawl).whole.mean()
+            plain = attrs.evolve(plain, basis=plain.basis.scaled(plain.trawl.area() / level, given_names(process)))
+        return process._replace(plain.params)
 
     @abstractmethod
     def rolling_laws(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
@@ -74,12 +87,11 @@ class SnapshotEngine(Forecasts):
         return found
 
     def changes(self, process: Process) -> tuple[pd.Series, pd.Series]:
-        steps = [np.diff(series.values[np.array(series.pairs(1))], axis=0)[0] for series in self.data]
-        sizes, counts = np.unique(np.concatenate(steps).astype(np.int64), return_counts=True)
+        sizes, shares = self.data.changes
         newcomers = tabulate(process.basis, process.trawl.area() * (1 - process.trawl.acf(self.data.dt)))
         change, shown = newcomers.plus(newcomers.times(-1)), np.arange(sizes.min(initial=0), sizes.max(initial=0) + 1)
         expected = pd.Series(change.probabilities, change.values).reindex(shown, fill_value=0.0)
-        return pd.Series(counts / max(counts.sum(), 1), sizes), expected
+        return pd.Series(shares, sizes), expected
 
     def score_forecasts(
         self, process: Process, series: SampledSeries, lag: int, origins: Ints, targets: Ints, exact_tails: bool = True
@@ -109,12 +121,11 @@ class SnapshotEngine(Forecasts):
         return pd.DataFrame(columns | {"rps": rps} | cumulatives, index=series.index[targets])
 
 
-def by_latest_value(series: SampledSeries, origins: Ints) -> tuple[Ints, list[Ints]]:
-    """Return the distinct values at some rows, and the positions among the rows that have each."""
+def by_situation(series: SampledSeries, origins: Ints, cells: Ints) -> list[Ints]:
+    """Group the positions of some rows by their cells of `SpanAreas`, and then by their values."""
     latest = series.values[origins].astype(np.int64)
-    order = np.argsort(latest, kind="stable")
-    distinct, starts = np.unique(latest[order], return_index=True)
-    return distinct, np.split(order, starts[1:])
+    order = np.lexsort((latest, cells))
+    return np.split(order, 1 + np.flatnonzero(np.diff(latest[order]) | np.diff(cells[order])))
 
 
 def last_value(series: SampledSeries) -> tuple[int, float]:

@@ -42,8 +42,9 @@ def _ascend(problem: Problem) -> Floats:
             direction /= max(1.0, np.abs(direction).max() / max(MAX_STEP, np.abs(here.em_step).max()))
             there = _first_better(problem, here, [direction, direction / 4])
         if there is None:
-            correction[:] = 0.0
-            if (there := _first_better(problem, here, [here.em_step])) is None:
+            # The step of an activity is Newton's, so it can overshoot.
+            correction[:], tries = 0.0, 4 if problem.start.activities else 1
+            if (there := _first_better(problem, here, [here.em_step / 4**k for k in range(tries)])) is None:
                 if isinstance(problem.surface.obstacle, LimitError):  # even the cautious step leads there
                     raise problem.surface.obstacle
                 break

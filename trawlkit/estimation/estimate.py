@@ -16,6 +16,7 @@ from trawlkit.data.screening import describe_quiet_rows, describe_rounding
 from trawlkit.engines.interface import Engine, Forecasts
 from trawlkit.engines.registry import engine_for, engine_of
 from trawlkit.errors import BoundaryWarning, ConvergenceWarning, DataWarning, warn
+from trawlkit.estimation.real_terms import RealTerms
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.messages import remedy
 from trawlkit.newton import Information
@@ -65,12 +66,12 @@ def _history(values: Any) -> Floats:
 
 def _interval(value: float, reach: float, allowed: Range) -> tuple[float, float]:
     """Return a Wald interval, built in logs or logits so that it stays inside the range."""
-    if math.isnan(reach) or value not in allowed:
+    if math.isnan(reach) or value not in allowed or not allowed.slope(value):
         return math.nan, math.nan
-    if allowed == Range():
+    if allowed.is_unbounded:
         return value - reach, value + reach
     centre, reach = allowed.to_line(value), reach / allowed.slope(value)
-    return allowed.from_line(centre - reach), allowed.from_line(centre + reach)
+    return allowed.limited(centre - reach), allowed.limited(centre + reach)
 
 
 @attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
@@ -126,7 +127,7 @@ class Estimate:
     def engine(self, data: Dataset | None = None) -> Engine:
         """Return the engine of the likelihood that `llf` is, for these data or for others."""
         data = self.dataset if data is None else data
-        return engine_of(self.method, data)(self.model, data, self.settings.initial, self.settings.lags)
+        return engine_of(self.method, self.model, data)(self.model, data, self.settings.initial, self.settings.lags)
 
     @cached_property
     def residuals(self) -> Residuals:
@@ -193,6 +194,7 @@ class Estimate:
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the estimates, NaN for parameters that are fixed or on a boundary."""
         slopes, names = self.space.slopes(self.model), list(self.model.params)
+        slopes[slopes == 0] = np.nan
         if self.information is not None:
             slopes[self.information.undetermined] = np.nan
         free = [names.index(name) for name in self.space.ranges]
@@ -233,6 +235,7 @@ class Estimate:
         functions : mapping, optional
             Functions of a model, by name. The default is the half-life, the stationary mean and variance
             and the mean hidden count; for a price, the shares and the sizes of the two variances, and the drift.
+            Where the rates change, those that still hold are averaged over the data, and the activities add theirs.
         alpha : float
             One less the confidence level.
 
@@ -241,10 +244,11 @@ class Estimate:
         DataFrame
             The columns ``estimate``, ``std err``, ``lower`` and ``upper``.
         """
+        in_real_terms = RealTerms(self.model, self.dataset)
 
         def evaluate(model: Process) -> dict[str, tuple[float, Range]]:
             if functions is None:
-                return model.quantities(self.dataset.parts[0].tick or 1.0)
+                return in_real_terms(model)
             return {name: (float(function(model)), Range()) for name, function in functions.items()}
 
         space, centre = self.space, evaluate(self.model)
@@ -262,6 +266,13 @@ class Estimate:
             rows[name] = [value, error, *_interval(value, self.critical_value(alpha) * error, allowed)]
         return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "std err", "lower", "upper"])
 
+    @cached_property
+    def half_life(self) -> float:
+        """The half-life of the trawl in real time. Under a clock it is that at the clock's mean speed."""
+        if self.model.clock is None:
+            return self.model.trawl.half_life()
+        return RealTerms(self.model, self.dataset)(self.model)["half_life"][0]
+
     def cautions(self) -> list[tuple[str, type[Warning]]]:
         """Return what a reader of these numbers must be told, each with its class of warning."""
         found: list[tuple[str, type[Warning]]] = []
@@ -270,8 +281,8 @@ class Estimate:
             advice = "Raise max_iter, or continue from results.model." if ran_out else "Try other starting values."
             stop = f"The fit did not converge, and stopped after {self.n_iter} iterations short of a maximum."
             found.append((f"{stop} {advice}", ConvergenceWarning))
-        if self.boundary:
-            values = ", ".join(f"{name} = {self.model.params[name]:.4g}" for name in self.boundary)
+        if stuck := [name for name in self.boundary if self.model.params[name] != 0]:  # a weight of zero is normal
+            values = ", ".join(f"{name} = {self.model.params[name]:.4g}" for name in stuck)
             message = (
                 f"On the boundary of the parameter space, or not determined by the data: {values}. The fit is as good "
                 "further out, so these have no standard errors. Consider a simpler model, or fix one of them."
@@ -290,7 +301,8 @@ class Estimate:
     def clock_cautions(self) -> list[str]:
         """Return the signs that the times of the rows mislead the fit."""
         hides_departures = self.model.basis.is_two_sided and self.method != "complete"
-        rounding = describe_rounding(self.dataset, self.model.trawl.area(), hides_departures)
+        slowness = self.half_life / self.model.trawl.half_life() if self.model.clock else 1.0
+        rounding = describe_rounding(self.dataset, self.model.trawl.area() * slowness, hides_departures)
         return [note for note in (rounding, describe_quiet_rows(self.dataset)) if note]
 
     def warn(self) -> None:

@@ -5,7 +5,10 @@ from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import attrs
+import numpy as np
 
+from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.checks import describe_roughness, require_distinct_effects
 from trawlkit.arrays import check_count
 from trawlkit.data.dataset import Dataset
 from trawlkit.engines.feasibility import require_sizes
@@ -20,7 +23,7 @@ from trawlkit.estimation.non_negative import search_bounds, search_partial, with
 from trawlkit.estimation.pairwise import search_moments, search_pairs
 from trawlkit.estimation.problem import Outcome, Problem
 from trawlkit.messages import option, remedy
-from trawlkit.parameters import Space, as_float
+from trawlkit.parameters import NonNegative, Space, as_float
 from trawlkit.process import Process
 from trawlkit.progress import progress_bar
 
@@ -107,14 +110,42 @@ def settings_for(
     return Settings(method, held, initial, lags and int(lags), float(tol), int(max_iter))
 
 
+def _with_activities_for(process: Process, data: Dataset, fixed: Mapping[str, float], kind: type[Engine]) -> Process:
+    """Bind the activities to the data, hold the fixed parameters, and check that the others can be told apart."""
+    if not process.activities:
+        return process.with_params(fixed)
+    if refusal := kind.refusal(process):
+        raise ModelError(refusal)
+    process = process.with_activities(lambda activity: activity.for_data(data))
+    # No search can leave a weight of exactly zero, so that is no starting value.
+    zeros = [
+        name for name, value in process.params.items() if value == 0 and isinstance(process.ranges[name], NonNegative)
+    ]
+    for slot, activity in process.activities.items():
+        require_distinct_effects(
+            activity, data, {name.removeprefix(f"{slot}.") for name in fixed if name.startswith(slot)}
+        )
+    return process._replace(dict.fromkeys(zeros)).with_params(fixed)
+
+
+def _at_zero(space: Space, outcome: Outcome) -> dict[str, float]:
+    """Return the parameters that may be zero, and are so within a thousandth of a standard error."""
+    if outcome.information is None or not space.is_folded.any():
+        return {}
+    loss = space.position(outcome.process) ** 2 * np.abs(np.diag(outcome.information.matrix))
+    return {name: 0.0 for name, is_zero in zip(space.ranges, space.is_folded & (loss < 1e-6), strict=True) if is_zero}
+
+
 def estimate(
     process: Process, data: Dataset, settings: Settings, n_jobs: int | None = 1, progress: bool | None = False
 ) -> Estimate:
     """Estimate the parameters, and leave any warning to the caller."""
-    method, kind = METHODS[settings.method], engine_of(settings.method, data)
+    method, kind = METHODS[settings.method], engine_of(settings.method, process, data)
+    if process.activities and not method.maximises:
+        raise ModelError(remedy("{method} assumes constant rates. Leave the method out.", method=settings.method))
     if method.needs_positive_sizes and data.nobs:
         process = with_positive_sizes(process, data, settings.method)
-    process = kind.prepare(process, data, settings.fixed).with_params(settings.fixed)
+    process = _with_activities_for(kind.prepare(process, data, settings.fixed), data, settings.fixed, kind)
     engine = kind(process, data, settings.initial, settings.lags)
     require_sizes(process, data)
     with engine.spread(n_jobs), progress_bar(f"fit ({settings.method})", None, progress) as step:
@@ -125,8 +156,12 @@ def estimate(
         outcome = method.search(problem)
     flags = outcome.information.undetermined if outcome.information else outcome.undetermined
     assert flags is not None
+    zeros = _at_zero(problem.space, outcome)
+    notes = [
+        describe_roughness(activity, Calendar.of(data.parts[0])) for activity in outcome.process.activities.values()
+    ]
     return Estimate(
-        model=attrs.evolve(outcome.process, time_scale=data.time_scale),
+        model=attrs.evolve(outcome.process._replace(zeros), time_scale=data.time_scale),
         dataset=data,
         settings=settings,
         likelihood=engine.kind,
@@ -134,8 +169,12 @@ def estimate(
         llf=outcome.loglike,
         history=problem.history,
         converged=outcome.converged,
-        boundary=[name for name, flag in zip(problem.space.ranges, flags, strict=True) if flag and outcome.converged],
+        boundary=[
+            name
+            for name, flag in zip(problem.space.ranges, flags, strict=True)
+            if (flag or name in zeros) and outcome.converged
+        ],
         information=outcome.information,
         score_variance=outcome.score_variance,
-        notes=problem.notes,
+        notes=[*problem.notes, *filter(None, notes)],
     )

@@ -60,6 +60,6 @@ def search_bounds(problem: Problem) -> Outcome:
             + remedy("midpoint need not add up to the first value. {method} is exact.", method="em")
         )
     data = Dataset(tuple(paths), True)
-    complete = engine_of("complete", data)(start, data)
+    complete = engine_of("complete", problem.start, data)(start, data)
     assert isinstance(complete, EMSteps)
     return problem.plug_in(complete.em_step(start, problem.settings.fixed).target, True)

@@ -28,7 +28,7 @@ def search_pairs(problem: Problem) -> Outcome:
 
 def _climb(problem: Problem) -> Outcome:
     # Newton's method needs fewer evaluations in all, until its Hessians become dear.
-    many = len(problem.space.ranges) > 6
+    many = len(problem.space.ranges) > 6 and not problem.start.activities
     return problem.finish(run_lbfgs(problem) if many else problem.space.position(problem.start))
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import check_count
+from trawlkit.arrays import Seed, check_count
 from trawlkit.data.events import EventPath
 from trawlkit.data.horizons import read_horizons
 from trawlkit.data.levels import in_prices, read_levels
@@ -118,7 +118,8 @@ class OnlineFilter:
         require_size(self._model.basis, size)
         return count_series(self._state.marginal(size))
 
-    def forecast(self, horizon: Any) -> Forecast:
-        """Return the predictive law at one `horizon` or several, counted from `time`."""
+    def forecast(self, horizon: Any, *, rng: Seed = None) -> Forecast:
+        """Return the predictive law at one `horizon` or several, counted from `time`. `rng` is for a simulated one."""
         horizons = read_horizons(self._opening.replace(end=self._time), horizon)
-        return Forecast(horizons, self._state.predict(self._level, horizons.lengths), self._tick)
+        generator = np.random.default_rng(int(np.float64(self.loglike).view(np.uint64)) if rng is None else rng)
+        return Forecast(horizons, self._state.predict(self._level, horizons.lengths, generator), self._tick)

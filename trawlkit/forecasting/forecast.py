@@ -1,12 +1,13 @@
 """Predictive laws."""
 
+import math
 from typing import Any
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import check_alpha
+from trawlkit.arrays import Seed, check_alpha
 from trawlkit.data.horizons import Horizons, read_horizons
 from trawlkit.data.levels import in_prices
 from trawlkit.data.series import Observed
@@ -41,7 +42,24 @@ class Forecast:
 
     def __repr__(self) -> str:
         table = self._by_horizon([[*self._moments(law)] for law in self._tables], ["mean", "var"])
-        return f"Forecast\n{table.join(self._quantiles([0.025, 0.975], ['2.5%', '97.5%'])).assign(time=self.times)}"
+        table = table.join(self._quantiles([0.025, 0.975], ["2.5%", "97.5%"])).assign(time=self.times)
+        if self.is_simulated:
+            table["error"] = self._errors()["mean"]
+        return f"Forecast{', simulated, with the Monte Carlo error of its mean' * self.is_simulated}\n{table}"
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether the laws come from simulation, and so have a Monte Carlo `error`."""
+        return any(law.draws < math.inf for law in self._tables)
+
+    def _errors(self) -> pd.DataFrame:
+        rows = [np.sqrt(np.array([self._moments(law)[1], 0.25]) / law.draws) for law in self._tables]
+        return self._by_horizon(rows, ["mean", "probability"])
+
+    @property
+    def error(self) -> Any:
+        """The Monte Carlo standard error of the ``mean``, and a bound on that of any ``probability``. Zero if exact."""
+        return self._squeeze(self._errors())
 
     def _by_horizon(self, rows: Any, columns: Any) -> pd.DataFrame:
         return pd.DataFrame(rows, index=pd.Index(self.horizons, name="horizon"), columns=columns)
@@ -101,8 +119,11 @@ class Forecast:
         return self._squeeze(self._quantiles([alpha / 2, 1 - alpha / 2], ["lower", "upper"]))
 
 
-def forecast(process: Process, series: Observed, horizon: Any, steps: Any = None) -> Forecast:
+def forecast(process: Process, series: Observed, horizon: Any, steps: Any = None, rng: Seed = None) -> Forecast:
     """Return the predictive law after the end of one series."""
-    horizons, engine = read_horizons(series, horizon, steps), engine_for(process, process.read(series), Forecasts)
+    horizons, engine = (
+        read_horizons(series, horizon, steps),
+        engine_for(process, process.read(series), Forecasts, rng=rng),
+    )
     process._require_values()
     return Forecast(horizons, engine.predict(process, horizons.lengths), series.tick)

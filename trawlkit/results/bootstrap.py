@@ -13,9 +13,9 @@ from trawlkit.errors import BoundaryWarning, ConvergenceWarning, DataError, Mode
 from trawlkit.estimation.estimate import Estimate, Settings
 from trawlkit.estimation.methods import estimate
 from trawlkit.parallel import run_all
-from trawlkit.parameters import Parametric, Range
+from trawlkit.parameters import NonNegative, Parametric, Range
 from trawlkit.process import Process
-from trawlkit.simulation.paths import simulate_path
+from trawlkit.simulation.windows import simulate_like
 
 # A parameter counts as near a boundary if more than this share of the draws end there.
 _NEAR = 0.02
@@ -86,15 +86,15 @@ class Bootstrap:
 
 
 def _reflected(value: float, centre: float, allowed: Range) -> float:
-    if allowed == Range() or value == centre:
+    if allowed.is_unbounded or value == centre:
         return 2 * centre - value
-    return allowed.from_line(2 * allowed.to_line(centre) - allowed.to_line(value))
+    return allowed.limited(2 * allowed.to_line(centre) - allowed.to_line(value))
 
 
 def _one_draw(process: Process, data: Dataset, settings: Settings, rng: np.random.Generator) -> Any:
     """Simulate data like these. Return their estimates and those on a boundary, or why there are none."""
     try:
-        refit = estimate(process, data.redrawn(lambda duration: simulate_path(process, duration, rng)), settings)
+        refit = estimate(process, simulate_like(process, data, rng), settings)
     except (DataError, ModelError) as error:
         return str(error)
     return (refit.model.params, refit.boundary) if refit.converged else "The fit did not converge."
@@ -128,15 +128,17 @@ def bootstrap(
     params, boundaries = zip(*(answer for answer in answers if not isinstance(answer, str)), strict=True)
     shares = {name: np.mean([name in names for names in boundaries]) for name in fit.space.ranges}
     near = tuple(name for name, share in shares.items() if share > _NEAR and name not in fit.boundary)
-    if fit.boundary:
+    # Zero is an ordinary value for a parameter whose range includes it.
+    ordinary = {name for name, allowed in fit.model.ranges.items() if isinstance(allowed, NonNegative)}
+    if stuck := [name for name in fit.boundary if name not in ordinary]:
         warn(
             f"The bootstrap is not valid for an estimate on a boundary, so it gives no error for "
-            f"{', '.join(fit.boundary)}. results.profile({fit.boundary[0]!r}) gives a one-sided interval.",
+            f"{', '.join(stuck)}. results.profile({stuck[0]!r}) gives a one-sided interval.",
             BoundaryWarning,
         )
-    if near:
+    if close := [name for name in near if name not in ordinary]:
         warn(
-            f"Some draws ran to a boundary: {', '.join(f'{name} in {shares[name]:.0%}' for name in near)}. Their "
+            f"Some draws ran to a boundary: {', '.join(f'{name} in {shares[name]:.0%}' for name in close)}. Their "
             "standard deviations mean little, and their intervals are percentile intervals.",
             BoundaryWarning,
         )

@@ -1,19 +1,22 @@
 """Whether a fitted model suits its data: residual tests, and fitted against empirical features."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, kolmogorov
 
-from trawlkit.arrays import Floats, check_count
+from trawlkit.arrays import Floats, Ints, check_count
 from trawlkit.data.coerce import as_dataset
+from trawlkit.data.dataset import Dataset
 from trawlkit.data.levels import in_prices
 from trawlkit.engines.interface import Forecasts
 from trawlkit.engines.registry import engine_for
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.results.inference import HypothesisTest
+from trawlkit.simulation.windows import simulate_like
 
 
 def kolmogorov_smirnov(uniforms: Floats) -> HypothesisTest:
@@ -60,11 +63,28 @@ def _side_by_side(name: str, index: Any, empirical: Any, fitted: Any) -> pd.Data
     return pd.DataFrame({"empirical": empirical, "fitted": fitted}, index=pd.Index(index, name=name))
 
 
+def _simulated(fit: Estimate, name: str, index: Any, statistic: Callable[[Dataset], Floats]) -> pd.DataFrame:
+    """Set a statistic of the data beside its mean over data simulated from the fit, with that mean's standard error."""
+    rng, count = np.random.default_rng(fit.dataset.seed), int(np.clip(2_000_000 // (fit.nobs + 1), 4, 30))
+    draws = np.array([statistic(simulate_like(fit.model, fit.dataset, rng)) for _ in range(count)])
+    table = _side_by_side(name, index, statistic(fit.dataset), draws.mean(axis=0))
+    return table.assign(error=draws.std(axis=0, ddof=1) / math.sqrt(count))
+
+
+def _shares_at(values: Ints, found: Ints, shares: Any) -> Floats:
+    return pd.Series(shares, found, dtype=float).reindex(values, fill_value=0.0).to_numpy()
+
+
 def acf_table(fit: Estimate, lags: int = 30) -> pd.DataFrame:
-    """Return the ``empirical`` and ``fitted`` autocorrelation at so many `lags` of a grid."""
+    """Return the ``empirical`` and ``fitted`` autocorrelation at so many `lags` of a grid.
+
+    Where the rates change, this table and those like it simulate the fitted column, and add its standard ``error``.
+    """
     fit.model.require("autocorrelation")
     check_count("lags", lags)
-    data, steps = fit.dataset.on_grid(fit.model.trawl.half_life() / 5), np.arange(1, lags + 1)
+    data, steps = fit.dataset.on_grid(fit.half_life / 5), np.arange(1, lags + 1)
+    if fit.model.activities:
+        return _simulated(fit, "lag", steps * data.dt, lambda some: some.on_grid(data.dt).acf(steps))
     return _side_by_side("lag", steps * data.dt, data.acf(steps), fit.model.trawl.acf(steps * data.dt))
 
 
@@ -73,6 +93,10 @@ def marginal_table(fit: Estimate) -> pd.DataFrame:
     fit.model.require("marginal law")
     levels, shares = fit.dataset.marginal
     values = np.arange(levels[0], levels[-1] + 1)
+    if not fit.model.has_steady_law:
+        return _simulated(
+            fit, "value", in_prices(values, fit.dataset.parts[0].tick), lambda some: _shares_at(values, *some.marginal)
+        )
     fitted = np.exp(fit.model.basis.logpmf(values, fit.model.trawl.area()))
     return _side_by_side(
         "value", in_prices(values, fit.dataset.parts[0].tick), np.bincount(levels - levels[0], shares), fitted
@@ -81,6 +105,14 @@ def marginal_table(fit: Estimate) -> pd.DataFrame:
 
 def jump_table(fit: Estimate) -> pd.DataFrame:
     """Return the empirical and the fitted share of each size of jump, or of change over one step."""
+    if fit.model.activities:
+        sizes = fit.dataset.changes[0]
+        sizes = (
+            np.union1d(sizes, -sizes)
+            if fit.dataset.is_events
+            else np.arange(sizes.min(initial=0), sizes.max(initial=0) + 1)
+        )
+        return _simulated(fit, "size", sizes, lambda some: _shares_at(sizes, *some.changes))
     observed, expected = engine_for(fit.model, fit.dataset, Forecasts).changes(fit.model)
     return _side_by_side(
         "size", expected.index, observed.reindex(expected.index, fill_value=0.0).to_numpy(), expected.to_numpy()
@@ -93,11 +125,15 @@ def signature_table(fit: Estimate, spans: Any = None) -> pd.DataFrame:
     model.require("signature")
     if spans is None:
         longest = max(path.duration for path in data)
-        middle = min(max(model.trawl.area(), 1e-7 * longest), longest / 100)
+        middle = min(max(model.trawl.area() * fit.half_life / model.trawl.half_life(), 1e-7 * longest), longest / 100)
         spans = np.geomspace(middle / 100, min(300 * middle, longest / 20), 20)
     lengths = np.array([data.clock.length(span, "span") for span in np.ravel(spans)])
-    fitted, squared_tick = model.signature(lengths), (data.parts[0].tick or 1) ** 2
-    return _side_by_side("span", lengths, data.signature(lengths) * squared_tick, fitted * squared_tick)
+    squared_tick = (data.parts[0].tick or 1) ** 2
+    if model.activities:
+        return _simulated(fit, "span", lengths, lambda some: some.signature(lengths) * squared_tick)
+    return _side_by_side(
+        "span", lengths, data.signature(lengths) * squared_tick, model.signature(lengths) * squared_tick
+    )
 
 
 def estimate_trawl(data: Any, lags: int = 20, *, time_unit: str | None = None) -> pd.Series:

@@ -113,15 +113,19 @@ def _inflation(fit: Estimate, slope: Floats) -> float:
     return float(slope @ fit.position_covariance @ slope) / plain if plain > 0 else 1.0
 
 
+def _by_position(fit: Estimate, moves: Floats, which: Any = slice(None)) -> Floats:
+    """Convert small moves of some free parameters to moves of their positions; none for one that is at zero."""
+    slopes = fit.space.slopes(fit.model)[which]
+    return np.divide(moves, slopes, out=np.zeros(len(moves)), where=slopes != 0)
+
+
 def _slope_under(fit: Estimate, values: Mapping[str, float]) -> Floats:
     """Return that gradient when parameters are held at `values`, for a quadratic log-likelihood."""
     assert fit.information is not None
     held = [list(fit.space.ranges).index(name) for name in values]
     moves = np.array([value - fit.model.params[name] for name, value in values.items()])
     slope = np.zeros(len(fit.space.ranges))
-    slope[held] = np.linalg.pinv(fit.information.inverse[np.ix_(held, held)]) @ (
-        moves / fit.space.slopes(fit.model)[held]
-    )
+    slope[held] = np.linalg.pinv(fit.information.inverse[np.ix_(held, held)]) @ _by_position(fit, moves, held)
     return slope * ~fit.information.undetermined
 
 
@@ -171,8 +175,9 @@ def _null_of_fit(fit: Estimate, null: Estimate) -> _Null:
     else:
         there = fit.space.at((nesting.match(fit, null.model) or maximum).position)
         moves = np.array([there.params[name] - fit.model.params[name] for name in fit.space.ranges])
-        slope = fit.information.matrix @ np.clip(moves / fit.space.slopes(fit.model), -MAX_STEP, MAX_STEP)
-    return _Null(null, df, slope, bool(maximum.information.undetermined.any()))
+        slope = fit.information.matrix @ np.clip(_by_position(fit, moves), -MAX_STEP, MAX_STEP)
+    at_zero = fit.space.is_folded & (np.abs(maximum.position) < 0.01)
+    return _Null(null, df, slope, bool((maximum.information.undetermined | at_zero).any()))
 
 
 def _tail(statistic: float, df: int, df_resid: float) -> float:
@@ -260,14 +265,14 @@ def profile(
     cutoff = float(fit.llf - inflation * fit.critical_value(alpha) ** 2 / 2)
 
     def excess(position: float) -> float:
-        return _restricted(fit, {name: allowed.from_line(position)}) - cutoff
+        return _restricted(fit, {name: allowed.limited(position)}) - cutoff
 
     ends = []
     for sign, end in ((-1, allowed.lower), (1, allowed.upper)):
         inner = centre
         for outer in centre + sign * unit * 2.5 * np.arange(1, 13):
             if excess(outer) < 0:
-                end = allowed.from_line(brentq(excess, inner, outer, xtol=1e-6 * unit))
+                end = allowed.limited(brentq(excess, inner, outer, xtol=1e-6 * unit))
                 break
             inner = outer
         ends.append(end)
@@ -276,7 +281,9 @@ def profile(
             allowed.to_line(end) if end in allowed else centre + sign * 2 * unit
             for sign, end in zip((-1, 1), ends, strict=True)
         )
-        values = [allowed.from_line(x) for x in np.linspace(1.25 * low - 0.25 * high, 1.25 * high - 0.25 * low, 25)]
+        values = np.unique(
+            [allowed.limited(x) for x in np.linspace(1.25 * low - 0.25 * high, 1.25 * high - 0.25 * low, 25)]
+        )
     grid = np.ravel(values).astype(float)
     loglikes = run_all(_restricted, [(fit, {name: value}) for value in grid.tolist()], n_jobs, progress, "profile")
     return Profile(name, pd.Series(loglikes, pd.Index(grid, name=name), name="loglike"), cutoff, (ends[0], ends[1]))

@@ -4,8 +4,14 @@ A typical member of the smaller family is matched by a member of the larger, as 
 The smaller is nested if the match is exact, and lies on a boundary if the match is only reached in a limit.
 """
 
+import itertools
+import math
+
 import numpy as np
 
+from trawlkit.activity.base import Curve
+from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.excitation import SelfExciting, excitation_of
 from trawlkit.arrays import Floats
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.newton import Maximum, Surface, climb
@@ -15,15 +21,46 @@ from trawlkit.process import Process
 _EVENTS = 1e8
 
 
+class _ActivityFeatures:
+    """The curves of either of two models at some times of the data, and the excitation that outlasts some lags."""
+
+    def __init__(self, fit: Estimate, target: Process) -> None:
+        models, series = (fit.model, target), fit.dataset.parts[:: len(fit.dataset) // 10 + 1]
+        self._lags = np.array(
+            [scale for model in models for scale in getattr(excitation_of(model.clock), "timescales", ())]
+        )
+        self._gap, self._curves = fit.dataset.duration / max(fit.nobs, 1), {}
+        shares = np.arange(1, 401 // len(series)) * (math.sqrt(5) - 1) / 2 % 1  # spread evenly over any period
+        for model, slot in itertools.product(models, ("clock", "arrivals")):
+            self._curves[tuple(model.ranges), slot] = [
+                Curve(getattr(model, slot), calendar, calendar.start + shares * calendar.duration)
+                for calendar in map(Calendar.of, series)
+            ]
+
+    def __call__(self, model: Process) -> Floats:
+        logs = [
+            curve.log(getattr(model, slot)) / 20
+            for slot in ("clock", "arrivals")
+            for curve in self._curves[tuple(model.ranges), slot]
+        ]
+        clock = excitation_of(model.clock) or SelfExciting()
+        outlasting = np.exp(-np.divide.outer(self._lags, clock.timescales)) @ np.array(clock.weights, dtype=float)
+        return np.concatenate([*logs, outlasting / self._gap])
+
+
 def match(fit: Estimate, target: Process) -> Maximum | None:
     """Return where `target` lies among the free parameters of `fit`, or None if it is not among its models."""
     total, area = target.basis.checked_total(), target.trawl.area()
     sizes = target.basis.sizes_within(target.basis.reach(1e-10 * total))
     lags = area * np.geomspace(0.01, 10, 10)
 
+    activities = _ActivityFeatures(fit, target)
+
     def features(model: Process) -> Floats:
         rates, lifetimes = model.basis.checked_rates(sizes) / total, model.trawl.checked_overlap(lags) / area
-        return np.concatenate([rates, lifetimes, [model.basis.checked_total() / total, model.permanent_share]])
+        return np.concatenate(
+            [rates, lifetimes, [model.basis.checked_total() / total, model.permanent_share], activities(model)]
+        )
 
     wanted, space = features(target), fit.space
     surface = Surface(space, lambda model: -_EVENTS * float(np.sum((features(model) - wanted) ** 2)), 0.0)

@@ -21,6 +21,7 @@ from trawlkit.estimation.sandwich import RobustCovariance, robust_covariance
 from trawlkit.filtering.filter import Filter, Smoother
 from trawlkit.forecasting.forecast import Forecast, forecast
 from trawlkit.results import diagnostics, inference
+from trawlkit.results.activity import activity
 from trawlkit.results.bootstrap import bootstrap
 from trawlkit.results.reporting import plots
 from trawlkit.results.reporting.describe import summarise
@@ -69,6 +70,7 @@ class TrawlResults(Estimate):
     profile = inference.profile
     lr_test = inference.lr_test
     bootstrap = bootstrap
+    activity = activity
 
     def robust(self) -> Self:
         """Return these results with sandwich standard errors that allow for a wrong model.
@@ -105,7 +107,15 @@ class TrawlResults(Estimate):
         """Return the hidden counts at each time, given all the data. See `Smoother.run`."""
         return Smoother(self.model).run(self.dataset)
 
-    def forecast(self, horizon: Any = None, *, steps: Any = None, series: int | str = -1) -> Forecast:
+    def forecast(
+        self,
+        horizon: Any = None,
+        *,
+        steps: Any = None,
+        series: int | str = -1,
+        covariates: Any = None,
+        rng: Seed = None,
+    ) -> Forecast:
         """Return the predictive law after the end of the data.
 
         Parameters
@@ -117,11 +127,15 @@ class TrawlResults(Estimate):
             For a sampled series, how many steps ahead, in place of `horizon`.
         series : int or str
             Which series of a list, by position or by label. The default is the last.
+        covariates : DataFrame, optional
+            Rows up to the horizon, if the model's `Covariates` do not have them yet.
+        rng : int or Generator, optional
+            The source of randomness, if the forecast must be simulated. By default it is derived from the data.
         """
-        return forecast(self.model, self.dataset.pick(series), horizon, steps)
+        return forecast(self.model.with_covariates(covariates), self.dataset.pick(series), horizon, steps, rng)
 
     def continuations(
-        self, duration: Any, count: int = 1, *, rng: Seed = None, series: int | str = -1
+        self, duration: Any, count: int = 1, *, rng: Seed = None, series: int | str = -1, covariates: Any = None
     ) -> list[EventPath]:
         """Simulate what may follow the data, each time from a draw of the filtered hidden state.
 
@@ -133,7 +147,7 @@ class TrawlResults(Estimate):
             How many independent continuations.
         rng : int or Generator, optional
             The source of randomness.
-        series : int or str
+        series, covariates
             As for `forecast`.
 
         Returns
@@ -142,18 +156,22 @@ class TrawlResults(Estimate):
             Each starts when the value was last known, and carries its true ``counts``.
         """
         check_count("count", count)
-        data = self.dataset.pick(series)
-        engine = engine_for(self.model, self.model.read(data), Continues)
+        data, model = self.dataset.pick(series), self.model.with_covariates(covariates)
+        engine = engine_for(model, model.read(data), Continues)
         length, generator = read_span(data, duration, "duration"), np.random.default_rng(rng)
-        return engine.continuations(self.model, length, count, generator)
+        return engine.continuations(model, length, count, generator)
 
-    def apply(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Self:
+    def apply(
+        self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None, covariates: Any = None
+    ) -> Self:
         """Carry the estimates over to new data, without refitting.
 
         Parameters
         ----------
         data, kind, time_unit
             As for `TrawlModel.fit`. The kind, the unit of time and a plain array's step default to the fit's.
+        covariates : DataFrame, optional
+            Rows that cover the new data, if the model's `Covariates` do not.
 
         Returns
         -------
@@ -165,7 +183,8 @@ class TrawlResults(Estimate):
             raise ModelError("apply takes data of the kind that was fitted. For others, use results.model.")
         if new.parts[0].tick != old.parts[0].tick:
             raise DataError(f"The new data need tick={old.parts[0].tick}, like the data that were fitted.")
-        return attrs.evolve(self, dataset=new, llf=self.engine(new).loglike(self.model), is_maximum=False)
+        moved = attrs.evolve(self, model=self.model.with_covariates(covariates), dataset=new, is_maximum=False)
+        return attrs.evolve(moved, llf=moved.engine().loglike(moved.model))
 
     # Diagnostics
 
@@ -195,3 +214,4 @@ class TrawlResults(Estimate):
     plot_profile = plots.plot_profile
     plot_initial_bounds = plots.plot_initial_bounds
     plot_trawl = plots.plot_trawl
+    plot_activity = plots.plot_activity

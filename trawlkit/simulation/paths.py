@@ -5,10 +5,9 @@ import numbers
 
 import numpy as np
 
-from trawlkit.arrays import Floats, Ints
+from trawlkit.arrays import Array, Floats, Ints
 from trawlkit.data.events import EventPath
 from trawlkit.data.hidden_events import PERMANENT, HiddenEvents
-from trawlkit.data.series import Observed
 from trawlkit.errors import LimitError, ModelError
 from trawlkit.process import Process
 from trawlkit.simulation.kernels import merge, sort_nearly_sorted
@@ -29,15 +28,10 @@ def simulate_path(
     Those events' remaining lives have their stationary law, so no burn-in is needed. The first value
     is their sum unless it is given.
     """
-    if not isinstance(duration, numbers.Real) or not 0 < duration < math.inf:
-        raise ModelError(f"The duration must be a positive number, not {duration!r}.")
+    check_duration(duration)
     basis, trawl, permanent_share = process.basis, process.trawl, process.permanent_share
     mean_alive, total = process.mean_hidden_count(), basis.checked_total()
-    if mean_alive + total * duration > MAX_EVENTS:
-        raise LimitError(
-            f"This would simulate about {mean_alive + total * duration:.3g} events, and the limit is "
-            f"{MAX_EVENTS:,}. Use a shorter duration or lower rates."
-        )
+    require_few_events(mean_alive + total * duration)
     if alive is None:
         alive = basis.draw_sizes(rng.poisson(mean_alive), rng)
     arrivals = _arrival_times(rng.poisson(total * duration), duration, rng)
@@ -55,11 +49,32 @@ def simulate_path(
     merge(arrivals, sizes, departures, leaving, times, values, causes)
     if permanent_share:
         causes[np.flatnonzero(causes)[stays]] = PERMANENT
-    columns = basis.sizes_within(64) if basis.largest_size <= 64 else np.union1d(alive, sizes)
+    return assemble_path(process, times, values, float(duration), alive, sizes, causes)
+
+
+def check_duration(duration: float) -> None:
+    """Raise `ModelError` unless this is a length of time."""
+    if not isinstance(duration, numbers.Real) or not 0 < duration < math.inf:
+        raise ModelError(f"The duration must be a positive number, not {duration!r}.")
+
+
+def require_few_events(expected: float) -> None:
+    """Raise `LimitError` if a simulation would be too large."""
+    if not expected <= MAX_EVENTS:
+        raise LimitError(
+            f"This would simulate about {expected:.3g} events, and the limit is {MAX_EVENTS:,}. Use a shorter duration "
+            "or lower rates."
+        )
+
+
+def assemble_path(
+    process: Process, times: Floats, values: Ints, end: float, alive: Ints, arrived: Ints, causes: Array
+) -> EventPath:
+    """Build a path that carries its hidden events, from the sizes of those alive at its start and of the rest."""
+    basis = process.basis
+    columns = basis.sizes_within(64) if basis.largest_size <= 64 else np.union1d(alive, arrived)
     initial = np.bincount(np.searchsorted(columns, alive), minlength=len(columns))
-    return EventPath.assemble(
-        times=times, values=values, end=float(duration), truth=HiddenEvents(columns, initial, causes)
-    )
+    return EventPath.assemble(times=times, values=values, end=end, truth=HiddenEvents(columns, initial, causes))
 
 
 def _arrival_times(count: int, duration: float, rng: np.random.Generator) -> Floats:
@@ -74,11 +89,3 @@ def _in_order(times: Floats, sizes: Ints, end: float) -> tuple[Floats, Ints]:
     count = sort_nearly_sorted(times, sizes, end, 16 * len(times) + 1)
     order = slice(count) if count >= 0 else np.argsort(times[:-count])
     return times[order], sizes[order]
-
-
-def continue_path(
-    process: Process, series: Observed, idle: float, duration: float, rng: np.random.Generator, alive: Ints, value: int
-) -> EventPath:
-    """Simulate from a state that held `idle` before the end of a series, until `duration` after it."""
-    start, path = series.closing_time - idle, simulate_path(process, idle + duration, rng, alive, value)
-    return path.replace(times=start + path.times, end=start + path.end, clock=series.clock, tick=series.tick)

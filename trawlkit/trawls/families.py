@@ -5,8 +5,9 @@ from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
+from scipy.special import ndtr
 
-from trawlkit.arrays import Floats
+from trawlkit.arrays import Floats, log
 from trawlkit.parameters import parameter
 from trawlkit.trawls.base import Trawl
 
@@ -173,3 +174,46 @@ class InverseGaussianTrawl(Trawl):
         delta, gamma = self.params.values()
         scaled = rng.exponential(1 / delta, count)
         return scaled * (gamma + scaled / 2)
+
+
+@attrs.frozen
+class LogNormalTrawl(Trawl):
+    """Lifetimes whose logarithm is normal, as those of stays, calls and journeys often are.
+
+    Parameters
+    ----------
+    median : float, optional
+        The median lifetime, in units of time.
+    sigma : float, optional
+        The standard deviation of the logarithm.
+    """
+
+    median: float | None = parameter(lower=0)
+    sigma: float | None = parameter(lower=0)
+
+    def _standardised(self, age: Any) -> Floats:
+        return log(np.asarray(age) / self.params["median"]) / self.params["sigma"]
+
+    def survival(self, age: Floats) -> Floats:
+        """Return the chance that an event outlives each `age`."""
+        return ndtr(-self._standardised(age))
+
+    def overlap(self, lag: Any) -> Any:
+        """Return the area shared by two trawls `lag` apart."""
+        (median, sigma), score = self.params.values(), self._standardised(lag)
+        return np.maximum(median * np.exp(sigma**2 / 2) * ndtr(sigma - score) - np.asarray(lag) * ndtr(-score), 0.0)
+
+    def draw_lifetimes(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draw the lifetimes of `count` new events."""
+        return self.params["median"] * rng.lognormal(0.0, self.params["sigma"], count)
+
+    def draw_remaining(self, count: int, rng: np.random.Generator) -> Floats:
+        """Draw remaining lives: uniform shares of lifetimes that are weighted by their length."""
+        median, sigma = self.params.values()
+        return median * rng.lognormal(sigma**2, sigma, count) * rng.random(count)
+
+    def starts(self, timescale: float) -> list[Self]:
+        """Return narrow and wide laws around `timescale`."""
+        given = {name: value for name, value in self.params.items() if value is not None}
+        guesses = [(share * timescale, sigma) for share in (0.03, 0.3, 1, 2) for sigma in (0.4, 1.0, 2.0)]
+        return [self._replace({"median": median, "sigma": sigma} | given) for median, sigma in guesses]

@@ -38,6 +38,8 @@ class Built(NamedTuple):
     lines: pd.Index | None
     rows: int
     used: int
+    #: The rows that it was built from, if each has a time and a value.
+    rows_read: pd.DataFrame | None = None
 
 
 @attrs.define
@@ -127,7 +129,7 @@ class Builder:
         self.tally["shared their time with a later row, and were left out"] += tied
         self.tally["repeated the level before, and made no jump"] += len(rows) - len(series) - tied
         self.tally["had no value"] += missing
-        return Built(group.label, series, rows.index, len(group.rows), len(series) - missing)
+        return Built(group.label, series, rows.index, len(group.rows), len(series) - missing, rows)
 
     # Days
 

@@ -16,9 +16,10 @@ from trawlkit.data.reading import columns
 from trawlkit.data.reading.build import Builder, Built, Group
 from trawlkit.data.reading.calendar import read_columns
 from trawlkit.data.reading.checks import check_keys
+from trawlkit.data.reading.order import in_zone
 from trawlkit.data.screening import warn_of_closures
 from trawlkit.data.series import Observed, Ties
-from trawlkit.data.source import Source
+from trawlkit.data.source import Source, quoted
 from trawlkit.errors import DataError
 from trawlkit.messages import message_of, remedy
 
@@ -57,6 +58,7 @@ def read_series(
     member: str | None = None,
     max_bytes: float = MAX_BYTES,
     max_line: int = MAX_LINE,
+    covariates: list[Column] | None = None,
 ) -> Any:
     """Read an event path, a sampled series or interval rows from a file.
 
@@ -110,11 +112,15 @@ def read_series(
         The file to read from a ZIP archive that holds several.
     max_bytes, max_line : int
         The most bytes that a packed file may expand to (2 GB), and that a line may have (1 MB).
+    covariates : list of columns, optional
+        Also read these columns, for `Covariates`. They are not candidates for the times or the values.
 
     Returns
     -------
     EventPath or SampledSeries
         A list of them if `split` is given.
+    DataFrame
+        Only with `covariates`: those columns by time. A list of them if `split` is given.
     """
     name, splits = file_name(file), [] if split is None else list(split) if isinstance(split, list | tuple) else [split]
     check_kind(kind)
@@ -127,9 +133,14 @@ def read_series(
         by_day = "day" in splits and "day" not in map(str.lower, table.names)
         keys = [columns.find(table, one, "split") for one in splits if not (by_day and one == "day")]
         wanted = {"time": time, "value": value, "start": start, "end": end, "size": size}
-        roles = columns.choose(table, keys, wanted, only_times=bin is not None)
+        extra = [columns.find(table, one, "covariate") for one in covariates or ()]
+        roles = columns.choose(table, keys + extra, wanted, only_times=bin is not None)
+        if extra and (bin is not None or roles.ends):
+            raise DataError(
+                "Covariates are read from rows of times and values. For these rows, build Covariates in Python."
+            )
         rows = _rows(table, roles, time_format, dayfirst)
-        used = roles.by_name | ({"split": keys} if keys else {})
+        used = roles.by_name | ({"split": keys} if keys else {}) | ({"covariate": extra} if extra else {})
         unused = [column for column in range(len(table.names)) if not any(column in chosen for chosen in used.values())]
         check_keys(table, rows.get("time") if "value" in used else None, keys, unused, splits, kind)
 
@@ -152,6 +163,7 @@ def read_series(
             built = builder.intervals(_by_key(rows, table, keys))
         else:
             built = builder.with_values(_by_key(builder.on_grid(rows), table, keys))
+        frames = [_covariates(table, extra, one.rows_read, one.series) for one in built] if extra else []
     except DataError as error:
         raise DataError(f"{name}: " + message_of(error)) from None
 
@@ -162,7 +174,44 @@ def read_series(
     parts = [_with_source(one, Source(name, read, one.rows, one.used, remarks, one.lines)) for one in built]
     if isinstance(parts[0], EventPath):
         warn_of_closures(Dataset(tuple(parts), bool(splits)))
+    if extra:
+        return (parts, frames) if splits else (parts[0], frames[0])
     return parts if splits else parts[0]
+
+
+def read_covariates(
+    file: Any,
+    names: list[str],
+    time: Any = None,
+    time_format: str | None = None,
+    dayfirst: bool | None = None,
+    timezone: str | None = None,
+    **layout: Any,
+) -> pd.DataFrame:
+    """Read some columns by time, from a file that need have no values. The options are as for `read_series`."""
+    try:
+        layout = dict.fromkeys(("sep", "decimal", "encoding", "header", "sheet", "member", "blank_rows")) | layout
+        table = read_table(file, quote='"', max_bytes=MAX_BYTES, max_line=MAX_LINE, **layout)
+        extra = [columns.find(table, name, "covariate") for name in names]
+        wanted = dict.fromkeys(("value", "start", "end", "size")) | {"time": time}
+        rows = _rows(table, columns.choose(table, extra, wanted, only_times=True), time_format, dayfirst)
+        if "time" not in rows:
+            raise DataError(remedy("The file has no column of times. Choose one with {time}."))
+        rows = rows.assign(time=in_zone(rows["time"], timezone, None, is_ordered=True)) if timezone else rows
+        return _covariates(table, extra, rows, None).set_axis(names, axis=1)
+    except DataError as error:
+        raise DataError(f"{file_name(file)}: " + message_of(error)) from None
+
+
+def _covariates(table: Table, extra: list[int], rows: Any, series: Any) -> pd.DataFrame:
+    """Return some columns at the times of some rows. Of several rows at one time, the last holds."""
+    table.require_sound(extra)
+    frame = pd.DataFrame({table.names[k] or f"column {k + 1}": table.numbers(k).loc[rows.index] for k in extra})
+    if (absent := frame.isna()).any(axis=None):
+        line = absent.any(axis=1).idxmax()
+        raise DataError(f"Line {line} has no value of the covariate {quoted(absent.loc[line].idxmax())}. Fill it in.")
+    frame.index = pd.Index(rows["time"]) if "time" in rows else series.index
+    return frame[~frame.index.duplicated(keep="last")].sort_index()
 
 
 def _rows(table: Table, roles: columns.Roles, time_format: str | None, dayfirst: bool | None) -> pd.DataFrame:

@@ -57,6 +57,14 @@ def say_duration(seconds: float) -> str:
     return f"{number} {unit[:-1] if number == '1' else unit}"
 
 
+def say_phase(seconds: float, period: float) -> str | None:
+    """Write a time within a day, a week or a year, given in seconds like the `period` and counted as from 1970."""
+    for unit, pattern in (("days", "%H:%M"), ("weeks", "%A %H:%M"), ("years", "%d %B")):
+        if math.isclose(period, UNIT_SECONDS[unit], rel_tol=1e-9):
+            return f"{datetime.datetime.fromtimestamp(round(seconds / 60) * 60, datetime.UTC):{pattern}}"
+    return None
+
+
 def say_times(*labels: Any) -> list[str]:
     """Write some labels briefly, with no time of day if all of them are at midnight."""
     if all(isinstance(label, pd.Timestamp) and label == label.normalize() for label in labels):

@@ -5,13 +5,14 @@ from collections.abc import Collection
 
 import numpy as np
 
-from trawlkit.arrays import Floats
+from trawlkit.arrays import Floats, Seed
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.hidden_events import HiddenEvents
 from trawlkit.engines.exponential.paths import ExponentialEngine
 from trawlkit.engines.exponential.statistics import Statistics, complete_statistics, m_step
 from trawlkit.engines.interface import EMStep, EMSteps, Pieces
+from trawlkit.messages import remedy
 from trawlkit.process import Process
 
 
@@ -20,7 +21,15 @@ class CompleteEngine(ExponentialEngine, EMSteps, Pieces):
 
     methods = ("complete",)
 
-    def __init__(self, process: Process, data: Dataset, initial: str = "stationary", lags: int | None = None) -> None:
+    @classmethod
+    def refusal(cls, process: Process) -> str | None:
+        if process.activities:
+            return remedy("This complete-data likelihood is for constant rates. Use {method}.", method="em")
+        return super().refusal(process)
+
+    def __init__(
+        self, process: Process, data: Dataset, initial: str = "stationary", lags: int | None = None, rng: Seed = None
+    ) -> None:
         super().__init__(process, data, initial)
         self.kind = "complete-data, given the initial counts" if self.is_conditional else "complete-data"
         statistics, constants = zip(*(complete_statistics(path, not self.is_conditional) for path in data), strict=True)

@@ -160,9 +160,12 @@ class CountsLaw:
         return np.repeat(np.outer(self.initial_levels.magnitudes, [1, -1]).ravel(), np.ravel(counts).astype(int))
 
 
-def predict(dynamics: Dynamics, law: CountsLaw, value: int, horizon: float) -> Pmf:
-    """Return the law of a later value: this one, less the events that depart, plus newcomers that stay."""
-    leave, share = -math.expm1(-dynamics.phi * horizon), dynamics.permanent_share
+def predict(dynamics: Dynamics, law: CountsLaw, value: int, elapsed: float, area: float | None = None) -> Pmf:
+    """Return the law of a later value: this one, less the events that depart, plus newcomers that stay.
+
+    `elapsed` is the time on the clock. `area` is that of those newcomers, if the arrival rates change.
+    """
+    leave, share = -math.expm1(-dynamics.phi * elapsed), dynamics.permanent_share
     departed = law.thinned_sum(leave).times(-1)
-    newcomers = tabulate(dynamics.basis, share * horizon + (1 - share) * leave / dynamics.phi)
+    newcomers = tabulate(dynamics.basis, share * elapsed + (1 - share) * leave / dynamics.phi if area is None else area)
     return Pmf(value, np.ones(1)).plus(departed).plus(newcomers).trimmed()

@@ -2,7 +2,7 @@
 
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -29,17 +29,28 @@ def refuse_memory(process: Process) -> str | None:
     )
 
 
-class Dynamics:
-    """A model with exponential lifetimes, as rates."""
+class Multipliers(NamedTuple):
+    """The speed of the clock and the arrival curve at some times, as columns."""
 
-    def __init__(self, process: Process) -> None:
+    speeds: Any = 1.0
+    arrivals: Any = 1.0
+
+
+class Dynamics:
+    """A model with exponential lifetimes, as rates. Those of arrival are multiplied by `level`."""
+
+    def __init__(self, process: Process, level: float = 1.0) -> None:
         process._require_values()
+        self.process, self.level = process, level
         self.basis: LevyBasis = process.basis
         #: The departure rate, the total arrival rate, and the share of arrivals that never depart.
         self.phi: float = process.trawl.params[process.trawl.rate_name]
-        self.total = process.basis.checked_total()
+        self.total = level * process.basis.checked_total()
         self.permanent_share = process.permanent_share
         self._tables: dict[int, tuple[Ints, Floats]] = {}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
 
     @property
     def mean_alive(self) -> float:
@@ -60,7 +71,7 @@ class Dynamics:
 
     def means(self, magnitudes: Ints) -> Floats:
         """Return ``nu / phi`` with a row for each magnitude: the positive size, then the negative."""
-        means = self.basis.checked_rates(magnitudes[:, None] * np.array([1, -1])) / self.phi
+        means = self.basis.checked_rates(magnitudes[:, None] * np.array([1, -1])) / (self.phi / self.level)
         return np.where(means < SMALLEST_MEAN, 0.0, means)
 
     def pairs_within(self, limit: int) -> tuple[Ints, Floats]:
@@ -81,9 +92,9 @@ class Dynamics:
             self._tables[limit] = magnitudes[used], means[used]
         return self._tables[limit]
 
-    def intensities(self, sizes: Ints, mean: Floats) -> tuple[Ints, Floats]:
+    def intensities(self, sizes: Ints, mean: Floats, multipliers: Multipliers) -> tuple[Ints, Floats]:
         """Return the sizes of jump and their intensities, from mean counts with a column per size."""
         jumps = np.union1d(sizes, -sizes)
-        result = np.tile(self.basis.checked_rates(jumps), (len(mean), 1))
+        result = np.tile(self.basis.checked_rates(jumps), (len(mean), 1)) * multipliers.arrivals
         result[:, np.searchsorted(jumps, -sizes)] += self.phi * mean
-        return jumps, result
+        return jumps, result * multipliers.speeds

@@ -10,8 +10,7 @@ import numpy as np
 from trawlkit.arrays import Floats, Ints, log
 from trawlkit.compiled import CELLS_PER_CALL
 from trawlkit.data.events import EventPath
-from trawlkit.engines.exponential.count_laws import CountsLaw, predict
-from trawlkit.engines.exponential.dynamics import Dynamics
+from trawlkit.engines.exponential.dynamics import Dynamics, Multipliers
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood, RunningFilter, TooNarrowError
 from trawlkit.engines.interface import FilteredJumps, Online
 from trawlkit.engines.laws import Moments, Pmf
@@ -25,7 +24,7 @@ class PathFilter(FilteredJumps):
         self.data, self._likelihood, self._dynamics, self.loglike = path, likelihood, dynamics, loglike
 
     def _scan(
-        self, done: Ints, at: Floats, keep: Callable[[slice, Floats, Moments], Any]
+        self, done: Ints, at: Floats, keep: Callable[[slice, Floats, Moments, Multipliers], Any]
     ) -> tuple[list[Any], RunningFilter]:
         """Answer queries, each after ``done[q]`` jumps at time ``at[q]``, and `keep` something of each block."""
         path = self.data
@@ -41,9 +40,8 @@ class PathFilter(FilteredJumps):
                     stop = int(done[queries.stop - 1]) if queries.stop > asked else fed + length * (len(done) > 0)
                     jumps = path.times[fed + 1 : stop + 1], np.diff(path.values[fed : stop + 1])
                     loglikes, moments = running.feed(*jumps, done[queries] - fed, at[queries])
-                    kept.append(
-                        keep(queries, loglikes, Moments.from_pairs(self._dynamics.basis, running.magnitudes, moments))
-                    )
+                    by_size = Moments.from_pairs(self._dynamics.basis, running.magnitudes, moments)
+                    kept.append(keep(queries, loglikes, by_size, running.multipliers()))
                     if queries.stop > asked:
                         running.narrow()
                     fed, asked = stop, queries.stop
@@ -51,20 +49,22 @@ class PathFilter(FilteredJumps):
             except TooNarrowError:
                 self._likelihood.hints["headroom"] = 2 * headroom
 
+    def _queries(self, times: Floats | None) -> tuple[Ints, Floats]:
+        return (np.arange(len(self.data)), self.data.times) if times is None else (self.data.rows_at(times), times)
+
     def moments(self, times: Floats | None = None) -> Moments:
-        queries = (np.arange(len(self.data)), self.data.times) if times is None else (self.data.rows_at(times), times)
-        return Moments.stack(self._scan(*queries, lambda *block: block[2])[0])
+        return Moments.stack(self._scan(*self._queries(times), lambda *block: block[2])[0])
 
     def marginal(self, size: int, time: float) -> Pmf:
-        return self.law(time).marginal(size)
+        return self.run_until(time).law(time).marginal(size)
 
     def intensities(self, moments: Moments, times: Floats | None = None) -> tuple[Ints, Floats]:
-        return self._dynamics.intensities(moments.sizes, moments.mean)
+        multipliers = self._likelihood.multipliers(self._dynamics, *self._queries(times))
+        return self._dynamics.intensities(moments.sizes, moments.mean, multipliers)
 
-    def law(self, time: float) -> CountsLaw:
-        """Return the joint law of the counts at a time on the scale of ``data.times``."""
-        at = np.array([time])
-        return self._scan(self.data.rows_at(at), at, lambda *block: None)[1].law(time)
+    def run_until(self, time: float) -> RunningFilter:
+        """Return the filter that has taken in the jumps up to a time on the scale of ``data.times``."""
+        return self._scan(*self._queries(np.array([time])), lambda *block: None)[1]
 
     def running_loglike(self, rows: Ints) -> Floats:
         """Return the log-likelihood of the path up to each of some increasing rows."""
@@ -75,14 +75,15 @@ class PathFilter(FilteredJumps):
         before, after, unsure = np.empty(path.n_jumps), np.empty(len(path)), np.ones(len(path), dtype=bool)
 
         # Over a spell the log-likelihood falls by the integrated intensity; at a jump it gains log(intensity).
-        def note(queries: slice, loglikes: Floats, moments: Moments) -> None:
+        def note(queries: slice, loglikes: Floats, moments: Moments, multipliers: Multipliers) -> None:
             rows = slice(queries.start + 1, queries.stop + 1)
-            sizes, intensities = self._dynamics.intensities(moments.sizes, moments.mean)
+            sizes, intensities = self._dynamics.intensities(moments.sizes, moments.mean, multipliers)
             at_jumps = intensities[
                 np.arange(len(loglikes)), np.searchsorted(sizes, path.values[rows] - path.values[queries])
             ]
             before[queries], after[rows] = loglikes, loglikes + log(at_jumps)
-            unsure[rows] = at_jumps < 1e-5 * self._dynamics.phi  # a tiny mean count is exact only in absolute terms
+            # A tiny mean count is exact only in absolute terms.
+            unsure[rows] = at_jumps < 1e-5 * self._dynamics.phi * np.ravel(multipliers.speeds)
 
         self._scan(np.arange(path.n_jumps), path.times[1:], note)
         after[unsure] = self.running_loglike(np.flatnonzero(unsure))
@@ -102,7 +103,7 @@ class OnlinePathFilter(Online):
         if jump and not self._dynamics.means(np.array([abs(jump)])).any():
             return False
         if jump and not self._dynamics.basis.is_two_sided:  # it may prove impossible, so work on a copy
-            running = copy.deepcopy(running, {id(self._dynamics): self._dynamics})
+            running = copy.deepcopy(running)
         try:
             if self._is_exhausted:
                 raise TooNarrowError
@@ -123,11 +124,10 @@ class OnlinePathFilter(Online):
         return Moments.from_pairs(self._dynamics.basis, self._running.magnitudes, self._by_pair)
 
     def intensities(self) -> tuple[Ints, Floats]:
-        return self._dynamics.intensities(self.moments.sizes, self.moments.mean)
+        return self._dynamics.intensities(self.moments.sizes, self.moments.mean, self._running.multipliers())
 
     def marginal(self, size: int) -> Pmf:
         return self._running.law(self._time).marginal(size)
 
-    def predict(self, value: int, horizons: list[float]) -> list[Pmf]:
-        law = self._running.law(self._time)
-        return [predict(self._dynamics, law, value, ahead) for ahead in horizons]
+    def predict(self, value: int, horizons: list[float], rng: np.random.Generator) -> list[Pmf]:
+        return self._running.predict(self._dynamics, self._time, value, horizons, rng)

@@ -8,15 +8,16 @@ import numpy as np
 
 from trawlkit.arrays import Floats, Ints
 from trawlkit.data.events import EventPath
-from trawlkit.engines.exponential.count_laws import CountsLaw, InitialLevels
-from trawlkit.engines.exponential.dynamics import Dynamics
-from trawlkit.engines.exponential.recursion import Recursion
+from trawlkit.engines.exponential.count_laws import CountsLaw, InitialLevels, predict
+from trawlkit.engines.exponential.dynamics import Dynamics, Multipliers
+from trawlkit.engines.exponential.recursion import NO_BOOSTS, Recursion
 from trawlkit.engines.exponential.size_pairs import SizePairs
 from trawlkit.engines.exponential.statistics import Statistics
+from trawlkit.engines.laws import Pmf
 
 
 class TooNarrowError(Exception):
-    """A running_filter pruned states that turned out to matter. Start again with more headroom."""
+    """A running filter pruned states that turned out to matter. Start again with more headroom."""
 
 
 @attrs.frozen(eq=False)
@@ -34,7 +35,9 @@ class RunningFilter(ABC):
     magnitudes: Ints
 
     @abstractmethod
-    def feed(self, times: Floats, jumps: Ints, done: Ints, at: Floats) -> tuple[Floats, Floats]:
+    def feed(
+        self, times: Floats, jumps: Ints, done: Ints, at: Floats, boosts: Floats = NO_BOOSTS
+    ) -> tuple[Floats, Floats]:
         """Take in jumps, and answer queries: query q comes after ``done[q]`` of them, at time ``at[q]``.
 
         Returns the log-likelihood so far, and for each pair the two means and the two variances.
@@ -48,6 +51,21 @@ class RunningFilter(ABC):
     def look(self, time: float) -> None:
         """Query at `time` with no more jumps, which checks that the states kept suffice."""
         self.feed(np.empty(0), np.empty(0, np.int64), np.zeros(1, np.int64), np.array([time]))
+
+    def multipliers(self) -> Multipliers:
+        """Return the activities at the queries of the last `feed`."""
+        return Multipliers()
+
+    def predict(
+        self, dynamics: Dynamics, time: float, value: int, horizons: list[float], rng: np.random.Generator
+    ) -> list[Pmf]:
+        """Return the laws of later values, given no more jumps until `time`."""
+        law = self.law(time)
+        return [predict(dynamics, law, value, ahead) for ahead in horizons]
+
+    def excitation(self, time: float) -> Floats | None:
+        """Return the state of a self-exciting clock, given no more jumps until `time`."""
+        return None
 
     def narrow(self) -> None:  # noqa: B027
         """Stop following states that have become remote, for speed. Only a caller that can start again may."""
@@ -70,8 +88,11 @@ class PathLikelihood(ABC):
         """Return the log-likelihood, -inf if the path is impossible."""
 
     @abstractmethod
-    def expect(self, dynamics: Dynamics) -> tuple[float, Statistics | None]:
-        """Return the log-likelihood and the expected statistics, which an impossible path lacks."""
+    def expect(self, dynamics: Dynamics, causes: Floats | None = None) -> tuple[float, Statistics | None]:
+        """Return the log-likelihood and the expected statistics, which an impossible path lacks.
+
+        `causes` receives each jump's chances of being a departure and a fleeting arrival, pair after pair.
+        """
 
     @abstractmethod
     def posterior(self, dynamics: Dynamics) -> Posterior:
@@ -80,6 +101,10 @@ class PathLikelihood(ABC):
     @abstractmethod
     def running_filter(self, dynamics: Dynamics, start: float, headroom: int) -> RunningFilter:
         """Return a filter at the start of a possible path. More `headroom` keeps less likely states."""
+
+    def multipliers(self, dynamics: Dynamics, done: Ints, at: Floats) -> Multipliers:
+        """Return the activities at some times, each after `done` of the jumps."""
+        return Multipliers()
 
     def is_possible(self, dynamics: Dynamics) -> bool:
         """Tell whether the path has a positive likelihood."""

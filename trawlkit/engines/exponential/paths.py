@@ -1,18 +1,18 @@
 """The engine for event paths, of a stationary process or of a price."""
 
+import copy
 import math
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager
-from typing import TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import Floats
+from trawlkit.arrays import Floats, Seed
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.engines.events import EventEngine
-from trawlkit.engines.exponential.count_laws import predict
 from trawlkit.engines.exponential.dynamics import Dynamics, refuse_memory
 from trawlkit.engines.exponential.path_filter import OnlinePathFilter, PathFilter
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood
@@ -38,13 +38,9 @@ from trawlkit.engines.laws import Pmf
 from trawlkit.errors import DataError, LimitError
 from trawlkit.parallel import Pool
 from trawlkit.process import Process
-from trawlkit.simulation.paths import continue_path
+from trawlkit.simulation.windows import Continuer
 
 Kept = TypeVar("Kept", PathFilter, PathSmoother)
-
-
-def _likelihood_of(process: Process, path: EventPath) -> PathLikelihood:
-    return StationaryLikelihood(path) if process.is_stationary else PriceLikelihood(path)
 
 
 class ExponentialEngine(EventEngine):
@@ -63,16 +59,28 @@ class ExponentialEngine(EventEngine):
 class PathEngine(ExponentialEngine, FullLikelihood, EMSteps, Pieces, Filters, Forecasts, Continues, RunsOnline):
     """The exact likelihood of event paths, with or without their first values."""
 
-    methods = ("em", "lbfgs", "partial", "bounds")
+    methods: ClassVar[tuple[str, ...]] = ("em", "lbfgs", "partial", "bounds")
     are_residuals_exponential = True
 
-    def __init__(self, process: Process, data: Dataset, initial: str = "stationary", lags: int | None = None) -> None:
-        super().__init__(process, data, initial)
-        self._pool = Pool([_likelihood_of(process, path) for path in data], [len(path) + 500 for path in data])
-        self.kind, self._openings = "exact" if process.is_stationary else "exact, given the first price", None
+    def __init__(
+        self, process: Process, data: Dataset, initial: str = "stationary", lags: int | None = None, rng: Seed = None
+    ) -> None:
+        super().__init__(process, data, initial, None, rng)
+        self._pool = Pool([self._likelihood(path, path) for path in data], [len(path) + 500 for path in data])
+        self.kind = "exact" if process.is_stationary else "exact, given the first price"
+        #: The same engine for the first values alone, if the likelihood is conditional on them.
+        self._openings: PathEngine | None = None
         if self.is_conditional and process.is_stationary:
-            firsts = Dataset(tuple(EventPath([0.0], path.values[:1]) for path in data), data.is_list)
-            self.kind, self._openings = "exact, given the first value", PathEngine(process, firsts)
+            self.kind, self._openings = "exact, given the first value", copy.copy(self)
+            self._openings._pool = Pool([self._likelihood(path.opening(), path) for path in data], [1] * len(data))
+
+    @classmethod
+    def refusal(cls, process: Process) -> str | None:
+        return super().refusal(process) or ("This engine is for constant rates." if process.activities else None)
+
+    def _likelihood(self, part: EventPath, whole: EventPath) -> PathLikelihood:
+        """Return the likelihood of a path, or of a first `part` of it."""
+        return StationaryLikelihood(part) if self.process.is_stationary else PriceLikelihood(part)
 
     def rival_starts(self, process: Process, fixed: Collection[str]) -> Iterator[Process]:
         return other_splits(process, self.data, self._pool, fixed)
@@ -84,21 +92,29 @@ class PathEngine(ExponentialEngine, FullLikelihood, EMSteps, Pieces, Filters, Fo
         total = math.fsum(self._pool.ask("loglike", Dynamics(process)))
         return total - self._openings.loglike(process) if self._openings and total > -math.inf else total
 
-    def expect(self, process: Process) -> tuple[float, Statistics]:
-        """Return the log-likelihood with the first values, and the expected statistics: the E-step."""
-        if not process.is_stationary and process.mean_hidden_count() > 100 + 20 * self.terms:
+    def _expectations(self, process: Process, method: str = "expect") -> tuple[float, tuple[Any, ...]]:
+        """Return the log-likelihood with the first values, and what each path expects: the E-step."""
+        if not process.is_stationary and process.plain.mean_hidden_count() > 100 + 20 * self.terms:
             raise LimitError(
                 "phi is running to the boundary at zero, where fleeting moves outlast the data many times over and "
                 "the price is a random walk. Use a longer series, fix phi, or use a basis with both signs."
             )
-        loglikes, statistics = zip(*self._pool.ask("expect", Dynamics(process)), strict=True)
+        loglikes, answers = zip(*self._pool.ask(method, Dynamics(process)), strict=True)
         if -math.inf in loglikes:
             raise FloatingPointError("a rate that the data need has underflowed")
-        return math.fsum(loglikes), Statistics.combine(statistics)
+        return math.fsum(loglikes), answers
+
+    def expect(self, process: Process) -> tuple[float, Statistics]:
+        """Return the log-likelihood with the first values, and the expected statistics."""
+        loglike, statistics = self._expectations(process)
+        return loglike, Statistics.combine(statistics)
+
+    def _unconditional_score(self, process: Process) -> tuple[float, dict[str, float]]:
+        loglike, statistics = self.expect(process)
+        return loglike, statistics.score(process)
 
     def score(self, process: Process) -> tuple[float, dict[str, float]]:
-        loglike, statistics = self.expect(process)
-        score = statistics.score(process)
+        loglike, score = self._unconditional_score(process)
         if self._openings is None:
             return loglike, score
         first, first_score = self._openings.score(process)
@@ -120,7 +136,10 @@ class PathEngine(ExponentialEngine, FullLikelihood, EMSteps, Pieces, Filters, Fo
         dynamics = Dynamics(process)
         number = self._pool.ask("loglike", dynamics).index(-math.inf)
         return first_impossible(
-            process, self.data, number, lambda path: _likelihood_of(process, path).is_possible(dynamics)
+            process,
+            self.data,
+            number,
+            lambda path: self._likelihood(path, self.data.parts[number]).is_possible(dynamics),
         )
 
     def _states(self, process: Process, kind: Callable[..., Kept]) -> list[Kept]:
@@ -142,16 +161,17 @@ class PathEngine(ExponentialEngine, FullLikelihood, EMSteps, Pieces, Filters, Fo
 
     def predict(self, process: Process, horizons: list[float]) -> list[Pmf]:
         path = self.data.parts[-1]
-        law = self.filter(process)[-1].law(path.end)
-        return [predict(Dynamics(process), law, int(path.values[-1]), ahead) for ahead in horizons]
+        running = self.filter(process)[-1].run_until(path.end)
+        return running.predict(Dynamics(process), path.end, int(path.values[-1]), horizons, self.rng)
 
     def continuations(self, process: Process, duration: float, count: int, rng: np.random.Generator) -> list[EventPath]:
         path = self.data.parts[-1]
-        law, value = self.filter(process)[-1].law(path.end), int(path.values[-1])
-        return [continue_path(process, path, 0.0, duration, rng, law.draw_alive(rng), value) for _ in range(count)]
+        running = self.filter(process)[-1].run_until(path.end)
+        law, continuer = running.law(path.end), Continuer(process, path, 0.0, duration, running.excitation(path.end))
+        return [continuer.path(rng, law.draw_alive(rng), int(path.values[-1])) for _ in range(count)]
 
     def online(self, process: Process, headroom: int) -> Online:
         self.filter(process)  # which refuses an impossible first value
         dynamics, path = Dynamics(process), self.data.parts[0]
-        running = _likelihood_of(process, path).running_filter(dynamics, float(path.times[0]), headroom)
+        running = self._likelihood(path, path).running_filter(dynamics, float(path.times[0]), headroom)
         return OnlinePathFilter(running, dynamics, headroom)

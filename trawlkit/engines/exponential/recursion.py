@@ -10,7 +10,18 @@ from trawlkit.arrays import Array, Floats, Ints
 from trawlkit.engines.exponential.count_laws import PairLaw
 from trawlkit.errors import LimitError
 
-History = tuple[Array, Floats, float]
+NO_BOOSTS = np.empty(0)
+
+
+class History(NamedTuple):
+    """One pair's jumps: the side of each, the time since the one before, and the quiet spell after the last."""
+
+    sides: Array
+    gaps: Floats
+    last_spell: float
+    #: The multiplier of the arrival rates at each jump. It is empty if they are constant.
+    boosts: Floats = NO_BOOSTS
+
 
 #: The greatest chance of touching an open edge at which a window counts as exact.
 EDGE_TOLERANCE = 1e-11
@@ -51,7 +62,7 @@ class Recursion(ABC):
     _describe: Callable[[Ints, Floats], PairLaw]
 
     def __init__(self, history: History, phi: float) -> None:
-        (self.sides, self.gaps, self.last_spell), self.phi = history, phi
+        (self.sides, self.gaps, self.last_spell, self.boosts), self.phi = history, phi
 
     @abstractmethod
     def _open(self) -> tuple[Floats, Ints]:

@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from trawlkit.arrays import Array, Floats, Ints
+from trawlkit.arrays import Floats, Ints, read_only
 from trawlkit.data.events import EventPath
+from trawlkit.engines.exponential.recursion import NO_BOOSTS, History
 from trawlkit.engines.exponential.size_pair_kernels import HIGHEST, LOWEST, count_crossings, split_jumps, tally_jumps
 
 
@@ -28,7 +29,26 @@ class SizePairs:
         self.last_spells = path.end - split_jumps(
             path.times, path.values, self.magnitudes, self.offsets, self.sides, self.gaps
         )
-        self.largest = int(self.magnitudes.max(initial=0))
+        self.largest, self.boosts = int(self.magnitudes.max(initial=0)), NO_BOOSTS
+        self._values = path.values
+
+    @cached_property
+    def order(self) -> Ints | slice:
+        """The position in the path of each jump, pair after pair."""
+        return np.argsort(np.abs(np.diff(self._values)), kind="stable") if len(self.magnitudes) > 1 else slice(None)
+
+    def retime(self, spells: Floats, boosts: Floats) -> None:
+        """Give the spell after each row a new length, and each jump a multiplier of the arrival rates."""
+        self.duration, self.boosts = float(spells.sum()), boosts[self.order] if len(boosts) else boosts
+        if len(self.magnitudes) == 1:
+            self.gaps, self.last_spells = spells[:-1], spells[-1:]
+        else:
+            times, self.gaps = np.append(0.0, np.cumsum(spells)), np.empty(self.n_jumps)
+            latest = split_jumps(
+                read_only(times[:-1]), self._values, self.magnitudes, self.offsets, self.sides, self.gaps
+            )
+            self.last_spells = times[-1] - latest
+        self.__dict__.pop("_totals", None)
 
     def find(self, magnitudes: Ints) -> Ints:
         """Return the position of each of `magnitudes` among this path's, or -1 if it never occurs."""
@@ -37,12 +57,12 @@ class SizePairs:
         position = np.searchsorted(self.magnitudes[:-1], magnitudes)
         return np.where(self.magnitudes[position] == magnitudes, position, -1)
 
-    def history(self, position: int) -> tuple[Array, Floats, float]:
-        """Return the sides, the gaps and the last quiet spell of the pair at a position from `find`."""
+    def history(self, position: int) -> History:
+        """Return the jumps of the pair at a position from `find`."""
         if position < 0:
-            return self.sides[:0], self.gaps[:0], self.duration
+            return History(self.sides[:0], self.gaps[:0], self.duration)
         jumps = slice(self.offsets[position], self.offsets[position + 1])
-        return self.sides[jumps], self.gaps[jumps], float(self.last_spells[position])
+        return History(self.sides[jumps], self.gaps[jumps], float(self.last_spells[position]), self.boosts[jumps])
 
     @cached_property
     def _totals(self) -> tuple[Ints, Floats]:

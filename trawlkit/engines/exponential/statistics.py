@@ -30,8 +30,8 @@ class Statistics:
     #: The number of jumps, and the time observed.
     jumps: float
     duration: float
-    #: The number of stationary initial states that the counts include.
-    starts: int = 1
+    #: The number of stationary initial states that the counts include, each weighted by its level of arrivals.
+    starts: float = 1
 
     @classmethod
     def combine(cls, parts: Sequence[Statistics]) -> Statistics:

@@ -1,5 +1,6 @@
 """The pairwise likelihood, and forecasts from the latest value alone."""
 
+import itertools
 from collections.abc import Iterator
 from functools import cached_property
 
@@ -10,8 +11,12 @@ from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.interface import Pieces
 from trawlkit.engines.laws import Pmf
 from trawlkit.engines.moment_matching import DEFAULT_LAGS
-from trawlkit.engines.pairwise.pair_law import PairCounts, laws_given, log_pair_probabilities
-from trawlkit.engines.snapshots import Block, SnapshotEngine, by_latest_value, last_value
+from trawlkit.engines.pairwise.expansion import ExpandedSurface, Expansion
+from trawlkit.engines.pairwise.pair_counts import PairCounts
+from trawlkit.engines.pairwise.pair_law import laws_given, log_pair_probabilities
+from trawlkit.engines.snapshots import Block, SnapshotEngine, by_situation, last_value
+from trawlkit.engines.spans import SpanAreas
+from trawlkit.newton import Surface
 from trawlkit.parameters import Space
 from trawlkit.process import Process
 
@@ -31,7 +36,7 @@ class PairwiseEngine(SnapshotEngine, Pieces):
 
     @cached_property
     def _pairs(self) -> PairCounts:
-        return PairCounts(self.data, DEFAULT_LAGS if self.lags is None else self.lags)
+        return PairCounts(self.data, DEFAULT_LAGS if self.lags is None else self.lags, self.process.arrivals)
 
     @property
     def terms(self) -> float:
@@ -41,24 +46,33 @@ class PairwiseEngine(SnapshotEngine, Pieces):
     def loglike(self, process: Process) -> float:
         return self._pairs.loglike(process)
 
+    def surface(self, space: Space) -> Surface:
+        return super().surface(space) if self.process.arrivals is None else ExpandedSurface(space, self._pairs)
+
     def pieces(self, process: Process) -> list[Floats]:
-        return [self._pairs.log_probabilities(process)]
+        return [self._pairs.log_probabilities(process.basis, self._pairs.areas(process))]
 
     def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
         """Lay the distinct pairs' gradients out by the row at which each pair starts."""
-        return self._pairs.by_row(super().piece_scores(space, position)[0])
+        if self.process.arrivals is None:
+            return self._pairs.by_row(super().piece_scores(space, position)[0])
+        return self._pairs.by_row(Expansion(self._pairs, space, space.at(position)).pair_scores(space, position))
 
     def predict(self, process: Process, horizons: list[float]) -> list[Pmf]:
-        value, idle = last_value(self.data.parts[-1])
-        return [laws_given(process, np.array([value]), idle + ahead)[0] for ahead in horizons]
+        series = self.data.parts[-1]
+        latest = np.array([last_value(series)[0]])
+        return [laws_given(process.basis, SpanAreas.ahead(process, series, ahead), latest)[0] for ahead in horizons]
 
     def rolling_laws(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
-        """Yield one law for each distinct latest value."""
-        distinct, groups = by_latest_value(series, origins)
-        for group, law in zip(groups, laws_given(process, distinct, lag * series.dt), strict=True):
-            yield group, law.values, law.probabilities[None]
+        """Yield one law for each distinct latest value in each cell."""
+        areas, cells = SpanAreas.rolling(process, series, lag, origins)
+        for cell, in_cell in itertools.groupby(by_situation(series, origins, cells), lambda group: cells[group[0]]):
+            groups = list(in_cell)
+            values = series.values[origins[[group[0] for group in groups]]].astype(np.int64)
+            for group, law in zip(groups, laws_given(process.basis, areas.take([cell]), values), strict=True):
+                yield group, law.values, law.probabilities[None]
 
     def log_chance(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
-        latest = past.values[-1:].astype(np.int64)
-        joint = log_pair_probabilities(process, np.array([lag * past.dt]), 0 * latest, latest, np.array([outcome]))[0]
-        return float(joint[0] - process.basis.logpmf(latest[0], process.trawl.area()))
+        latest, areas = past.values[-1:].astype(np.int64), SpanAreas.ahead(process, past, lag * past.dt)
+        joint = log_pair_probabilities(process.basis, areas, 0 * latest, latest, np.array([outcome]))
+        return float(joint[0] - process.basis.logpmf(latest[0], areas.shared[0] + areas.gone[0]))

@@ -1,10 +1,13 @@
 """What a fit's summary says."""
 
 import math
+import re
 
 import pandas as pd
 
+from trawlkit.activity.curves import Seasonal
 from trawlkit.data.levels import in_prices
+from trawlkit.data.time.clock import say_phase
 from trawlkit.errors import DataError, LimitError
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.messages import message_of, remedy
@@ -16,6 +19,11 @@ def _facts(fit: Estimate, derived: pd.DataFrame) -> dict[str, str]:
     facts, clock = fit.dataset.facts(), fit.dataset.clock
     if clock.is_dated:
         facts["Half-life"] = clock.say(derived.loc["half_life", "estimate"])
+    for name, time in derived["estimate"].items():
+        if (found := re.fullmatch(r"(\w+)\.(peak|trough)_time\[(.*)\]", name)) and clock.is_dated:
+            slot, extreme, period = found.groups()
+            if said := say_phase(time * clock.seconds, Seasonal(period).length(clock) * clock.seconds):
+                facts[f"{extreme.capitalize()} of {slot} [{period}]"] = said
     if tick := fit.dataset.parts[0].tick:
         facts["Tick"] = f"{tick:g}"
     if "drift" in derived.index:
@@ -42,8 +50,8 @@ def _drift_notes(fit: Estimate, derived: pd.DataFrame) -> list[str]:
     if "drift" not in derived.index:
         return []
     (seen, implied), values = _changes(fit, derived), derived["estimate"]
-    variance = (
-        values["efficient_variance_rate"] * fit.dataset.duration + 2 * len(fit.dataset) * values["noise_variance"]
+    variance = values["efficient_variance_rate"] * fit.dataset.duration + 2 * len(fit.dataset) * values.get(
+        "noise_variance", 0.0
     )
     if (seen - implied) ** 2 <= 4 * variance:
         return []
@@ -75,12 +83,18 @@ def summarise(fit: Estimate, alpha: float = 0.05, title: str | None = None) -> S
     parameters = pd.concat([fit.params, fit.bse, fit.conf_int(alpha)], axis=1).astype(object)
     for names, status in ((fit.settings.fixed, "fixed"), (fit.boundary, "boundary")):
         parameters.loc[list(names), "std err"] = status
+    parameters.loc[[name for name in fit.boundary if fit.model.params[name] == 0], "std err"] = "at zero"
     derived = fit.derived(alpha=alpha)
     tables = [
         parameters.rename(columns=ends).rename_axis("Parameter"),
         derived.rename(columns=ends).rename_axis("Derived quantity"),
     ]
     notes = [message for message, _ in fit.cautions()] + _drift_notes(fit, derived)
+    if fit.model.clock is not None:
+        notes.append(
+            "The rates and the trawl count in the clock's time, which runs mean_speed times as fast as real time on "
+            "average. The derived quantities are in real time, at that speed."
+        )
     if fit.information is None:
         notes.append(remedy("The method of moments gives no standard errors here. Use {bootstrap}."))
     if not fit.is_maximum:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Array, Floats
+from trawlkit.data.time.clock import UNIT_SECONDS, Clock, say_phase
 from trawlkit.errors import DataError
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#d9730d", "#555555"
@@ -61,6 +62,20 @@ def whole_ticks(axis: Any) -> None:
 def in_unit(label: str, series: Any) -> str:
     """Add the data's unit of time to a label."""
     return f"{label} ({series.clock.unit})" if series.clock.unit else label
+
+
+def unit_within(period: float, clock: Clock) -> tuple[str, float]:
+    """Return a unit in which to count through a period, and its length."""
+    for unit in ("days", "hours", "minutes") if clock.unit_seconds else ():
+        if period > 2 * (length := UNIT_SECONDS[unit] / (clock.unit_seconds or 1.0)):
+            return unit, length
+    return clock.unit or "time", 1.0
+
+
+def period_start(period: float, clock: Clock) -> str:
+    """Say when a day, a week or a year of a season starts, if the data have dates."""
+    said = isinstance(clock.origin, pd.Timestamp) and say_phase(0.0, period * clock.seconds)
+    return f", from {said}" if said else ""
 
 
 @attrs.frozen(eq=False)

@@ -18,6 +18,7 @@ from trawlkit.filtering.hidden_counts import integer_band, require_size
 from trawlkit.filtering.initial_bounds import initial_bounds
 from trawlkit.forecasting.forecast import Forecast
 from trawlkit.results import diagnostics, inference
+from trawlkit.results.activity import Binned
 from trawlkit.results.reporting import drawing
 from trawlkit.results.reporting.drawing import BLUE, GREY, ORANGE, Timeline, axes_or_new, finish, in_unit, versus
 
@@ -175,7 +176,7 @@ def plot_forecast(fit: Estimate, horizon: Any = None, ax: Any = None, *, series:
     """
     data = fit.dataset.pick(series)
     if horizon is None:
-        horizon = 5 * max(min(fit.model.trawl.half_life(), data.duration / 10), data.duration / len(data))
+        horizon = 5 * max(min(fit.half_life, data.duration / 10), data.duration / len(data))
     ahead = read_span(data, horizon) * np.linspace(0, 1, 41) ** 1.5
     laws = engine_for(fit.model, fit.model.read(data), Forecasts).predict(fit.model, ahead.tolist())
     forecast = Forecast(Horizons(ahead.tolist(), pd.Index(ahead), False), laws, data.tick)
@@ -191,6 +192,36 @@ def plot_forecast(fit: Estimate, horizon: Any = None, ax: Any = None, *, series:
     if not data.tick:
         drawing.whole_ticks(ax.yaxis)
     return timeline.finish(ax, "Forecast", "price" if data.tick else "value")
+
+
+def plot_activity(fit: Estimate, ax: Any = None, *, alpha: float = 0.05, series: int | str = 0) -> Any:
+    """Plot the fitted rate with its pointwise band over the observed one, and return the axes.
+
+    Seasons alone are drawn over one period. Snapshots do not show their arrivals, so for them the curve is drawn as the
+    level at which it would hold the series, beside the mean, which lags it. The arguments are as for `plot_counts`.
+    """
+    binned, (ax,) = Binned(fit, series), axes_or_new(ax, 1, height=3.6)
+    timeline, label = Timeline.over(binned.data.parts[0], None), "arrivals"
+    is_path, clock = binned.data.is_events, binned.data.clock
+    x = (binned.edges[1:] + binned.edges[:-1] - (0 if is_path else binned.data.dt)) / 2
+    unit, length = drawing.unit_within(binned.period, clock)
+    x = x / length if binned.period else timeline.positions(x)
+    if is_path:
+        observed, curve = binned.arrival_rates(alpha)
+        label = f"arrivals per {clock.unit[:-1] if clock.unit else 'unit of time'}"
+    else:
+        observed, mean, curve = binned.levels(alpha)
+        ax.plot(x, mean, color=GREY, lw=1.0, label="fitted mean")
+        label = "squared distance from the mean" if fit.model.basis.is_two_sided else "value"
+    ax.fill_between(
+        x, curve["lower"], curve["upper"], color=ORANGE, alpha=0.25, lw=0, label=f"{100 * (1 - alpha):g}% band"
+    )
+    ax.plot(x, curve["estimate"], color=ORANGE, label="fitted" if is_path else "arrivals, as a level")
+    ax.plot(x, observed, "o", color=BLUE, ms=3, label="observed")
+    ax.set_ylim(0, min(ax.get_ylim()[1], 1.6 * np.nanmax([observed, curve["estimate"]])))
+    if binned.period:
+        return finish(ax, "Season", f"{unit} into the period" + drawing.period_start(binned.period, clock), label)
+    return timeline.finish(ax, "Activity", label)
 
 
 def plot_profile(fit: Estimate, name: str, ax: Any = None, *, values: Any = None, alpha: float = 0.05) -> Any:
@@ -238,7 +269,7 @@ def plot_trawl(fit: Estimate, ax: Any = None, *, lags: int = 30) -> Any:
     """Plot the fitted trawl on `ax`, with unit area, against `estimate_trawl` over so many `lags` of a grid."""
     (ax,), trawl = axes_or_new(ax, 1), fit.model.trawl
     oldest = 5 * trawl.half_life()
-    if "autocorrelation" in fit.model.features:
+    if "autocorrelation" in fit.model.features and not fit.model.activities:
         empirical = diagnostics.estimate_trawl(fit.dataset.on_grid(trawl.half_life() / 5), lags)
         oldest = empirical.index[-1]
         ax.plot(empirical.index, empirical, "o", color=BLUE, ms=3.5, label="from the autocorrelation")
@@ -246,4 +277,9 @@ def plot_trawl(fit: Estimate, ax: Any = None, *, lags: int = 30) -> Any:
     heights = trawl.checked_survival(ages) / trawl.area()
     ax.fill_between(ages, heights, color=ORANGE, alpha=0.15, lw=0)
     ax.plot(ages, heights, color=ORANGE, label="fitted")
-    return finish(ax, trawl.name, in_unit("age", fit.dataset), "survival over mean lifetime")
+    return finish(
+        ax,
+        trawl.name,
+        "age on the clock" if fit.model.clock else in_unit("age", fit.dataset),
+        "survival over mean lifetime",
+    )

@@ -37,6 +37,8 @@ def _pictures(fit: Estimate) -> Iterator[tuple[str, tuple[int, int], Callable[[A
     zoom = (None, first.index[_ZOOM_ROWS]) if len(first) > 2 * _ZOOM_ROWS else None
     detail = f", first {_ZOOM_ROWS} rows" if zoom else ""
     yield f"Data{which}", (1, 1), lambda ax: plots.plot_path(fit, ax)
+    if fit.model.activities:
+        yield "Activity", (1, 1), lambda ax: plots.plot_activity(fit, ax)
     if "efficient price" in fit.model.features:
         yield f"Efficient price{which}{detail}", (1, 1), lambda ax: plots.plot_efficient_price(fit, ax, window=zoom)
     if engines_for(fit.model, fit.dataset, Filters):

@@ -37,6 +37,9 @@ def encode_value(value: Any, put: Put) -> Any:
     if isinstance(value, Parametric):
         arguments = {name: encode_value(item, put) for name, item in value.arguments().items()}
         return {"class": class_key(type(value)), "arguments": arguments}
+    if isinstance(value, pd.DataFrame):
+        table = {"index": _encode_labels(value.index, put), "columns": list(value.columns)}
+        return {"frame": table | {"values": put(value.to_numpy(float))}}
     if isinstance(value, Mapping):
         return {"mapping": [[encode_value(part, put) for part in item] for item in value.items()]}
     if isinstance(value, tuple | list):
@@ -65,6 +68,8 @@ def decode_value(encoded: Any, get: Get, classes: Mapping[str, type]) -> Any:
     ((kind, content),) = encoded.items()
     if kind == "array":
         return get(content)
+    if kind == "frame":
+        return pd.DataFrame(get(content["values"]), _decode_labels(content["index"], get), content["columns"])
     if kind == "mapping":
         return {decode_value(key, get, classes): decode_value(item, get, classes) for key, item in content}
     return {"tuple": tuple, "list": list}[kind](decode_value(item, get, classes) for item in content)

@@ -76,7 +76,7 @@ class CountGrid(Recursion):
         most = len(sides) * (rows + len(sides)) * (columns + len(sides))
         chances = np.empty((max(min(CELLS_PER_BLOCK, most), (rows + 1) * (columns + 1)), 2))
         shapes = np.empty((len(sides) + 1, 5), dtype=np.int64)
-        state = cells, corner, sides, self.gaps[jumps], self.rates, self.phi, self.depth
+        state = cells, corner, sides, self.gaps[jumps], self.boosts[jumps], self.rates, self.phi, self.depth
         grid, change, done = interruptibly(count_grid_kernels.advance_grid, *state, chances, shapes, len(chances))
         if math.isnan(change):
             raise FloatingPointError("the grid underflowed")

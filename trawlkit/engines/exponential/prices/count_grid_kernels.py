@@ -112,6 +112,7 @@ def advance_grid(
     corner: Ints,
     sides: Array,
     gaps: Floats,
+    boosts: Floats,
     rates: Floats,
     phi: float,
     depth: float,
@@ -121,8 +122,9 @@ def advance_grid(
 ) -> Advanced:
     """Filter through quiet spells and the jumps that end them, until `budget` cells are used.
 
-    If `shapes` has rows, row n receives the corner and extent before jump n and where its cells start in
-    `chances`, which receives each new cell's chances that the jump was a departure or a fleeting arrival.
+    Any `boosts` multiply the arrival rates at the jumps. If `shapes` has rows, row n receives the corner and extent
+    before jump n and where its cells start in `chances`, which receives each new cell's chances that the jump was a
+    departure or a fleeting arrival.
     """
     in_logs, record, faint = depth > LINEAR_DEPTH, len(shapes) > 0, math.exp(-depth)
     shape = np.array([corner[0], corner[1], grid.shape[0], grid.shape[1]])
@@ -143,7 +145,8 @@ def advance_grid(
         _pass_spell(cells, start, stride, shape[2], shape[3], largest, loss, depth)
 
         # The jump: a permanent arrival, a fleeting one, or the departure of an event of the other side.
-        permanent, fleeting = rates[side, 0], rates[side, 1]
+        boost = boosts[done] if len(boosts) else 1.0
+        permanent, fleeting = boost * rates[side, 0], boost * rates[side, 1]
         same_step, other_step = (1, stride) if side else (stride, 1)
         source = start + (first_row - shape[0]) * stride + first_column - shape[1]
         largest = -np.inf
@@ -307,6 +310,7 @@ def filter_grid(
     corner: Ints,
     sides: Array,
     gaps: Floats,
+    boosts: Floats,
     rates: Floats,
     phi: float,
     depth: float,
@@ -320,9 +324,19 @@ def filter_grid(
     for query in range(len(done) + 1):
         stop = done[query] if query < len(done) else len(sides)
         if stop > position:
-            some_sides, some_gaps = sides[position:stop], gaps[position:stop]
+            some_sides, some_gaps, some_boosts = sides[position:stop], gaps[position:stop], boosts[position:stop]
             grid, change, _ = advance_grid(
-                grid, corner, some_sides, some_gaps, rates, phi, depth, no_chances, no_shapes, np.int64(2**62)
+                grid,
+                corner,
+                some_sides,
+                some_gaps,
+                some_boosts,
+                rates,
+                phi,
+                depth,
+                no_chances,
+                no_shapes,
+                np.int64(2**62),
             )
             scale, position = scale + change, stop
         if query < len(done):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -13,11 +14,11 @@ from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood, Posterior, RunningFilter, TooNarrowError
 from trawlkit.engines.exponential.prices.count_grid import FIRST_DEPTH, CountGrid
 from trawlkit.engines.exponential.prices.count_grid_kernels import filter_grid, grid_law
-from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, History, Pass
+from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, NO_BOOSTS, History, Pass
 from trawlkit.engines.exponential.size_pair_kernels import Answers
 from trawlkit.engines.exponential.statistics import Statistics
 
-_STILL: History = np.empty(0, dtype=np.int8), np.empty(0), 0.0
+_STILL = History(np.empty(0, dtype=np.int8), np.empty(0), 0.0)
 
 
 def _grid(dynamics: Dynamics, history: History, means: Floats, depth: float) -> CountGrid:
@@ -27,7 +28,7 @@ def _grid(dynamics: Dynamics, history: History, means: Floats, depth: float) -> 
 
 def _followed(dynamics: Dynamics, largest_jump: int) -> tuple[Ints, Floats]:
     """Return the pairs whose counts are worth reporting: all but a tail with a negligible mean count."""
-    return dynamics.pairs_within(dynamics.basis.reach(1e-13 * dynamics.phi, max(largest_jump, 64)))
+    return dynamics.pairs_within(dynamics.basis.reach(1e-13 * dynamics.phi / dynamics.level, max(largest_jump, 64)))
 
 
 def _background(dynamics: Dynamics, means: Floats, n_jumps: Ints | int, elapsed: Floats | float) -> Floats:
@@ -59,16 +60,18 @@ class PriceLikelihood(PathLikelihood):
         weights = [self._log_weights(dynamics, *pair)[0] for pair in zip(magnitudes.tolist(), means, strict=True)]
         return self._total(dynamics, means, weights)
 
-    def _expect_pair(self, dynamics: Dynamics, magnitude: int, means: Floats) -> Floats:
+    def _expect_pair(self, dynamics: Dynamics, magnitude: int, means: Floats, by_jump: Floats | None) -> Floats:
         """Return a pair's log weight, its two counts, its permanent arrivals and its integral."""
         # Differences for the Hessian move one rate at a time, which leaves the other pairs as they were.
         key, recent = (*means, dynamics.phi, dynamics.permanent_share), self.hints.get(("recent", magnitude), {})
-        if key not in recent:
+        if key not in recent or by_jump is not None:
             weight, grid, forward = self._log_weights(dynamics, magnitude, means)
             spells, sides = np.append(grid.gaps, grid.last_spell), np.append(grid.sides, 0)
             counts, permanent, integral = np.zeros(2), 0.0, 0.0
             for rows, moments, causes in grid.smooth(forward):
                 counts += np.bincount(sides[rows], causes[:, ARRIVAL] + causes[:, PERMANENT], 2)
+                if by_jump is not None and rows.start < len(by_jump):
+                    by_jump[rows] = causes[:, :PERMANENT]
                 permanent += causes[:, PERMANENT].sum()
                 integral += np.sum(spells[rows] * (moments[:, 0] + moments[:, 1]))
             counts = (counts + moments[0, :2]) * (means > 0)  # rounding must not count a size that has no rate
@@ -76,19 +79,22 @@ class PriceLikelihood(PathLikelihood):
             recent = self.hints["recent", magnitude] = dict([*recent.items(), (key, answer)][-10:])
         return recent[key]
 
-    def expect(self, dynamics: Dynamics) -> tuple[float, Statistics | None]:
+    def expect(self, dynamics: Dynamics, causes: Floats | None = None) -> tuple[float, Statistics | None]:
         pairs = self.pairs
         means = dynamics.means(pairs.magnitudes)
         if not means.any(axis=1).all():
             return -math.inf, None
-        answers = [self._expect_pair(dynamics, *pair) for pair in zip(pairs.magnitudes.tolist(), means, strict=True)]
+        by_pair: Any = [None] * len(means) if causes is None else np.split(causes, pairs.offsets[1:])[:-1]
+        answers = [
+            self._expect_pair(dynamics, *pair) for pair in zip(pairs.magnitudes.tolist(), means, by_pair, strict=True)
+        ]
         table = np.reshape(answers, (-1, 5))
         loglike, counts = self._total(dynamics, means, table[:, 0]), table[:, 1:3]
         permanent, integral = table[:, 3:].sum(axis=0)
 
         # Sizes that never jump have only the initial events that outlive the window.
         keep = (1 - dynamics.permanent_share) * math.exp(-dynamics.phi * pairs.duration)
-        cut = dynamics.basis.reach(1e-10 * dynamics.phi / max(keep, 1e-300), max(pairs.largest, 64))
+        cut = dynamics.basis.reach(1e-10 * dynamics.phi / max(keep * dynamics.level, 1e-300), max(pairs.largest, 64))
         others, lasting = dynamics.pairs_within(cut)
         still = pairs.find(others) < 0
         sizes = np.outer(np.append(pairs.magnitudes, others[still]), [1, -1]).ravel()
@@ -122,14 +128,16 @@ class GridFilter(RunningFilter):
             self.magnitudes = np.append(self.magnitudes, magnitude)
             self.rates = np.vstack([self.rates, [grid.rates]])
 
-    def feed(self, times: Floats, jumps: Ints, done: Ints, at: Floats) -> tuple[Floats, Floats]:
+    def feed(
+        self, times: Floats, jumps: Ints, done: Ints, at: Floats, boosts: Floats = NO_BOOSTS
+    ) -> tuple[Floats, Floats]:
         sizes = np.abs(jumps)
         self._follow(np.setdiff1d(sizes, self.magnitudes))
         log_weights, moments = np.zeros(len(done)), np.empty((len(done), len(self.states), 5))
         for pair, (grid, corner, scale, latest) in enumerate(self.states):
             rows = np.flatnonzero(sizes == self.magnitudes[pair])
             instants, pair_done = np.append(latest, times[rows]), np.searchsorted(rows, done)
-            history = (jumps[rows] < 0).view(np.int8), np.diff(instants)
+            history = (jumps[rows] < 0).view(np.int8), np.diff(instants), boosts[rows] if len(boosts) else boosts
             rates = self.rates[pair], self.dynamics.phi, self.depth
             answers = Answers.empty(len(done))
             queries = pair_done, at - instants[pair_done], answers

@@ -9,23 +9,28 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln, xlogy
 
+from trawlkit.activity.areas import AreaTable
+from trawlkit.activity.base import Activity
 from trawlkit.arrays import Floats, Ints
 from trawlkit.compiled import CELLS_PER_CALL
+from trawlkit.data.dataset import Dataset
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, wider
 from trawlkit.engines.exponential.snapshots.kernels import filter_samples, log_transitions, transition_table
+from trawlkit.engines.spans import floored
 from trawlkit.errors import LimitError
 from trawlkit.messages import remedy
 
-#: The most cells in the tables of transitions.
+#: The most cells in the tables of one kind of transition.
 MAX_TRANSITIONS = 60_000_000
+_CELLS_AT_ONCE = 10_000_000
 #: The one size pair.
 UNIT = np.ones(1, dtype=np.int64)
 
 
 def log_prior(counts: Ints, means: Floats) -> Floats:
-    """Return the stationary log probability of counts, which lie along the last axis."""
+    """Return the Poisson log probability of counts, which lie along the last axis."""
     return (xlogy(counts, means) - means - gammaln(counts + 1)).sum(axis=-1)
 
 
@@ -37,21 +42,51 @@ class Run(NamedTuple):
     log_laws: Floats
 
 
-class SampleChain:
-    """Levels at increasing times, which are given as the `gaps` between them."""
+class Flow(NamedTuple):
+    """For each kind of step, minus the log of the chance of surviving it, and the area of its newcomers."""
 
-    def __init__(self, levels: Ints, gaps: Floats) -> None:
-        self.levels = levels
-        self.gaps, self.kinds = np.unique(gaps, return_inverse=True)
+    losses: Floats
+    fresh: Floats
+    #: The area of the trawl at each value, or one for all.
+    whole: Floats
+
+
+class SampleChain:
+    """The values of a series that are not missing, in order or `backwards`, and the kind of each step between them.
+
+    Backwards, too, the counts are thinned and joined by Poisson newcomers. At constant rates nothing else changes.
+    """
+
+    def __init__(self, series: SampledSeries, arrivals: Activity | None, backwards: bool = False) -> None:
+        (rows, levels), self._way = series.observed(), -1 if backwards else 1
+        self.levels = levels[:: self._way]
+        self._gaps, kinds = np.unique(np.diff(series.steps[rows]) * series.dt, return_inverse=True)
+        self._table = None if arrivals is None else AreaTable(arrivals, Dataset((series,), False))
+        if self._table is not None:
+            self._steps, self._points = self._table.steps_of(0, rows), self._table.points_of(0, rows)
+            self._step, gaps = series.dt / self._table.split, self._gaps[kinds]
+            _, self._first, kinds = np.unique(
+                self._points[1:] * len(self._gaps) + kinds, return_index=True, return_inverse=True
+            )
+            self._gaps = gaps[self._first]
+        self.kinds = kinds[:: self._way]
         #: How many times wider than the first guess the window had to be.
         self.hints = {"stretch": 1.0}
 
-    @classmethod
-    def of(cls, series: SampledSeries, backwards: bool = False) -> SampleChain:
-        """Take the values of a series that are not missing."""
-        rows, levels = series.observed()
-        way = -1 if backwards else 1
-        return cls(levels[::way], np.diff(series.steps[rows])[::way] * series.dt)
+    def flow(self, dynamics: Dynamics) -> Flow:
+        """Return what the steps do under some rates."""
+        losses = dynamics.phi * self._gaps
+        if self._table is None:
+            return Flow(losses, -np.expm1(-losses) / dynamics.phi, np.array([1 / dynamics.phi]))
+        areas, steps = self._table.areas(dynamics.process.arrivals, dynamics.process.trawl), self._steps
+        within = np.arange(steps[0] + 1, steps[-1] + 1)
+        lasting = np.exp(dynamics.phi * self._step * (within - np.repeat(steps[1:], np.diff(steps))))
+        fresh = np.add.reduceat(areas.fresh[0, self._table.points[0][within]] * lasting, steps[:-1] - steps[0])
+        whole = floored(areas.whole[self._points])
+        earlier, fresh = whole[self._first], floored(fresh[self._first], whole)
+        if self._way < 0:
+            losses, fresh = np.logaddexp(0.0, np.log(fresh / earlier) + losses), -earlier * np.expm1(-losses)
+        return Flow(losses, fresh, whole[:: self._way])
 
     @cached_property
     def _moves(self) -> tuple[Ints, Ints]:
@@ -70,69 +105,79 @@ class SampleChain:
 
     def loglike(self, dynamics: Dynamics) -> float:
         """Return the log-likelihood."""
-        means = dynamics.means(UNIT)[0]
-        if means.all():
+        if (rates := dynamics.means(UNIT)[0] * dynamics.phi).all():
             return float(self.run(dynamics).log_chances.sum())
-        first, moves = self._observed_count(means, dynamics.phi)
+        first, moves = self._observed_count(rates, self.flow(dynamics))
         return first + float((moves * self._move_counts).sum())
 
-    def _observed_count(self, means: Floats, phi: float) -> tuple[float, Floats]:
+    def _observed_count(self, rates: Floats, flow: Flow) -> tuple[float, Floats]:
         """Return the log probabilities of the first value and of the distinct transitions."""
         kinds, before, after = self._moves[0]
-        if (self.levels.min() < 0 and not means[1]) or (self.levels.max() > 0 and not means[0]):
+        if (self.levels.min() < 0 and not rates[1]) or (self.levels.max() > 0 and not rates[0]):
             return -math.inf, np.zeros(len(kinds))
-        logs = np.empty(len(kinds))
-        for kind, gap in enumerate(self.gaps):
-            chosen = kinds == kind
-            logs[chosen] = log_transitions(before[chosen], after[chosen], phi * gap, means.sum())
-        return float(log_prior(np.abs(self.levels[:1]), means.sum())), logs
+        logs = log_transitions(before, after, flow.losses[kinds], rates.sum() * flow.fresh[kinds])
+        return float(log_prior(np.abs(self.levels[:1]), rates.sum() * flow.whole[0])), logs
 
     def run(self, dynamics: Dynamics, keep: bool = False, width: int = 0) -> Run:
         """Filter, widening the window until it is exact. The laws are kept only with `keep`."""
-        means, levels = dynamics.means(UNIT)[0], self.levels
+        rates, levels, flow = dynamics.means(UNIT)[0] * dynamics.phi, self.levels, self.flow(dynamics)
         floors = np.maximum(np.outer(levels, [1, -1]), 0)
-        if not means.all():
-            first, moves = self._observed_count(means, dynamics.phi)
+        if not rates.all():
+            first, moves = self._observed_count(rates, flow)
             return Run(np.append(first, moves[self._moves[1]]), floors, np.zeros((len(levels), 1)))
-        modes = 0.5 * (np.sqrt(levels**2.0 + 4 * means.prod()) - np.abs(levels))
+        modes = 0.5 * (np.sqrt(levels**2.0 + 4 * (rates[0] * flow.whole) * (rates[1] * flow.whole)) - np.abs(levels))
         spread = math.sqrt(np.max(modes * (modes + np.abs(levels)) / (2 * modes + np.abs(levels) + 1e-300)))
         guess = 7 + 15 * spread
         width = max(width, int(guess * self.hints["stretch"]))
         while True:
             lowest = np.maximum(np.minimum(modes, 1e15).astype(np.int64) - width // 2, 0)
             corners = floors + lowest[:, None]
-            terms, laws, edge = self._filter(corners, lowest == 0, width, means, dynamics.phi, keep)
+            terms, laws, edge = self._filter(corners, lowest == 0, width, rates, flow, keep)
             if edge <= EDGE_TOLERANCE:
                 return Run(terms, corners, laws)
             width = wider(width, edge)
             self.hints["stretch"] = min((width + 0.5) / guess, 4.0)
 
     def _filter(
-        self, corners: Ints, is_floor: np.ndarray, width: int, means: Floats, phi: float, keep: bool
+        self, corners: Ints, is_floor: np.ndarray, width: int, rates: Floats, flow: Flow, keep: bool
     ) -> tuple[Floats, Floats, float]:
         firsts, lengths = corners.min(axis=0), np.ptp(corners, axis=0) + width
-        if max(len(self.gaps), 1) * float((lengths**2.0).sum()) > MAX_TRANSITIONS:
+        if (cells := float((lengths**2.0).sum())) > MAX_TRANSITIONS:
             raise LimitError(
                 f"The exact likelihood needs more than {MAX_TRANSITIONS:,} transition probabilities here, which is "
                 + remedy("the limit. Check the data for outliers, or use {method}.", method="pairwise")
             )
-        logs = [
-            np.reshape([transition_table(first, n, first, n, phi * gap, mean) for gap in self.gaps], (-1, n, n))
-            for first, n, mean in zip(firsts, lengths, means, strict=True)
-        ]
-        tables = (*logs, *map(np.exp, logs))
         terms, laws = np.empty(len(corners)), np.empty((len(corners) if keep else 0, width))
         state = np.zeros((2, width))
-        state[0] = log_prior(corners[0] + np.arange(width)[:, None], means)
+        state[0] = log_prior(corners[0] + np.arange(width)[:, None], rates * flow.whole[0])
         terms[0] = np.logaddexp.reduce(state[0])
         state[0] -= terms[0]
         state[1, [0, -1]] = not is_floor[0], True
         laws[:1], edge = state[0], float(np.exp(state[0]) @ state[1])
         length, offsets = 1 + CELLS_PER_CALL // (width + 10) ** 2, corners - firsts
+        # Where there are too many kinds of step to tabulate at once, each step of a block gets its own table.
+        is_pooled = len(flow.losses) <= max(_CELLS_AT_ONCE / cells, 1)
+        length = length if is_pooled else min(length, int(_CELLS_AT_ONCE / cells) + 1)
+        pooled = _tables(firsts, lengths, rates, flow, np.arange(len(flow.losses) * is_pooled))
         for n in range(0, len(self.kinds), length):
-            steps, ends = slice(n, n + length), slice(n + 1, n + length + 1)
-            if edge <= EDGE_TOLERANCE:
-                edge = filter_samples(
-                    state, offsets[n:], is_floor[n:], self.kinds[steps], *tables, terms[ends], laws[ends]
-                )
+            kinds, ends, tables = self.kinds[n : n + length], slice(n + 1, n + length + 1), pooled
+            if edge > EDGE_TOLERANCE:
+                break
+            if not is_pooled:
+                distinct, kinds = np.unique(kinds, return_inverse=True)
+                tables = _tables(firsts, lengths, rates, flow, distinct)
+            edge = filter_samples(
+                state, offsets[n:], is_floor[n:], np.ascontiguousarray(kinds), *tables, terms[ends], laws[ends]
+            )
         return terms, laws, edge
+
+
+def _tables(firsts: Ints, lengths: Ints, rates: Floats, flow: Flow, kinds: Ints) -> tuple[Floats, ...]:
+    """Return the log transitions of the two counts for some kinds of step, and then their exponentials."""
+    logs = [
+        np.reshape(
+            [transition_table(first, n, first, n, flow.losses[k], rate * flow.fresh[k]) for k in kinds], (-1, n, n)
+        )
+        for first, n, rate in zip(firsts, lengths, rates, strict=True)
+    ]
+    return *logs, *map(np.exp, logs)

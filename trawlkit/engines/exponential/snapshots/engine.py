@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from trawlkit.activity.calendar import Calendar
 from trawlkit.arrays import Floats, Ints
 from trawlkit.data.events import EventPath
 from trawlkit.data.sampled import SampledSeries
@@ -17,11 +18,12 @@ from trawlkit.engines.exponential.snapshots.states import SnapshotFilter, Snapsh
 from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import Continues, Filters, FullLikelihood, Pieces
 from trawlkit.engines.laws import Pmf, tabulate
-from trawlkit.engines.snapshots import Block, SnapshotEngine, by_latest_value, last_value
+from trawlkit.engines.snapshots import Block, SnapshotEngine, by_situation, last_value
+from trawlkit.engines.spans import SpanAreas
 from trawlkit.messages import remedy
 from trawlkit.parallel import Pool
 from trawlkit.process import Process
-from trawlkit.simulation.paths import continue_path
+from trawlkit.simulation.windows import Continuer
 
 _CELLS = 2_000_000
 
@@ -47,7 +49,9 @@ class ExactSnapshotEngine(SnapshotEngine, FullLikelihood, Pieces, Filters, Conti
 
     @cached_property
     def _pool(self) -> Pool:
-        return Pool([SampleChain.of(series) for series in self.data], [len(series) for series in self.data])
+        return Pool(
+            [SampleChain(series, self.process.arrivals) for series in self.data], [len(series) for series in self.data]
+        )
 
     def spread(self, n_jobs: int | None) -> AbstractContextManager[None]:
         return self._pool.spread(n_jobs)
@@ -55,8 +59,8 @@ class ExactSnapshotEngine(SnapshotEngine, FullLikelihood, Pieces, Filters, Conti
     def loglike(self, process: Process) -> float:
         total = math.fsum(self._pool.ask("loglike", Dynamics(process)))
         if self.is_conditional and total > -math.inf:
-            firsts = [chain.levels[0] for chain in self._pool.items]
-            total -= float(process.basis.logpmf(firsts, process.trawl.area()).sum())
+            for chain in self._pool.items:
+                total -= float(process.basis.logpmf(chain.levels[0], chain.flow(Dynamics(process)).whole[0]))
         return total
 
     def pieces(self, process: Process) -> list[Floats]:
@@ -74,25 +78,36 @@ class ExactSnapshotEngine(SnapshotEngine, FullLikelihood, Pieces, Filters, Conti
         return CountsLaw.independent(UNIT, [self.filter(process)[-1].law(-1)])
 
     def predict(self, process: Process, horizons: list[float]) -> list[Pmf]:
-        law, (value, idle) = self._final_law(process), last_value(self.data.parts[-1])
-        return [predict(Dynamics(process), law, value, idle + ahead) for ahead in horizons]
+        series, law = self.data.parts[-1], self._final_law(process)
+        value, idle = last_value(series)
+        areas = [SpanAreas.ahead(process, series, ahead).fresh[0] if process.arrivals else None for ahead in horizons]
+        return [
+            predict(Dynamics(process), law, value, idle + ahead, area)
+            for ahead, area in zip(horizons, areas, strict=True)
+        ]
 
     def continuations(self, process: Process, duration: float, count: int, rng: np.random.Generator) -> list[EventPath]:
         law, series = self._final_law(process), self.data.parts[-1]
         value, idle = last_value(series)
-        return [continue_path(process, series, idle, duration, rng, law.draw_alive(rng), value) for _ in range(count)]
+        continuer = Continuer(process, series, idle, duration)
+        return [continuer.path(rng, law.draw_alive(rng), value) for _ in range(count)]
 
     def rolling_laws(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
         """Thin the filtered counts at each origin, and add the newcomers."""
         dynamics = Dynamics(process)
-        run = SampleChain.of(series).run(dynamics, keep=True)
+        run = SampleChain(series, process.arrivals).run(dynamics, keep=True)
         positions, width = np.searchsorted(series.observed()[0], origins), run.log_laws.shape[1]
         keep = math.exp(-dynamics.phi * lag * series.dt)
-        newcomers = tabulate(dynamics.basis, (1 - keep) / dynamics.phi)
+        areas, cells = SpanAreas.rolling(process, series, lag, origins)
+        newcomers = [tabulate(dynamics.basis, area) for area in areas.fresh]
         one_pair = np.convolve([1 - keep, keep], [keep, 1 - keep])
-        for group in by_latest_value(series, origins)[1]:
+        for group in by_situation(series, origins, cells):
             # Each cell up the window adds one event of each sign, which survive independently.
-            lowest = PairLaw(run.corners[positions[group[:1]]], np.ones(1)).thinned_level(keep).plus(newcomers)
+            lowest = (
+                PairLaw(run.corners[positions[group[:1]]], np.ones(1))
+                .thinned_level(keep)
+                .plus(newcomers[cells[group[0]]])
+            )
             by_cell = np.tile(np.pad(lowest.probabilities, width), (width, 1))
             for cell in range(1, width):
                 by_cell[cell] = np.convolve(by_cell[cell - 1], one_pair, "same")
@@ -105,6 +120,9 @@ class ExactSnapshotEngine(SnapshotEngine, FullLikelihood, Pieces, Filters, Conti
 
     def log_chance(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
         """Run the filter on to the outcome."""
-        chain = SampleChain.of(past if process.basis.is_two_sided else past[-1:])
-        extended = SampleChain(np.append(chain.levels, outcome), np.append(chain.gaps[chain.kinds], lag * past.dt))
-        return float(extended.run(Dynamics(process)).log_chances[-1])
+        calendar, steps = Calendar.of(past, lag * past.dt), np.append(past.steps, past.steps[-1] + lag)
+        times = np.append(past.times, calendar.real(np.array([calendar.end + lag * past.dt])))
+        extended = past.replace(times=times, steps=steps, values=np.append(past.values, outcome), labels=None)
+        if not process.basis.is_two_sided and process.arrivals is None:  # the latest value is the whole state
+            extended = extended[-2:]
+        return float(SampleChain(extended, process.arrivals).run(Dynamics(process)).log_chances[-1])

@@ -9,17 +9,16 @@ from trawlkit.compiled import kernel
 
 
 @kernel
-def log_transitions(before: Ints, after: Ints, loss: float, mean: float) -> Floats:
-    """Return the log chance that a count goes from `before` to `after` in a time with ``phi t = loss``.
+def log_transitions(before: Ints, after: Ints, losses: Floats, newcomers: Floats) -> Floats:
+    """Return the log chance that a count goes from `before` to `after`.
 
-    Survivors are binomial and newcomers Poisson, for a stationary `mean`. The sum over the number of
-    survivors runs outwards from its largest term.
+    Each event survives with the chance ``exp(-loss)``, and the newcomers are Poisson with the given mean. The sum over
+    the number of survivors runs outwards from its largest term.
     """
-    leave = -math.expm1(-loss)
-    fresh = mean * leave
-    odds = math.exp(-loss) / (leave * fresh)
     result = np.empty(len(before))
     for n in range(len(before)):
+        loss, fresh, leave = losses[n], newcomers[n], -math.expm1(-losses[n])
+        odds = math.exp(-loss) / (leave * fresh)
         a, b = float(before[n]), float(after[n])
         linear = odds * (a + b) + 1.0
         root = math.sqrt((odds * (a - b)) ** 2 + 2.0 * odds * (a + b) + 1.0)
@@ -39,11 +38,11 @@ def log_transitions(before: Ints, after: Ints, loss: float, mean: float) -> Floa
 
 
 @kernel
-def transition_table(first: int, rows: int, first_after: int, columns: int, loss: float, mean: float) -> Floats:
+def transition_table(first: int, rows: int, first_after: int, columns: int, loss: float, fresh: float) -> Floats:
     """Return `log_transitions` for consecutive counts. Each row adds one event, which stays or leaves."""
     lowest = max(0, first_after - rows)
     after = np.arange(lowest, first_after + columns)
-    row = log_transitions(np.full(len(after), first), after, loss, mean)
+    row = log_transitions(np.full(len(after), first), after, np.full(len(after), loss), np.full(len(after), fresh))
     log_leave, table = math.log(-math.expm1(-loss)), np.empty((rows, columns))
     for i in range(rows):
         for j in range(columns):

@@ -6,14 +6,17 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
+from trawlkit.activity.calendar import Calendar
 from trawlkit.arrays import Floats, Ints
+from trawlkit.bases.finite import Poisson
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.exponential.count_laws import PairLaw
 from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.snapshots.chain import UNIT, SampleChain, log_prior
 from trawlkit.engines.exponential.snapshots.kernels import log_matmul, transition_table
 from trawlkit.engines.interface import States
-from trawlkit.engines.laws import Moments, Pmf
+from trawlkit.engines.laws import Moments, Pmf, tabulate
+from trawlkit.engines.spans import SpanAreas
 
 
 class SnapshotFilter(States):
@@ -21,22 +24,24 @@ class SnapshotFilter(States):
 
     def __init__(self, series: SampledSeries, dynamics: Dynamics) -> None:
         self.data, self._dynamics = series, dynamics
-        self.loglike = SampleChain.of(series).loglike(dynamics)
+        self._chain = SampleChain(series, dynamics.process.arrivals)
+        self.loglike, self._rates = self._chain.loglike(dynamics), dynamics.means(UNIT)[0] * dynamics.phi
+        self._calendar = Calendar.of(series)
 
     @cached_property
     def _windows(self) -> tuple[Ints, Floats]:
         """The corner and the log law of the window at each value that is not missing."""
-        return SampleChain.of(self.data).run(self._dynamics, keep=True)[1:]
+        return self._chain.run(self._dynamics, keep=True)[1:]
 
     @cached_property
     def _clock(self) -> tuple[Floats, Floats]:
         """The times of those values as given, and on the grid."""
         rows = self.data.observed()[0]
-        return self.data.times[rows], self.data.steps[rows] * self.data.dt
+        return self.data.times[rows], self.data.grid_times[rows]
 
     def _place(self, times: Floats) -> tuple[Ints, Floats]:
         """Return the latest value by each time (-1 if none), and the times on the grid."""
-        on_grid = np.interp(times, self.data.times, self.data.steps) * self.data.dt
+        on_grid = np.interp(times, self.data.times, self.data.grid_times)
         return np.searchsorted(self._clock[0], times, side="right") - 1, on_grid
 
     def moments(self, times: Floats | None = None) -> Moments:
@@ -65,24 +70,37 @@ class SnapshotFilter(States):
 
     def _between(self, side: int, latest: int, time: float) -> Pmf:
         """Return the law of a count at a time when the series has no value."""
-        return self._carry(side, max(latest, 0), time - self._clock[1][latest] if latest >= 0 else math.inf)
+        if latest >= 0 or not self._rates[side]:
+            return self._carry(side, latest, time)
+        areas = SpanAreas.between(self._dynamics.process, self._calendar, time, 0.0)
+        return tabulate(Poisson(self._rates[side]), areas.shared[0] + areas.gone[0])
 
-    def _carry(self, side: int, position: int, elapsed: float) -> Pmf:
-        """Return the law of a count some time away from a value, before or after: the chain is reversible."""
-        if not self._dynamics.means(UNIT)[0, side]:
+    def _step(self, side: int, start: float, stop: float) -> tuple[float, float]:
+        """Return the loss and the mean number of newcomers from one time to another, which may be earlier."""
+        loss = self._dynamics.phi * abs(stop - start)
+        areas = SpanAreas.between(self._dynamics.process, self._calendar, min(start, stop), abs(stop - start))
+        gone = -math.expm1(-loss) * (areas.shared[0] + areas.gone[0])
+        if stop < start:
+            return float(
+                np.logaddexp(0.0, math.log(areas.fresh[0] / (areas.shared[0] + areas.gone[0])) + loss)
+            ), self._rates[side] * gone
+        return loss, self._rates[side] * (gone if self._dynamics.process.arrivals is None else areas.fresh[0])
+
+    def _carry(self, side: int, position: int, time: float) -> Pmf:
+        """Return the law of a count at a time before or after one of the values, given the law there."""
+        if not self._rates[side]:
             return Pmf(0, np.ones(1))
-        first, logs = self._spread(side, position, min(elapsed, 1e3 / self._dynamics.phi))
+        first, logs = self._spread(side, position, time)
         return Pmf(first, np.exp(self._windows[1][position]) @ np.exp(logs))
 
-    def _spread(self, side: int, position: int, elapsed: float, cover: Ints | None = None) -> tuple[int, Floats]:
+    def _spread(self, side: int, position: int, time: float, cover: Ints | None = None) -> tuple[int, Floats]:
         """Return log transitions from a window to the counts it can reach and those to `cover`."""
-        corners, logs = self._windows
-        mean, loss = self._dynamics.means(UNIT)[0, side], self._dynamics.phi * elapsed
+        (corners, logs), (loss, fresh) = self._windows, self._step(side, self._clock[1][position], time)
         ends = corners[position, side] + np.array([0, logs.shape[1]])
-        reached = np.append(mean + (ends - mean) * math.exp(-loss), [] if cover is None else cover)
-        margin = 25 + 10 * math.sqrt(max(reached.max(), mean) * -math.expm1(-2 * loss))
+        reached = np.append(fresh + ends * math.exp(-loss), [] if cover is None else cover)
+        margin = 25 + 10 * math.sqrt(reached.max() * -math.expm1(-2 * loss) + fresh)
         first, last = int(max(reached.min() - margin, 0)), int(reached.max() + margin)
-        return first, transition_table(ends[0], logs.shape[1], first, last - first + 1, loss, mean)
+        return first, transition_table(ends[0], logs.shape[1], first, last - first + 1, min(loss, 1e3), fresh)
 
 
 class SnapshotSmoother(SnapshotFilter):
@@ -92,16 +110,21 @@ class SnapshotSmoother(SnapshotFilter):
     def _passes(self) -> tuple[Ints, Floats, Floats]:
         """The corners, the filtered log laws, and the log likelihood of the later values by cell.
 
-        The chain is reversible, so the last is a filter run backwards, divided by the stationary law.
+        The last is a filter run backwards, divided by the law of the counts before any value is seen.
         """
         backward, width = np.empty((0, 0)), 0
+        backwards = SampleChain(self.data, self._dynamics.process.arrivals, backwards=True)
         while True:
-            corners, forward = SampleChain.of(self.data).run(self._dynamics, True, width)[1:]
+            corners, forward = self._chain.run(self._dynamics, True, width)[1:]
             if forward.shape != backward.shape:
-                backward = SampleChain.of(self.data, True).run(self._dynamics, True, forward.shape[1]).log_laws[::-1]
+                backward = backwards.run(self._dynamics, True, forward.shape[1]).log_laws[::-1]
             if (width := backward.shape[1]) == forward.shape[1]:
                 counts = corners[:, None] + np.arange(width)[:, None]
-                return corners, forward, backward - log_prior(counts, self._dynamics.means(UNIT)[0])
+                return (
+                    corners,
+                    forward,
+                    backward - log_prior(counts, self._chain.flow(self._dynamics).whole[:, None, None] * self._rates),
+                )
 
     @cached_property
     def _windows(self) -> tuple[Ints, Floats]:
@@ -110,18 +133,18 @@ class SnapshotSmoother(SnapshotFilter):
 
     def _between(self, side: int, latest: int, time: float) -> Pmf:
         (corners, forward, backward), times = self._passes, self._clock[1]
-        means, phi, width = self._dynamics.means(UNIT)[0], self._dynamics.phi, forward.shape[1]
-        if not 0 <= latest < len(times) - 1 or not means[side]:
-            return self._carry(side, max(latest, 0), abs(time - times[max(latest, 0)]))
+        width = forward.shape[1]
+        if not 0 <= latest < len(times) - 1 or not self._rates[side]:
+            return self._carry(side, max(latest, 0), time)
         before, after = corners[latest], corners[latest + 1]
         ends = forward[latest, :, None] + backward[latest + 1]
-        if means.all():
-            loss = phi * (times[latest + 1] - times[latest])
-            ends += transition_table(before[1 - side], width, after[1 - side], width, loss, means[1 - side])
+        if self._rates.all():
+            step = self._step(1 - side, times[latest], times[latest + 1])
+            ends += transition_table(before[1 - side], width, after[1 - side], width, *step)
         cover = np.array([before[side], after[side], before[side] + width, after[side] + width])
-        first, outward = self._spread(side, latest, time - times[latest], cover)
+        first, outward = self._spread(side, latest, time, cover)
         onward = transition_table(
-            first, outward.shape[1], after[side], width, phi * (times[latest + 1] - time), means[side]
+            first, outward.shape[1], after[side], width, *self._step(side, time, times[latest + 1])
         )
         logs = np.logaddexp.reduce(log_matmul(np.ascontiguousarray(outward.T), ends) + onward, axis=1)
         return Pmf(first, np.exp(logs - np.logaddexp.reduce(logs)))

@@ -43,10 +43,9 @@ class CountWindow(Recursion):
             scale = count_window_kernels.open_window(window, corner, self.level, *self.rates[:2])
             length = CELLS_PER_CALL // self.width
             for start in range(0, len(self.sides) or 1, length):
-                sides, gaps = self.sides[start : start + length], self.gaps[start : start + length]
-                scale += count_window_kernels.advance(
-                    window, corner, sides, gaps, *self.rates, tally, NO_CHANCES, NO_SHAPES
-                )
+                block = slice(start, start + length)
+                jumps = self.sides[block], self.gaps[block], self.boosts[block]
+                scale += count_window_kernels.advance(window, corner, *jumps, *self.rates, tally, NO_CHANCES, NO_SHAPES)
                 quiet = self.last_spell if start + length >= len(self.sides) else 0.0
                 count_window_kernels.conclude(window, corner, *self.rates, quiet, law, row)
                 if not row[EDGE] <= EDGE_TOLERANCE:
@@ -65,7 +64,9 @@ class CountWindow(Recursion):
         jumps = slice(start, min(stop, start + CELLS_PER_BLOCK // self.width))
         window, corner, sides = cells.copy(), corner.copy(), self.sides[jumps]
         chances, corners = np.empty((len(sides), self.width)), np.tile(corner, (len(sides) + 1, 1))
-        count_window_kernels.advance(window, corner, sides, self.gaps[jumps], *self.rates, False, chances, corners[1:])
+        count_window_kernels.advance(
+            window, corner, sides, self.gaps[jumps], self.boosts[jumps], *self.rates, False, chances, corners[1:]
+        )
         return window, corner, (sides, chances, corners)
 
     def _close(self, forward: Pass) -> Floats:

@@ -61,6 +61,7 @@ def advance(
     corner: Ints,
     sides: Array,
     gaps: Floats,
+    boosts: Floats,
     up: float,
     down: float,
     phi: float,
@@ -70,8 +71,8 @@ def advance(
 ) -> float:
     """Filter through quiet spells (`gaps`) and the jumps that end them; return the change of scale.
 
-    With `tally` the statistics are kept up too. If `chances` has rows, row n receives the chance for
-    each new cell that jump n was an arrival, and `corners` receives the new corner.
+    Any `boosts` multiply the arrival rates at the jumps. With `tally` the statistics are kept up too. If `chances` has
+    rows, row n receives the chance for each new cell that jump n was an arrival, and `corners` receives the new corner.
     """
     top = len(window) - 1
     middle = (top + 1) // 2
@@ -84,7 +85,10 @@ def advance(
         decay = math.exp(-2.0 * phi * gap)
         corner_integral += gap * (plus + minus)
         same, other = (minus, plus) if side else (plus, minus)
-        rival = up if side else down
+        rival, boost = up if side else down, 1.0
+        if len(boosts):
+            boost = boosts[n]
+            rival /= boost
 
         # A jump spreads the window over one more cell. Drop the bottom one if its count would be
         # negative or the mode is in the upper half, and otherwise the top one.
@@ -99,8 +103,8 @@ def advance(
         same_column, other_column = ARRIVALS + side, ARRIVALS + 1 - side
         same_arrivals, other_arrivals = window[0, same_column], window[0, other_column]
 
-        product *= weight if climb else 1.0
-        if product > 1e15:
+        product *= weight * boost if climb else 1.0
+        if not 1e-15 < product < 1e15:
             scale, product = scale + math.log(product), 1.0
         rises, falls = rises + (climb & (1 - side)), falls + (climb & side)
         window[0, RATIO] = weight / rival

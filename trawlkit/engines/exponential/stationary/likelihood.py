@@ -1,5 +1,6 @@
 """The exact likelihood of a stationary path, as a sum over the starting levels of its size pairs."""
 
+import itertools
 import math
 
 import attrs
@@ -7,6 +8,7 @@ import numpy as np
 
 from trawlkit.arrays import Floats, Ints
 from trawlkit.data.events import EventPath
+from trawlkit.data.hidden_events import ARRIVAL, DEPARTURE
 from trawlkit.engines.exponential import initial_level_kernels
 from trawlkit.engines.exponential.count_laws import InitialLevels
 from trawlkit.engines.exponential.dynamics import Dynamics
@@ -41,6 +43,8 @@ class _Levels:
     firsts: Ints
     table: Floats
     chances: Floats
+    #: The recursions that were run, by pair and level.
+    windows: dict[tuple[int, int], CountWindow]
 
 
 class StationaryLikelihood(PathLikelihood):
@@ -50,14 +54,29 @@ class StationaryLikelihood(PathLikelihood):
         levels = self._log_weights(dynamics, tally=False)
         return -math.inf if levels is None else levels.loglike
 
-    def expect(self, dynamics: Dynamics) -> tuple[float, Statistics | None]:
+    def expect(self, dynamics: Dynamics, causes: Floats | None = None) -> tuple[float, Statistics | None]:
         levels = self._log_weights(dynamics, tally=True)
         if levels is None:
             return -math.inf, None
+        if causes is not None:
+            self._fill_causes(levels, causes)
         totals = np.add.reduceat(levels.table[:, INTEGRATED:] * levels.chances[:, None], levels.firsts)
         sizes, counts = ((levels.magnitudes[:, None] * _SIGNS).ravel(), totals[:, ARRIVALS - INTEGRATED :].ravel())
         statistics = Statistics(sizes, counts, 0.0, float(totals[:, 0].sum()), self.pairs.n_jumps, self.pairs.duration)
         return levels.loglike, statistics
+
+    def _fill_causes(self, levels: _Levels, causes: Floats) -> None:
+        causes[:] = 0.0
+        for seen, pair in enumerate(np.searchsorted(levels.magnitudes, self.pairs.magnitudes).tolist()):
+            rows, means = causes[self.pairs.offsets[seen] : self.pairs.offsets[seen + 1]], levels.means[pair]
+            if not means.all():
+                rows[:, ARRIVAL] = self.pairs.history(seen).sides == int(means[0] == 0)
+                continue
+            for level in range(levels.live[pair, 0], levels.live[pair, 1] + 1):
+                if (chance := levels.chances[levels.slots[pair] + level]) > 1e-16:
+                    for jumps, _, found in itertools.islice(levels.windows[pair, level].smooth(), 1, None):
+                        rows[jumps, ARRIVAL] += chance * found[:, ARRIVAL]
+        np.subtract(1, causes[:, ARRIVAL], out=causes[:, DEPARTURE])
 
     def posterior(self, dynamics: Dynamics) -> Posterior:
         levels = self._log_weights(dynamics, tally=False)
@@ -135,7 +154,7 @@ class StationaryLikelihood(PathLikelihood):
         if (lone := dynamics.only_pair) is not None and lone[1].all() and self.pairs.n_jumps:
             return self._log_weights_of_one_pair(dynamics, *lone, tally)
         cut = self._first_cut(dynamics)
-        rows: dict[tuple[int, int], Floats] = {}
+        rows: dict[tuple[int, int], tuple[Floats, CountWindow]] = {}
         levels = self._log_weights_within(dynamics, cut, tally, rows)
         while levels is not None and cut < dynamics.basis.largest_size and dynamics.basis.is_two_sided:
             # An omitted size matters only through events that are alive throughout. Go on until
@@ -165,10 +184,20 @@ class StationaryLikelihood(PathLikelihood):
         self.hints[magnitude] = narrower(window.width, row[EDGE])
         loglike = row[RATIO] + dynamics.shared_loglike(self.pairs.n_jumps, self.pairs.duration)
         live = np.array([[level, level]])
-        return _Levels(loglike, self.pairs.magnitudes, means[None], live, -live[:, 0], _FIRST, row[None], _CERTAIN)
+        return _Levels(
+            loglike,
+            self.pairs.magnitudes,
+            means[None],
+            live,
+            -live[:, 0],
+            _FIRST,
+            row[None],
+            _CERTAIN,
+            {(0, level): window},
+        )
 
     def _log_weights_within(
-        self, dynamics: Dynamics, cut: int, tally: bool, rows: dict[tuple[int, int], Floats]
+        self, dynamics: Dynamics, cut: int, tally: bool, rows: dict[tuple[int, int], tuple[Floats, CountWindow]]
     ) -> _Levels | None:
         """Weigh more and more starting levels, until those left out provably do not matter.
 
@@ -200,12 +229,12 @@ class StationaryLikelihood(PathLikelihood):
                 for level in range(spans[pair, 0], spans[pair, 1] + 1):
                     if (pair, level) not in rows:
                         window = self._window(dynamics.phi, magnitudes[pair], means[pair], seen[pair], level)
-                        rows[pair, level] = window.log_weight(tally)
+                        rows[pair, level] = window.log_weight(tally), window
                         self.hints[magnitudes[pair]] = window.width
                         work += (spans[pair, 1] - spans[pair, 0] > 16) * window.width * len(window.sides)
                         if work * len(recursive) > MAX_SEARCH:
                             raise self._too_uncertain()
-                    table[slots[pair] + level] = rows[pair, level]
+                    table[slots[pair] + level] = rows[pair, level][0]
             weights = table[:, RATIO].copy()
             mixed = initial_level_kernels.mix(magnitudes, slots, spans, weights, pairs.first_value, chances, live)
             if math.isnan(mixed):
@@ -220,7 +249,11 @@ class StationaryLikelihood(PathLikelihood):
             edge = table[firsts[pair] : slots[pair] + spans[pair, 1] + 1, EDGE].max()
             self.hints[magnitudes[pair]] = narrower(self.hints[magnitudes[pair]], edge)
         loglike = mixed + dynamics.shared_loglike(self.pairs.n_jumps, self.pairs.duration)
-        return _Levels(loglike, magnitudes, means, live, slots, firsts, table, chances)
+        for pair in np.flatnonzero((seen >= 0) & ~means.all(axis=1)).tolist() if len(pairs.boosts) else ():
+            history = pairs.history(seen[pair])  # with one sign, the arrivals are known
+            loglike += float(np.log(history.boosts[history.sides == int(means[pair, 0] == 0)]).sum())
+        windows = {key: window for key, (_, window) in rows.items()}
+        return _Levels(loglike, magnitudes, means, live, slots, firsts, table, chances, windows)
 
     def _window(self, phi: float, magnitude: int, means: Floats, seen: int, level: int) -> CountWindow:
         up, down = means.tolist()

@@ -7,7 +7,7 @@ from trawlkit.engines.exponential import initial_level_kernels
 from trawlkit.engines.exponential.count_laws import CountsLaw, InitialLevels, PairLaw
 from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.path_likelihood import RunningFilter, TooNarrowError
-from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH, too_wide
+from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH, NO_BOOSTS, too_wide
 from trawlkit.engines.exponential.size_pair_kernels import Answers
 from trawlkit.engines.exponential.stationary.count_window_kernels import COLUMNS, open_window
 from trawlkit.engines.exponential.stationary.running_filter_kernels import (
@@ -98,13 +98,15 @@ class MixtureFilter(RunningFilter):
         for name in ("live", "latest", "corners", "scales", "cells"):
             getattr(self.windows, name)[: len(getattr(old, name))] = getattr(old, name)
 
-    def feed(self, times: Floats, jumps: Ints, done: Ints, at: Floats) -> tuple[Floats, Floats]:
+    def feed(
+        self, times: Floats, jumps: Ints, done: Ints, at: Floats, boosts: Floats = NO_BOOSTS
+    ) -> tuple[Floats, Floats]:
         sizes, dynamics = np.abs(jumps), self.dynamics
         if len(new := np.setdiff1d(sizes, self.magnitudes)):
             self._follow(new)
         order = np.argsort(self.magnitudes)
         pairs = order[np.searchsorted(self.magnitudes[order], sizes)]
-        history = np.array(times), pairs, (jumps < 0).view(np.int8)
+        history = np.array(times), pairs, (jumps < 0).view(np.int8), boosts
         loglikes, moments = np.empty(len(done)), np.empty((len(done), len(order), 4))
         status = filter_windows(
             self.windows, self.first_value, dynamics.phi, *history, done, np.array(at), loglikes, moments
@@ -152,9 +154,14 @@ class OnePairFilter(RunningFilter):
         self.window, self.corner, self.chances = np.empty((width, COLUMNS)), np.empty(2, np.int64), np.empty(width)
         self.scale = open_window(self.window, self.corner, level, *self.means)
 
-    def feed(self, times: Floats, jumps: Ints, done: Ints, at: Floats) -> tuple[Floats, Floats]:
+    def feed(
+        self, times: Floats, jumps: Ints, done: Ints, at: Floats, boosts: Floats = NO_BOOSTS
+    ) -> tuple[Floats, Floats]:
         instants, answers = np.append(self.latest, times), Answers.empty(len(done))
-        state, history = (self.window, self.corner, self.chances), ((jumps < 0).view(np.int8), np.diff(instants))
+        state, history = (
+            (self.window, self.corner, self.chances),
+            ((jumps < 0).view(np.int8), np.diff(instants), boosts),
+        )
         change = filter_window(*state, *self.means, self.dynamics.phi, *history, done, at - instants[done], answers)
         if not (answers.edge_probability <= EDGE_TOLERANCE).all():
             raise TooNarrowError

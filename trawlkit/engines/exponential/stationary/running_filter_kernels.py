@@ -108,6 +108,7 @@ def filter_windows(
     times: Floats,
     pairs: Ints,
     sides: np.ndarray,
+    boosts: Floats,
     done: Ints,
     at: Floats,
     loglikes: Floats,
@@ -127,7 +128,17 @@ def filter_windows(
                 if scales[slot] > -np.inf:
                     window = cells[starts[slot] : starts[slot] + widths[pair]]
                     scales[slot] += advance(
-                        window, corners[slot], side, gap, up, down, phi, _NO_TALLY, no_chances, no_corners
+                        window,
+                        corners[slot],
+                        side,
+                        gap,
+                        boosts[n : n + 1],
+                        up,
+                        down,
+                        phi,
+                        _NO_TALLY,
+                        no_chances,
+                        no_corners,
                     )
             n += 1
         if query < len(done):
@@ -147,6 +158,7 @@ def filter_window(
     phi: float,
     sides: np.ndarray,
     gaps: Floats,
+    boosts: Floats,
     done: Ints,
     quiet: Floats,
     answers: Answers,
@@ -160,7 +172,17 @@ def filter_window(
         stop = done[query] if query < len(done) else len(sides)
         if stop > n:
             scale += advance(
-                window, corner, sides[n:stop], gaps[n:stop], up, down, phi, _NO_TALLY, no_chances, no_corners
+                window,
+                corner,
+                sides[n:stop],
+                gaps[n:stop],
+                boosts[n:stop],
+                up,
+                down,
+                phi,
+                _NO_TALLY,
+                no_chances,
+                no_corners,
             )
             n = stop
         if query < len(done):

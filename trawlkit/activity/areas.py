@@ -1,0 +1,247 @@
+"""The areas of trawls under an arrival curve.
+
+A(s, t) is the integral of m(u) d(t − u) over u ≤ s: the area that is born by s and alive at t. The counts of such
+events are Poisson, with the rates times A as their means.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import erfc
+
+from trawlkit.activity.base import Activity, Curve, cell_edges, functions_of_time
+from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.curves import Seasonal
+from trawlkit.activity.quadrature import gauss, graded, refined
+from trawlkit.arrays import Floats, Ints
+from trawlkit.data.dataset import Dataset
+from trawlkit.errors import LimitError
+from trawlkit.trawls.base import Trawl
+
+_ORDER = 8
+# Long before the data a periodic curve is faded to its mean, over this many periods. That changes an area by e⁻²².
+_FADE = 15
+#: The most nodes on the grid of a sampled series.
+MAX_NODES = 50_000_000
+
+
+class Past(NamedTuple):
+    """How a curve behaves before the data: it settles so long before them, and from there back has this period."""
+
+    settled: float
+    period: float
+
+    @classmethod
+    def of(cls, arrivals: Activity | None, calendar: Calendar) -> Past:
+        """Combine what the factors say."""
+        return cls(*np.max([(0.0, 0.0), *(factor.past(calendar) for factor in functions_of_time(arrivals))], axis=0))
+
+    @property
+    def length(self) -> float:
+        """How far back the curve needs to be followed, however long events live."""
+        return self.settled + _FADE * self.period
+
+    def needed(self, trawl: Trawl) -> float:
+        """Return how far back it needs to be followed under a trawl: `length`, over a power of four."""
+        reaches = self.length / 4.0 ** np.arange(24)
+        overlaps = trawl.checked_overlap(np.append(0.0, reaches))
+        return float(reaches[max(int(np.sum(overlaps[1:] < 1e-15 * overlaps[0])) - 1, 0)])
+
+    def fade(self, ages: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Return the share of the curve that is kept at each age before the data, and weights for its mean far back."""
+        if not self.period or ages.max() < 0.99 * self.length:
+            return np.ones(ages.shape), (ages == ages.max()) / np.sum(ages == ages.max())
+        scaled = (ages - self.settled) / self.period * 10 / _FADE - 5
+        bump = weights * np.exp(-(scaled**2))
+        return erfc(scaled) / 2, bump / bump.sum()
+
+
+class Births:
+    """The events that are born between two times, or else by the second, for the area of them that is alive later."""
+
+    def __init__(self, arrivals: Activity | None, calendar: Calendar, first: float | None, last: float) -> None:
+        self._arrivals, self._calendar, self._first, self._last = arrivals, calendar, first, last
+        self._past = Past.of(arrivals, calendar)
+        self._rules: dict[float, tuple[Floats, Floats, Curve, Floats, Floats]] = {}
+
+    def _rule(self, trawl: Trawl) -> tuple[Floats, Floats, Curve, Floats, Floats]:
+        """Return the edges of cells by age, their nodes, the curve there, and how it fades."""
+        past = self._past._replace(settled=self._past.settled + self._last - self._calendar.start)
+        reach = past.needed(trawl) if self._first is None else self._last - self._first
+        if reach not in self._rules:
+            edges = self._last - cell_edges(
+                functions_of_time(self._arrivals), self._calendar, self._last - reach, self._last
+            )
+            # Cells also crowd towards the youngest ages, where the trawl changes fastest.
+            edges = np.union1d(np.append(edges, 0.0), reach * 1.5 ** -np.arange(70))
+            if self._first is None and reach == past.length and not past.period:
+                edges = np.append(edges, 1.001 * edges[-1] + (self._calendar.step or 1.0))  # where it has settled
+            ages = edges[:-1, None] + np.outer(np.diff(edges), gauss(_ORDER)[0])
+            fading = past if self._first is None else Past(0.0, 0.0)
+            curve = Curve(self._arrivals, self._calendar, self._last - ages)
+            self._rules[reach] = edges, ages, curve, *fading.fade(ages, np.outer(np.diff(edges), gauss(_ORDER)[1]))
+        return self._rules[reach]
+
+    def _terms(self, arrivals: Activity | None, trawl: Trawl, later: float) -> tuple[Floats, Curve]:
+        """Return the part of the area that rests on each node."""
+        edges, ages, curve, kept, far = self._rule(trawl)
+        overlaps = trawl.checked_overlap(edges + later)
+        weights = _with_masses(
+            trawl.checked_survival(ages.ravel() + later).reshape(ages.shape) * gauss(_ORDER)[1], overlaps
+        )
+        if self._first is None:
+            weights = weights * kept + far * (overlaps[-1] + np.sum(weights * (1 - kept)))
+        return weights * np.exp(curve.log(arrivals)), curve
+
+    def area(self, arrivals: Activity | None, trawl: Trawl, later: float = 0.0) -> float:
+        """Return the area that is still alive, so much `later` than the last birth."""
+        return 0.0 if self._first == self._last else float(self._terms(arrivals, trawl, later)[0].sum())
+
+    def log_gradient(self, arrivals: Activity | None, trawl: Trawl) -> dict[str, float]:
+        """Return the derivatives of the log of `area` by the curve's parameters."""
+        terms, curve = self._terms(arrivals, trawl, 0.0)
+        return curve.pull(arrivals, terms / terms.sum())
+
+
+def _with_masses(weights: Floats, overlaps: Floats) -> Floats:
+    """Scale each cell's weights to the trawl's exact integral over it, so that a step in the trawl does no harm."""
+    totals = weights.sum(axis=1, keepdims=True)
+    shares = np.divide(weights, totals, out=np.full(weights.shape, 1 / weights.shape[1]), where=totals > 1e-300)
+    return shares * np.maximum(-np.diff(overlaps), 0.0)[:, None]
+
+
+class Areas(NamedTuple):
+    """Areas at the points of a grid. The last two have a row for each lag, counted back from the point."""
+
+    whole: Floats
+    #: What was born by the earlier time, and what was born since.
+    shared: Floats
+    fresh: Floats
+
+
+class _Grid:
+    """Equal steps from the start of a series, after as many steps of its past as a trawl needs."""
+
+    def __init__(self, arrivals: Activity | None, calendar: Calendar, step: float, points: int, lags: Ints) -> None:
+        self.arrivals, self.calendar, self.step, self.points, self.lags = arrivals, calendar, step, points, lags
+        cell = min(factor.cell_length(calendar) for factor in functions_of_time(arrivals))
+        self.order = 1 if cell == math.inf else min(5 + math.ceil(step / cell), 24)
+        self._past, self._curves = Past.of(arrivals, calendar), {}  # type: ignore[var-annotated]
+        self._kernel: tuple[Trawl, int, Floats, Floats] | None = None
+
+    def _weights(self, trawl: Trawl) -> tuple[int, Floats, Floats]:
+        """Return the steps of the past, the weights of a step's nodes by its age, and the area beyond each age."""
+        if self._kernel is None or self._kernel[0] != trawl:
+            before = math.ceil(self._past.needed(trawl) / self.step) + int(self.lags[-1]) + 1
+            if (before + self.points) * self.order > MAX_NODES:
+                raise LimitError(
+                    f"The arrival curve would be needed at more than {MAX_NODES:,} times, which is the limit. Use a "
+                    "longer step, or a shorter period."
+                )
+            overlaps = trawl.checked_overlap(np.arange(before + self.points + 1.0, dtype=np.float64) * self.step)
+            count = max(int(np.sum(overlaps[:-1] > 1e-16 * overlaps[0])), int(self.lags[-1]) + 1)
+            (nodes, spread), (points, crowded) = refined(self.order, max(self.order, _ORDER)), graded(self.order)
+            heights = trawl.checked_survival(self.step * (np.arange(count)[:, None] + nodes).ravel()).reshape(count, -1)
+            table = heights @ spread
+            table[0] = trawl.checked_survival(self.step * points) @ crowded
+            self._kernel = trawl, before, _with_masses(table, overlaps[: count + 1]), overlaps
+        return self._kernel[1:]
+
+    def areas(self, arrivals: Activity | None, trawl: Trawl) -> Areas:
+        before, table, overlaps = self._weights(trawl)
+        if before not in self._curves:  # a row for each step, by the point at its end, and a column by age
+            ages = self.step * np.add.outer(before - 1 - np.arange(before + self.points - 1), gauss(self.order)[0])
+            curve = Curve(self.arrivals, self.calendar, self.calendar.start - ages)
+            self._curves[before] = curve, *self._past.fade(ages[:before], gauss(self.order)[1])
+        curve, kept, far = self._curves[before]
+        values = np.exp(curve.log(arrivals))
+        level = float(np.sum(values[:before] * far))
+        values[:before] = level + kept * (values[:before] - level)
+        longest, points = int(self.lags[-1]), np.arange(before - 1, before - 1 + self.points)
+        by_age = np.array([values[points[0] - age : points[-1] + 1 - age] @ table[age] for age in range(longest)])
+        by_age = np.maximum(by_age, 0.0)
+        older = _convolve(values, table[longest:], points - longest) + level * overlaps[points + 1]
+        shared = np.cumsum(np.vstack([by_age, np.maximum(older, 0.0)])[::-1], axis=0)[::-1]
+        return Areas(shared[0], shared[self.lags], np.cumsum(by_age, axis=0)[self.lags - 1])
+
+
+def _convolve(values: Floats, table: Floats, rows: Ints) -> Floats:
+    """Return the sum over k of ``values[row - k] @ table[k]`` for consecutive rows."""
+    first = max(int(rows[0]) + 1 - len(table), 0)
+    values = np.pad(values[first : rows[-1] + 1], ((len(table) - 1 - int(rows[0]) + first, 0), (0, 0)))
+    if len(rows) * table.size < 3e7:  # a direct sum keeps the digits of an area that is far smaller than the others
+        return np.sum(
+            [np.convolve(column, weights, "valid") for column, weights in zip(values.T, table.T, strict=True)], axis=0
+        )
+    length = 2 ** len(values).bit_length()
+    spectrum = (np.fft.rfft(values, length, axis=0) * np.fft.rfft(table, length, axis=0)).sum(axis=1)
+    return np.fft.irfft(spectrum, length)[len(table) - 1 : len(values)]
+
+
+class AreaTable:
+    """The areas at the rows of sampled series, for some lags in steps, or else for the shortest step of its grid.
+
+    Under a seasonal curve alone, rows at one phase of the period share one point, in whichever series they lie.
+    """
+
+    def __init__(self, arrivals: Activity | None, data: Dataset, lags: Ints | None = None) -> None:
+        self.split = next((split for split in range(1, 13) if all(_are_whole(split * one.steps) for one in data)), 0)
+        if not self.split:
+            raise LimitError(
+                "An arrival curve needs snapshots that lie on a grid, though it may have gaps. Round their times."
+            )
+        step, lags = data.dt / self.split, np.ones(1, dtype=np.int64) if lags is None else lags * self.split
+        self._grids: list[_Grid] = []
+        #: For each series, the point of each of its steps.
+        self.points: list[Ints] = []
+        cycles: list[tuple[float, int]] = []  # when each periodic grid starts, and its first point
+        for series in data:
+            calendar, first = Calendar.of(series), sum(grid.points for grid in self._grids)
+            steps = np.arange(round((series.steps[-1] - series.steps[0]) * self.split) + 1)
+            if not (cycle := _cycle(arrivals, calendar, step)) or cycle > len(steps) * len(data):
+                self._grids.append(_Grid(arrivals, calendar, step, len(steps), lags))
+                self.points.append(first + steps)
+                continue
+            wall = float(calendar.wall(np.array([calendar.start]))[0])
+            if not (shared := [cycle for cycle in cycles if _are_whole(np.array([(wall - cycle[0]) / step]))]):
+                self._grids.append(_Grid(arrivals, calendar, step, cycle, lags))
+                cycles.append((wall, first))
+            began, first = [*shared, (wall, first)][0]
+            self.points.append(first + (steps + round((wall - began) / step)) % cycle)
+        self._steps = [np.rint((series.steps - series.steps[0]) * self.split).astype(np.int64) for series in data]
+
+    def steps_of(self, number: int, rows: Ints) -> Ints:
+        """Return the positions of some rows of a series among its steps."""
+        return self._steps[number][rows]
+
+    def points_of(self, number: int, rows: Ints) -> Ints:
+        """Return the points of some rows of a series."""
+        return self.points[number][self._steps[number][rows]]
+
+    def areas(self, arrivals: Activity | None, trawl: Trawl) -> Areas:
+        """Return the areas at all the points."""
+        parts = [grid.areas(arrivals, trawl) for grid in self._grids]
+        return (
+            parts[0]
+            if len(parts) == 1
+            else Areas(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
+        )
+
+
+def _are_whole(numbers: Floats) -> bool:
+    return bool((np.abs(numbers - np.rint(numbers)) < 1e-6).all())
+
+
+def _cycle(arrivals: Activity | None, calendar: Calendar, step: float) -> int:
+    """Return the number of steps after which the curve repeats exactly, or 0 if it does not."""
+    seasons = [factor for factor in functions_of_time(arrivals) if isinstance(factor, Seasonal)]
+    if len(seasons) < len(functions_of_time(arrivals)):
+        return 0
+    times = calendar.start + np.linspace(-Past.of(arrivals, calendar).length, calendar.duration, 2001)
+    periods = np.array([season.length(calendar.clock) for season in seasons]) / step
+    if not _are_whole(periods) or np.ptp(calendar.wall(times) - times) > 1e-6 * step:
+        return 0
+    return int(np.lcm.reduce(np.rint(periods).astype(np.int64)))

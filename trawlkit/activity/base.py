@@ -1,0 +1,254 @@
+"""The abstract activity, products of activities, and their values at fixed times."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import attrs
+import numpy as np
+
+from trawlkit.activity.calendar import Calendar
+from trawlkit.arrays import Array, Floats, first_true
+from trawlkit.data.dataset import Dataset
+from trawlkit.errors import LimitError, ModelError
+from trawlkit.parameters import Parametric, Range, Space
+
+#: The most cells into which an integral of an activity is cut.
+MAX_CELLS = 20_000_000
+#: A derived quantity, with its range.
+Quantities = dict[str, tuple[float, Range]]
+
+
+class Activity(Parametric, ABC):
+    """A positive multiplier m(t) of the arrival rates, or of the speed of time.
+
+    A subclass is an ``attrs.frozen`` class that declares its parameters with `parameter` and defines `multiplier`.
+    ``a * b`` is the product of two. `trawlkit.testing.check_activity` checks a subclass.
+
+    Attributes
+    ----------
+    resolution : float, optional
+        A length of time over which m is close to a cubic. The default is a two-thousandth of the data.
+    period : float, optional
+        Its period, if it has one. That helps to integrate it over the time before the data.
+
+    Examples
+    --------
+    >>> import attrs, numpy as np
+    >>> from trawlkit import Activity, parameter
+    >>> @attrs.frozen
+    ... class Opening(Activity):
+    ...     rush: float | None = parameter(lower=0)
+    ...
+    ...     def multiplier(self, times):
+    ...         return 1 + self.rush * np.exp(-np.abs(times) / 600)
+    >>> Opening(rush=2).multiplier(np.array([0.0])).tolist()
+    [3.0]
+    """
+
+    __slots__ = ()
+    resolution: Any = None
+    period: Any = None
+    #: Whether it depends on the series' own past, and so is no function of time alone.
+    is_history_dependent: ClassVar[bool] = False
+    #: Why it cannot fill a slot of a model, by the slot's name.
+    refusals: ClassVar[dict[str, str]] = {}
+
+    @abstractmethod
+    def multiplier(self, times: Floats) -> Floats:
+        """Return m at any times, also before the data.
+
+        Numeric times come as they are. Datetimes come as the time since 1970 by the local wall clock, in the data's
+        unit.
+        """
+
+    def breaks(self, first: float, last: float) -> Any:
+        """Return the times between two others at which m jumps or has a corner. By default there are none."""
+        return ()
+
+    def __mul__(self, other: Activity) -> Activity:
+        return Product((*self.factors, *other.factors)) if isinstance(other, Activity) else NotImplemented
+
+    @property
+    def name(self) -> str:
+        """The name that summaries show."""
+        return type(self).__name__
+
+    @property
+    def factors(self) -> tuple[Activity, ...]:
+        """The activities that this one is the product of."""
+        return (self,)
+
+    # What the built-in activities do in closed form
+
+    def for_data(self, data: Dataset) -> Self:
+        """Return the activity to fit to these data, or raise an error if they cannot show it."""
+        return self
+
+    @property
+    def opening(self) -> Any:
+        """The time at which a simulation starts by default, if it is not 0."""
+        return None
+
+    def started(self, data: Dataset) -> Self:
+        """Give a starting value to each parameter that has none."""
+        space = Space(self)
+        times = data.parts[0].times[:: len(data.parts[0]) // 100 + 1]
+        design = self.design(Calendar.of(data.parts[0]), times)
+        return space.first_valid(lambda trial: trial.log_multiplier(design))
+
+    def design(self, calendar: Calendar, times: Floats) -> Array:
+        """Return what `log_multiplier` needs to know of some times, which no parameter affects."""
+        return calendar.wall(times)
+
+    def log_multiplier(self, design: Array) -> Floats:
+        """Return log m, having checked `multiplier`."""
+        self._require_values()
+        with np.errstate(all="ignore"):
+            values = np.asarray(self.multiplier(design), dtype=float)
+        if values.shape != design.shape:
+            problem = f"shape {values.shape} for times of shape {design.shape}"
+        elif (position := first_true(~((values > 0) & (values < math.inf)))) is not None:
+            problem = f"{values[position]} at {design[position]:g}, in {self}"
+        else:
+            return np.log(values)
+        raise ModelError(f"{self.name}.multiplier returned {problem}. It must return a positive number for each time.")
+
+    def log_gradient(self, design: Array) -> Floats:
+        """Return the derivatives of log m, with a column for each parameter."""
+        columns = np.empty((len(design), len(self.ranges)))
+        for column, (name, allowed) in enumerate(self.ranges.items()):
+            position = allowed.to_line(self.params[name])
+            above, below = (self._replace({name: allowed.from_line(position + step)}) for step in (1e-5, -1e-5))
+            change = above.log_multiplier(design) - below.log_multiplier(design)
+            columns[:, column] = change / (2e-5 * allowed.slope(self.params[name]))
+        return columns
+
+    def cell_length(self, calendar: Calendar) -> float:
+        """Return a length of time over which m is close to a cubic; infinity if it is constant between its breaks."""
+        return (
+            self.resolution or (self.period and self.period / 128) or calendar.step or calendar.duration / 2000 or 1.0
+        )
+
+    def cell_breaks(self, calendar: Calendar, first: float, last: float) -> Floats:
+        """Return `breaks` in an engine's times."""
+        ends = np.array([first, last])
+        offsets = np.unique(calendar.wall(ends) - ends)
+        return np.subtract.outer(np.asarray(self.breaks(*calendar.wall(ends)), dtype=float), offsets).ravel()
+
+    def past(self, calendar: Calendar) -> tuple[float, float]:
+        """Return how long before the start it settles down, and the period with which it repeats before that, or 0."""
+        return 0.0, self.period or max(calendar.duration, 100 * self.cell_length(calendar))
+
+    def quantities(self, data: Dataset) -> Quantities:
+        """Return what a summary says of it, beyond its parameters."""
+        return {}
+
+
+@attrs.frozen(repr=False)
+class Product(Activity):
+    """The product of several activities, as ``a * b`` makes it."""
+
+    parts: tuple[Activity, ...]
+
+    def __attrs_post_init__(self) -> None:
+        names = [name for part in self.parts for name in part.ranges]
+        kinds = [type(part) for part in self.parts if part.is_history_dependent]
+        if len(set(names)) < len(names) or len(set(kinds)) < len(kinds):
+            raise ModelError(f"Two factors of {self} have a parameter of one name. Leave one out, or rename it.")
+
+    def __repr__(self) -> str:
+        return " * ".join(map(repr, self.parts))
+
+    @property
+    def name(self) -> str:
+        """The name that summaries show."""
+        return " * ".join(part.name for part in self.parts)
+
+    @property
+    def factors(self) -> tuple[Activity, ...]:
+        """The activities that this one is the product of."""
+        return self.parts
+
+    @property
+    def ranges(self) -> Mapping[str, Range]:
+        """The range of each parameter, by name."""
+        return {name: allowed for part in self.parts for name, allowed in part.ranges.items()}
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The value of each parameter by name, None where it is unset."""
+        return {name: value for part in self.parts for name, value in part.params.items()}
+
+    def _replace(self, params: Mapping[str, float | None]) -> Self:
+        return type(self)(tuple(part._replace(params) for part in self.parts))
+
+    def multiplier(self, times: Floats) -> Floats:
+        """Return the product of the factors' values."""
+        return np.prod([part.multiplier(times) for part in self.parts], axis=0)
+
+    def for_data(self, data: Dataset) -> Self:
+        """Return the product of the factors for these data."""
+        return type(self)(tuple(part.for_data(data) for part in self.parts))
+
+    def started(self, data: Dataset) -> Self:
+        """Give a starting value to each parameter that has none."""
+        return type(self)(tuple(part.started(data) for part in self.parts))
+
+    def _require_values(self) -> None:
+        for part in self.parts:
+            part._require_values()
+
+    def quantities(self, data: Dataset) -> Quantities:
+        """Return what a summary says of each factor."""
+        return {name: value for part in self.parts for name, value in part.quantities(data).items()}
+
+
+def functions_of_time(activity: Activity | None) -> list[Activity]:
+    """Return the factors that depend on time alone."""
+    return [factor for factor in (activity.factors if activity else ()) if not factor.is_history_dependent]
+
+
+def cell_edges(factors: list[Activity], calendar: Calendar, first: float, last: float) -> Floats:
+    """Cut a span of time into cells, in each of which every factor is smooth. The ends are among the edges."""
+    length = min((factor.cell_length(calendar) for factor in factors), default=math.inf)
+    if (last - first) / length > MAX_CELLS:
+        raise LimitError(
+            f"An activity that changes within {calendar.clock.say(length)} takes more than {MAX_CELLS:,} cells over "
+            f"{calendar.clock.say(last - first)}, which is the limit. Check that its period is in the data's unit."
+        )
+    edges = [np.linspace(first, last, max(math.ceil((last - first) / length), 1) + 1)]
+    edges += [factor.cell_breaks(calendar, first, last) for factor in factors]
+    edges += [calendar.shifts(first, last)] if length < math.inf else []
+    found = np.unique(np.concatenate(edges))
+    return found[(found >= first) & (found <= last)]
+
+
+class Curve:
+    """The part of an activity that depends on time alone, at fixed times and under any parameters."""
+
+    def __init__(self, activity: Activity | None, calendar: Calendar, times: Floats) -> None:
+        self.shape = times.shape
+        self._designs = [factor.design(calendar, times.ravel()) for factor in functions_of_time(activity)]
+
+    def log(self, activity: Activity | None) -> Floats:
+        """Return log m."""
+        total = np.zeros(math.prod(self.shape))
+        for factor, design in zip(functions_of_time(activity), self._designs, strict=True):
+            total += factor.log_multiplier(design)
+        return total.reshape(self.shape)
+
+    def gradients(self, activity: Activity | None, rows: slice = slice(None)) -> dict[str, Floats]:
+        """Return the derivative of log m by each parameter, at the flattened times."""
+        pairs = zip(functions_of_time(activity), self._designs, strict=True)
+        tables = [(factor.ranges, factor.log_gradient(design[rows])) for factor, design in pairs]
+        return {name: table[:, column] for names, table in tables for column, name in enumerate(names)}
+
+    def pull(self, activity: Activity | None, weights: Floats) -> dict[str, float]:
+        """Return the derivatives of the sum of ``weights * log m``."""
+        pairs = zip(functions_of_time(activity), self._designs, strict=True)
+        sums = [(factor.ranges, weights.ravel() @ factor.log_gradient(design)) for factor, design in pairs]
+        return {name: slope for names, slopes in sums for name, slope in zip(names, slopes.tolist(), strict=True)}

@@ -1,0 +1,91 @@
+"""What an activity needs to know of a series' times: their dates, and whether the rows are snapshots."""
+
+from __future__ import annotations
+
+import datetime
+import math
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Floats
+from trawlkit.data.horizons import times_after
+from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.series import Observed
+from trawlkit.data.time.clock import Clock
+
+
+@attrs.frozen(eq=False)
+class Calendar:
+    """The time axis of one series.
+
+    Engines count a sampled series' time in equal steps. Its real times stray from those where it steps by months, or
+    by days across a change of daylight saving.
+    """
+
+    clock: Clock
+    #: When observation starts, and how long it lasts.
+    start: float
+    duration: float
+    #: The step, if the rows are snapshots.
+    step: float | None = None
+    #: Some times in equal steps, and the real times that they stand for.
+    knots: tuple[Floats, Floats] | None = None
+
+    @classmethod
+    def of(cls, series: Observed, ahead: float = 0.0) -> Calendar:
+        """Describe a series, and so long after its end."""
+        start = float(series.times[0])
+        if not isinstance(series, SampledSeries):
+            return cls(series.clock, start, series.duration)
+        grid, knots = series.grid_times, None
+        if isinstance(series.labels, pd.DatetimeIndex) or not np.allclose(grid, series.times, 0, 1e-9 * series.dt):
+            # Dates have to be counted out one by one, and only days and months need that.
+            is_daily = series.clock.is_dated and series.dt * series.clock.seconds > 86_399
+            future = series.dt * np.arange(1, (math.ceil(ahead / series.dt) + 1) * is_daily)
+            real = series.clock.times(times_after(series, future.tolist())) if len(future) else future
+            knots = np.append(grid, grid[-1] + future), np.append(series.times, real)
+        return cls(series.clock, start, float(grid[-1] - start), series.dt, knots)
+
+    @property
+    def end(self) -> float:
+        """When observation stops."""
+        return self.start + self.duration
+
+    def real(self, times: Floats) -> Floats:
+        """Convert an engine's times to real ones."""
+        return times if self.knots is None else times + np.interp(times, self.knots[0], self.knots[1] - self.knots[0])
+
+    def from_real(self, times: Floats) -> Floats:
+        """Invert `real`."""
+        return times if self.knots is None else times + np.interp(times, self.knots[1], self.knots[0] - self.knots[1])
+
+    def wall(self, times: Floats) -> Floats:
+        """Return numeric times as they are, and datetimes as the time since 1970 by the local wall clock."""
+        origin, real = self.clock.origin, self.real(times)
+        if not self.clock.is_dated:
+            return real + (origin or 0)
+        if isinstance(origin, pd.Timedelta):
+            return real + origin.total_seconds() / self.clock.seconds
+        return real + (origin.timestamp() + self._offsets(real)) / self.clock.seconds
+
+    def _offsets(self, real: Floats) -> Floats | float:
+        """Return how many seconds the wall clock is ahead of UTC."""
+        origin = self.clock.origin
+        if origin.tz is None or isinstance(origin.tz, datetime.timezone):
+            return origin.utcoffset().total_seconds() if origin.tz else 0.0
+        seconds = np.floor(origin.timestamp() + real * self.clock.seconds).clip(-9e9, 9e9).astype(np.int64)
+        stamps = pd.DatetimeIndex(seconds.view("datetime64[s]"), tz="UTC")
+        return (stamps.tz_convert(origin.tz).tz_localize(None).asi8 - seconds).astype(float)
+
+    def shifts(self, first: float, last: float) -> Floats:
+        """Return the times between two others at which the wall clock is put forward or back."""
+        if not isinstance(self.clock.origin, pd.Timestamp) or np.ndim(self._offsets(np.zeros(1))) == 0:
+            return np.empty(0)
+        day, epoch = 86_400 / self.clock.seconds, self.clock.origin.timestamp() / self.clock.seconds
+        days = np.arange(math.floor((first + epoch) / day), math.ceil((last + epoch) / day) + 1) * day - epoch
+        quarters = (days[:-1][np.diff(self._offsets(days)) != 0, None] + np.linspace(0, day, 97)).ravel()
+        changes = np.diff(self._offsets(quarters + day / 1e4)) != 0
+        found = self.from_real(quarters[1:][changes])
+        return found[(found > first) & (found < last)]

@@ -1,0 +1,217 @@
+"""A clock and an arrival curve along one event path: their values at the jumps, and their integrals between."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from trawlkit.activity.base import Activity, Curve, cell_edges, functions_of_time
+from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.excitation import excitation_of
+from trawlkit.activity.kernels import decayed_sums
+from trawlkit.activity.quadrature import exponential_weights, gauss
+from trawlkit.arrays import Bools, Floats, Ints
+from trawlkit.data.events import EventPath
+
+_ORDER = 5
+
+
+class Timing(NamedTuple):
+    """What a `Schedule` comes to under some parameters. What the model does not have is None."""
+
+    #: The length of each spell on the clock, and the integral over it of the arrival curve times the speed.
+    spells: Floats
+    exposures: Floats
+    #: At the end of each spell, before any jump then: the speed of the clock, and the log of the arrival curve.
+    speeds: Floats | None
+    log_arrivals: Floats | None
+    #: The self-exciting factor of those speeds.
+    excitation: Floats | None
+
+
+class Schedule:
+    """Increasing times, some of which are jumps, for evaluation under one clock and arrival curve after another.
+
+    The spells between the times are cut into cells in which the curves are smooth, and each cell has a few nodes.
+    `excited` holds the sums of a self-exciting clock at the first time.
+    """
+
+    def __init__(
+        self,
+        clock: Activity | None,
+        arrivals: Activity | None,
+        calendar: Calendar,
+        times: Floats,
+        is_jump: Bools,
+        excited: Floats | None = None,
+    ) -> None:
+        factors, edges = functions_of_time(clock) + functions_of_time(arrivals), times
+        #: Where each time lies among the edges of the cells. None if the cells are the spells.
+        self._places: Ints | None = None
+        if factors:
+            extra = np.setdiff1d(cell_edges(factors, calendar, times[0], times[-1]), times)
+            self._places = np.arange(len(times)) + np.searchsorted(extra, times)
+            edges = np.insert(times, np.searchsorted(times, extra), extra)
+            is_jump = np.insert(is_jump, np.searchsorted(times, extra), False)
+        order = _ORDER if any(factor.cell_length(calendar) < math.inf for factor in factors) else 1
+        self._edges, self._is_jump, self._weights = edges, is_jump, gauss(order)[1]
+        if factors:
+            nodes = edges[:-1, None] + np.outer(np.diff(edges), gauss(order)[0])
+            self._at_nodes = Curve(clock, calendar, nodes), Curve(arrivals, calendar, nodes)
+            self._at_times = Curve(clock, calendar, times[1:]), Curve(arrivals, calendar, times[1:])
+        self._sums, self._shares = None, None
+        if excitation := excitation_of(clock):
+            self._timescales = np.array(excitation.timescales)
+            first = np.zeros(len(self._timescales)) if excited is None else excited
+            self._sums = decayed_sums(edges, is_jump, self._timescales, first)
+            if order > 1:  # how much clock time a unit of each weight puts at each node
+                decays = np.divide.outer(np.diff(edges), self._timescales)
+                shares = (self._sums[:-1] + is_jump[:-1, None])[:, :, None] * exponential_weights(order, decays)
+                self._shares = np.ascontiguousarray(shares.transpose(0, 2, 1))
+
+    @classmethod
+    def of(
+        cls, clock: Activity | None, arrivals: Activity | None, path: EventPath, calendar: Calendar | None = None
+    ) -> Schedule:
+        """Follow a whole path, with a spell after each row."""
+        is_jump = np.ones(len(path) + 1, dtype=bool)
+        is_jump[[0, -1]] = False
+        return cls(clock, arrivals, calendar or Calendar.of(path), np.append(path.times, path.end), is_jump)
+
+    def excited_after(self, position: int) -> Floats | None:
+        """Return the sums of a self-exciting clock just after one of the times."""
+        edge = position if self._places is None else self._places[position]
+        return None if self._sums is None else self._sums[edge] + self._is_jump[edge]
+
+    def _at_ends(self, by_edge: Floats) -> Floats:
+        return by_edge[1:] if self._places is None else by_edge[self._places[1:]]
+
+    def _clock_time(self, clock: Activity | None) -> Floats:
+        """Return the time at each node by the self-exciting factor alone, a row for each cell."""
+        elapsed = np.diff(self._edges)[:, None]
+        elapsed = elapsed * self._weights if len(self._weights) > 1 else elapsed
+        if excitation := excitation_of(clock):
+            assert self._sums is not None
+            weights = np.array(excitation.weights)
+            if self._shares is not None:
+                return elapsed + self._shares @ weights
+            # What the sums lose over a cell is what they add to the clock.
+            left = self._sums @ weights
+            gained = left[:-1] - left[1:]
+            np.add(gained, weights.sum(), out=gained, where=self._is_jump[:-1])
+            elapsed[:, 0] += np.maximum(gained, 0.0, out=gained)
+        return elapsed
+
+    def timing(self, clock: Activity | None, arrivals: Activity | None) -> Timing:
+        """Evaluate the schedule."""
+        elapsed, factor = self._clock_time(clock), None
+        if excitation := excitation_of(clock):
+            factor = self._at_ends(self._sums @ (np.array(excitation.weights) / self._timescales))
+            factor += 1
+        if self._places is None:
+            return Timing(elapsed[:, 0], elapsed[:, 0], factor, None, factor)
+        elapsed = elapsed * np.exp(self._at_nodes[0].log(clock))
+        exposures = elapsed * np.exp(self._at_nodes[1].log(arrivals))
+        spells, exposures = (np.add.reduceat(cells.sum(axis=1), self._places[:-1]) for cells in (elapsed, exposures))
+        speeds = clock and np.exp(self._at_times[0].log(clock)) * (1.0 if factor is None else factor)
+        return Timing(np.maximum(spells, 0.0), exposures, speeds, arrivals and self._at_times[1].log(arrivals), factor)  # type: ignore[arg-type]
+
+    def score(
+        self,
+        clock: Activity | None,
+        arrivals: Activity | None,
+        timing: Timing,
+        leaving: Floats,
+        rate: float,
+        arrived: Floats,
+    ) -> dict[str, float]:
+        """Return the derivatives, by the parameters of both activities, of a whole path's
+
+            Σ log speed + Σ arrived * log arrival - Σ leaving * spells - rate * Σ exposures,
+
+        whose first two sums are over the jumps. `leaving` is used up.
+        """
+        found: dict[str, dict[str, float]] = {"clock": {}, "arrivals": {}}
+        if self._places is None:
+            costs = np.add(leaving, rate, out=leaving)[:, None]
+        else:
+            speeds, arriving = np.exp(self._at_nodes[0].log(clock)), rate * np.exp(self._at_nodes[1].log(arrivals))
+            costs = speeds * (np.repeat(leaving, np.diff(self._places))[:, None] + arriving)
+            elapsed, at_jumps = self._clock_time(clock), (np.append(np.ones(len(arrived)), 0), np.append(arrived, 0))
+            parts = zip(found, (clock, arrivals), at_jumps, (costs, speeds * arriving), strict=True)
+            for number, (slot, activity, gains, losses) in enumerate(parts):
+                lost = self._at_nodes[number].pull(activity, losses * elapsed)
+                found[slot] = {
+                    name: gain - lost[name] for name, gain in self._at_times[number].pull(activity, gains).items()
+                }
+        if excitation := excitation_of(clock):
+            assert self._sums is not None
+            assert timing.excitation is not None
+            by_edge = np.zeros(len(self._edges))
+            by_edge[slice(1, -1) if self._places is None else self._places[1:-1]] = 1 / timing.excitation[:-1]
+            slopes = by_edge @ self._sums / self._timescales
+            if self._shares is not None:
+                slopes -= np.tensordot(costs, self._shares, 2)
+            else:
+                by_edge[:-1], by_edge[-1] = costs[:, 0], 0.0
+                by_edge[1:] -= costs[:, 0]
+                slopes -= by_edge @ self._sums + costs[:, 0].sum(where=self._is_jump[:-1])
+            found["clock"] |= zip(excitation.ranges, slopes.tolist(), strict=True)
+        return {
+            f"{slot}.{name}": slope for slot, slopes_by_name in found.items() for name, slope in slopes_by_name.items()
+        }
+
+    def gradients(
+        self, clock: Activity | None, arrivals: Activity | None, timing: Timing, rows: slice
+    ) -> dict[str, Floats]:
+        """Return the derivatives of the log speed and of the log arrival curve, at the ends of some spells."""
+        found: dict[str, Floats] = {}
+        if self._places is not None:
+            for slot, activity, curve in zip(("clock", "arrivals"), (clock, arrivals), self._at_times, strict=True):
+                found |= {f"{slot}.{name}": column for name, column in curve.gradients(activity, rows).items()}
+        if excitation := excitation_of(clock):
+            assert self._sums is not None
+            assert timing.excitation is not None
+            table = self._at_ends(self._sums)[rows] / self._timescales / timing.excitation[rows, None]
+            found |= {f"clock.{name}": table[:, k] for k, name in enumerate(excitation.ranges)}
+        return found
+
+
+class Stopwatch:
+    """Follows a clock and an arrival curve as jumps come in, and answers queries between them."""
+
+    def __init__(self, clock: Activity | None, arrivals: Activity | None, calendar: Calendar) -> None:
+        self._activities, self._calendar, self.time = (clock, arrivals), calendar, calendar.start
+        #: At the last jump: the clock's time, the exposure, the sum of the log speeds, and the excitation.
+        self._totals = np.array([calendar.start, 0.0, 0.0])
+        self.excited: Floats | None = None
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return copy.copy(self)  # nothing in it changes in place
+
+    def feed(self, times: Floats, done: Ints, at: Floats) -> tuple[Readings, Readings]:
+        """Take in jumps, and queries at the times `at`, each after `done` of the jumps. Read at both."""
+        is_jump = np.insert(np.ones(len(times), dtype=bool), done, False)
+        merged = np.append(self.time, np.insert(times, done, at))
+        schedule = Schedule(*self._activities, self._calendar, merged, np.append(False, is_jump), self.excited)
+        timing = schedule.timing(*self._activities)
+        speeds = np.ones(len(is_jump)) if timing.speeds is None else timing.speeds
+        totals = self._totals[:, None] + np.cumsum([timing.spells, timing.exposures, np.log(speeds) * is_jump], axis=1)
+        table = np.vstack([totals, speeds, np.exp(0 * speeds if timing.log_arrivals is None else timing.log_arrivals)])
+        if len(times):
+            last = int(np.flatnonzero(is_jump)[-1])
+            self.time, self._totals, self.excited = times[-1], totals[:, last], schedule.excited_after(last + 1)
+        return Readings(*np.ascontiguousarray(table[:, is_jump])), Readings(*np.ascontiguousarray(table[:, ~is_jump]))
+
+
+class Readings(NamedTuple):
+    """A `Stopwatch` at some times: three running totals, and the values of the two activities."""
+
+    clock_times: Floats
+    exposures: Floats
+    log_speeds: Floats
+    speeds: Floats
+    arrivals: Floats

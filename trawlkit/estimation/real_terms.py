@@ -1,0 +1,69 @@
+"""The derived quantities of a model whose rates may change, in real time and averaged over its data."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from trawlkit.activity.areas import AreaTable
+from trawlkit.activity.base import Quantities
+from trawlkit.activity.excitation import excitation_of
+from trawlkit.activity.schedule import Schedule
+from trawlkit.data.dataset import Dataset
+from trawlkit.parameters import POSITIVE, Range
+from trawlkit.process import Process
+
+
+class RealTerms:
+    """Gives the quantities that a summary shows, for any member of one family on one set of data."""
+
+    def __init__(self, process: Process, data: Dataset) -> None:
+        self._process, self._data = process, data
+
+    @cached_property
+    def _schedules(self) -> list[Schedule]:
+        return [Schedule.of(self._process.clock, self._process.arrivals, path) for path in self._data]
+
+    @cached_property
+    def _table(self) -> AreaTable:
+        return AreaTable(self._process.arrivals, self._data)
+
+    def __call__(self, process: Process) -> Quantities:
+        """Return the quantities, each with its range."""
+        found = process.plain.quantities(self._data.parts[0].tick or 1.0)
+        if not process.activities:
+            return found
+        factors = self._along_paths(process, found) if self._data.is_events else self._at_rows(process)
+        for name in ("mean", "variance", "mean_hidden_count", "noise_variance") * (not process.has_steady_law):
+            if name not in factors:
+                found.pop(name, None)
+        found = {name: (value * factors.get(name, 1.0), allowed) for name, (value, allowed) in found.items()}
+        for slot, activity in process.activities.items():
+            found |= {f"{slot}.{name}": value for name, value in activity.quantities(self._data).items()}
+        return found
+
+    def _at_rows(self, process: Process) -> dict[str, float]:
+        """Return the factors by which the curve changes some quantities."""
+        whole = self._table.areas(process.arrivals, process.trawl).whole
+        rows = [self._table.points_of(number, series.observed()[0]) for number, series in enumerate(self._data)]
+        return dict.fromkeys(
+            ("mean", "mean_hidden_count"), float(whole[np.concatenate(rows)].mean()) / process.trawl.area()
+        )
+
+    def _along_paths(self, process: Process, found: Quantities) -> dict[str, float]:
+        """Return the factors by which the activities change some quantities, and add those of the clock to `found`."""
+        elapsed = exposure = calm = 0.0
+        for schedule in self._schedules:
+            timing = schedule.timing(process.clock, process.arrivals)
+            elapsed, exposure = elapsed + float(timing.spells.sum()), exposure + float(timing.exposures.sum())
+            calm += 0.0 if timing.excitation is None else float((1 / timing.excitation[:-1]).sum())
+        duration, total = self._data.duration or math.nan, process.basis.checked_total()
+        found["arrival_rate"] = total * exposure / duration, POSITIVE
+        if process.clock is not None:
+            found["mean_speed"] = elapsed / duration, POSITIVE
+        if excitation_of(process.clock):
+            found["excited_share"] = 1 - calm / max(self._data.nobs, 1), Range(0, 1)
+        rates = dict.fromkeys(("efficient_variance_rate", "drift"), exposure / duration)
+        return rates | {"half_life": duration / (elapsed or math.nan)}

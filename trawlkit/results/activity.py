@@ -1,0 +1,165 @@
+"""A fit's activities over its data, with bands by the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from trawlkit.activity.areas import AreaTable
+from trawlkit.activity.base import Curve
+from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.curves import Seasonal
+from trawlkit.activity.schedule import Stopwatch
+from trawlkit.arrays import Floats, Ints
+from trawlkit.data.dataset import Dataset
+from trawlkit.errors import ModelError
+from trawlkit.estimation.estimate import Estimate
+from trawlkit.filtering.filter import hidden_counts
+from trawlkit.process import Process
+
+_BINS, _PHASES = 200, 48
+
+
+def with_band(fit: Estimate, curve: Callable[[Process], Floats], alpha: float) -> pd.DataFrame:
+    """Return a positive function of the model at the estimates, with a pointwise interval that is built in logs."""
+    space, centre = fit.space, curve(fit.model)
+    with np.errstate(all="ignore"):
+        slopes = [
+            np.log(curve(space.at(space.origin + step)) / curve(space.at(space.origin - step))) / 2e-5
+            for step in 1e-5 * np.eye(len(space.ranges))
+        ]
+        table = np.reshape(slopes, (-1, len(centre)))
+        errors = np.sqrt(np.maximum((table * (fit.position_covariance @ table)).sum(axis=0), 0.0))
+        if fit.information is not None:  # no band where it depends on what the data leave open
+            errors[np.linalg.norm(fit.information.flat_directions.T @ table, axis=0) > 0.1 * errors] = np.nan
+        reach = np.exp(fit.critical_value(alpha) * errors)
+    return pd.DataFrame({"estimate": centre, "lower": centre / reach, "upper": centre * reach})
+
+
+def _require_activities(fit: Estimate) -> None:
+    if not fit.model.activities:
+        raise ModelError(f"{fit.model.name} has constant rates. Give the model a clock= or arrivals=.")
+
+
+def activity(fit: Estimate, alpha: float = 0.05, *, series: int | str = 0) -> pd.DataFrame:
+    """Return the multipliers at each row: the speed of the clock just after it, and the arrival curve.
+
+    Parameters
+    ----------
+    alpha : float
+        One less the level of the pointwise intervals.
+    series : int or str
+        Which series of a list, by position or by label.
+
+    Returns
+    -------
+    DataFrame
+        Under ``clock``, ``arrivals`` or both, the columns ``estimate``, ``lower`` and ``upper``.
+    """
+    _require_activities(fit)
+    data = fit.dataset.pick(series)
+    calendar, times = Calendar.of(data), getattr(data, "grid_times", data.times)
+    curve = Curve(fit.model.arrivals, calendar, times)
+
+    def speeds(model: Process) -> Floats:
+        return Stopwatch(model.clock, None, calendar).feed(times[1:], np.arange(len(times)), times)[1].speeds
+
+    curves: dict[str, Callable[[Process], Floats]] = {
+        "clock": speeds,
+        "arrivals": lambda model: np.exp(curve.log(model.arrivals)),
+    }
+    return pd.concat({slot: with_band(fit, curves[slot], alpha) for slot in fit.model.activities}, axis=1).set_axis(
+        data.index
+    )
+
+
+class Binned:
+    """The data in bins: of the time of one series, or of the longest period if the curves only repeat."""
+
+    def __init__(self, fit: Estimate, series: int | str) -> None:
+        _require_activities(fit)
+        factors = [factor for one in fit.model.activities.values() for factor in one.factors]
+        periods = [factor.length(fit.dataset.clock) for factor in factors if isinstance(factor, Seasonal)]
+        longest = max(periods, default=0.0)
+        repeats = len(periods) == len(factors) and all(
+            abs(longest / one - round(longest / one)) < 1e-9 for one in periods
+        )
+        #: The period that the bins divide, or 0 if they divide the time of one series.
+        self.period = longest if repeats and fit.dataset.duration > 2 * longest else 0.0
+        self.data = fit.dataset if self.period else Dataset((fit.dataset.pick(series),), False)
+        self._fit, self._calendars, step = fit, [Calendar.of(part) for part in self.data], fit.dataset.time_scale.step
+        span, self._start = (
+            self.period or self.data.duration + (step or 0),
+            0.0 if self.period else self._calendars[0].start,
+        )
+        most = min(_PHASES * round(longest / min(periods)), 4 * _BINS) if self.period else _BINS
+        self._count = max(min(most, round(span / step) if step else self.data.nobs // 10), 1)
+        self._width = span / self._count
+        #: The start of each bin. For snapshots, that of its first step.
+        self.edges = self._start + self._width * np.arange(self._count + 1)
+
+    def _bins(self, calendar: Calendar, times: Floats) -> Ints:
+        elapsed = calendar.wall(times) if self.period else times - self._start
+        bins = np.floor(elapsed / self._width + 1e-6).astype(np.int64)
+        return bins % self._count if self.period else np.minimum(bins, self._count - 1)
+
+    def _average(self, times: list[Floats], totals: Iterable[Any], weights: Iterable[Any]) -> Floats:
+        bins = np.concatenate([self._bins(*pair) for pair in zip(self._calendars, times, strict=True)])
+        top, bottom = (np.bincount(bins, np.concatenate(list(terms)), self._count) for terms in (totals, weights))
+        return top / np.where(bottom > 0, bottom, np.nan)
+
+    def arrival_rates(self, alpha: float) -> tuple[Floats, pd.DataFrame]:
+        """Return the rate of the arrivals that the smoother finds in event paths, and the fitted rate."""
+        cuts = []
+        for calendar in self._calendars:
+            offset = -float(calendar.wall(np.array([calendar.start]))[0]) % self._width if self.period else 0.0
+            cuts.append(
+                np.union1d(
+                    calendar.start + np.arange(offset, calendar.duration, self._width), [calendar.start, calendar.end]
+                )
+            )
+        middles, lengths, arrived = [(cut[1:] + cut[:-1]) / 2 for cut in cuts], [np.diff(cut) for cut in cuts], []
+        for smoothed, cut in zip(hidden_counts(self._fit.model, self.data, smooth=True), cuts, strict=True):
+            arrived.append(
+                np.histogram(smoothed.data.times[1:], cut, weights=smoothed.arrival_probability.to_numpy())[0]
+            )
+
+        def fitted(model: Process) -> Floats:
+            exposures = [
+                np.diff(
+                    Stopwatch(model.clock, model.arrivals, calendar)
+                    .feed(path.times[1:], path.rows_at(cut), cut)[1]
+                    .exposures
+                )
+                for path, calendar, cut in zip(self.data, self._calendars, cuts, strict=True)
+            ]
+            return model.basis.checked_total() * self._average(middles, exposures, lengths)
+
+        return self._average(middles, arrived, lengths), with_band(self._fit, fitted, alpha)
+
+    def levels(self, alpha: float) -> tuple[Floats, Floats, pd.DataFrame]:
+        """Return the mean of sampled values, their fitted mean, and the level at which the arrivals would hold them.
+
+        If events have both signs, these are of the squared distance from the fitted mean.
+        """
+        fit, rows = self._fit, [series.observed()[0] for series in self.data]
+        times = [series.grid_times[some] for series, some in zip(self.data, rows, strict=True)]
+        ones, order = [np.ones(len(some)) for some in rows], 2 if fit.model.basis.is_two_sided else 1
+        table = AreaTable(fit.model.arrivals, self.data)
+        whole = table.areas(fit.model.arrivals, fit.model.trawl).whole
+        areas = [whole[table.points_of(number, some)] for number, some in enumerate(rows)]
+        values = [
+            np.abs(series.values[some] - (order - 1) * area * fit.model.basis.moment(1)) ** order
+            for series, some, area in zip(self.data, rows, areas, strict=True)
+        ]
+        curves = [Curve(fit.model.arrivals, *pair) for pair in zip(self._calendars, times, strict=True)]
+
+        def sustained(model: Process) -> Floats:
+            multipliers = self._average(times, (np.exp(curve.log(model.arrivals)) for curve in curves), ones)
+            return abs(model.basis.moment(order)) * model.trawl.area() * multipliers
+
+        mean = abs(fit.model.basis.moment(order)) * self._average(times, areas, ones)
+        return self._average(times, values, ones), mean, with_band(fit, sustained, alpha)

@@ -1,0 +1,133 @@
+"""Simulation under a clock or an arrival curve.
+
+Arrivals are proposed at the curve's highest rate, and thinned. They and their lifetimes are drawn in the clock's time,
+and a walk through them in order finds their real times. The curves enter as the polynomials that the likelihood uses.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from trawlkit.activity.areas import Births, Past
+from trawlkit.activity.base import Activity, Curve, cell_edges, functions_of_time
+from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.excitation import excitation_of
+from trawlkit.activity.quadrature import gauss
+from trawlkit.arrays import Floats, Ints
+from trawlkit.data.events import EventPath
+from trawlkit.data.hidden_events import ARRIVAL, DEPARTURE, PERMANENT
+from trawlkit.errors import LimitError
+from trawlkit.process import Process
+from trawlkit.simulation.paths import assemble_path, check_duration, require_few_events
+from trawlkit.simulation.varying_kernels import Curves, walk
+from trawlkit.trawls.quadrature import invert
+
+_ORDER = 8
+# A smooth curve rises between its nodes by far less than this factor.
+_MARGIN = 1.05
+
+
+def _at_nodes(activity: Activity | None, calendar: Calendar, edges: Floats) -> Floats:
+    """Return a curve at the nodes of each cell, of which one is enough where it is constant."""
+    is_smooth = any(factor.cell_length(calendar) < math.inf for factor in functions_of_time(activity))
+    nodes = edges[:-1, None] + np.outer(np.diff(edges), gauss(_ORDER if is_smooth else 1)[0])
+    return np.exp(Curve(activity, calendar, nodes).log(activity))
+
+
+def _polynomials(values: Floats) -> Floats:
+    return values @ np.linalg.inv(np.vander(gauss(values.shape[1])[0], increasing=True)).T
+
+
+class Simulator:
+    """Simulates one process over one window of time, as often as it is asked."""
+
+    def __init__(self, process: Process, calendar: Calendar, start: float, duration: float) -> None:
+        check_duration(duration)
+        process._require_values()
+        self.process, self.calendar, self.start, self.end = process, calendar, start, start + duration
+        edges = cell_edges(
+            functions_of_time(process.clock) + functions_of_time(process.arrivals), calendar, start, self.end
+        )
+        speeds, arrivals = (_at_nodes(activity, calendar, edges) for activity in (process.clock, process.arrivals))
+        highest = float(arrivals.max()) * (_MARGIN if arrivals.shape[1] > 1 else 1.0)
+        excitation, total = excitation_of(process.clock), process.basis.checked_total()
+        timescales, weights = (np.array(getattr(excitation, name, ()), float) for name in ("timescales", "weights"))
+        self._curves = Curves(edges, _polynomials(speeds), _polynomials(arrivals / highest), timescales, weights)
+        by_cell = np.diff(edges) * (speeds @ gauss(speeds.shape[1])[1])
+        jump_rate = (
+            (2 - process.permanent_share) * total * (by_cell @ arrivals @ gauss(arrivals.shape[1])[1]) / duration
+        )
+        if (branching := jump_rate * weights.sum()) >= 1:
+            raise LimitError(
+                f"The clock is explosive: each jump excites {branching:.3g} more on average, so their rate grows "
+                "without "
+                "bound. Use lower weights or rates, or for a fit leave out the longest timescale."
+            )
+        self._rate = total * highest
+        self._expected = self._rate * by_cell.sum() / (1 - branching)
+        require_few_events(self._expected)
+
+    def _alive_at_start(self, rng: np.random.Generator) -> tuple[Ints, Floats]:
+        """Draw the sizes and the remaining lives of the first events, by thinning a stationary state by age."""
+        process, trawl, arrivals = self.process, self.process.trawl, self.process.arrivals
+        fleeting = (1 - process.permanent_share) * process.basis.checked_total()
+        if trawl.memoryless or arrivals is None:
+            area = (
+                trawl.area()
+                if arrivals is None
+                else Births(arrivals, self.calendar, None, self.start).area(arrivals, trawl)
+            )
+            require_few_events(fleeting * area)
+            count = rng.poisson(fleeting * area)
+            return process.basis.draw_sizes(count, rng), trawl.draw_remaining(count, rng)
+        past = Past.of(arrivals, self.calendar)
+        reach = past.needed(trawl) + (self.calendar.step or 1.0)
+        edges = cell_edges(functions_of_time(arrivals), self.calendar, self.start - reach, self.start)
+        highest = _MARGIN * float(_at_nodes(arrivals, self.calendar, edges).max())
+        require_few_events(fleeting * highest * trawl.area())
+        ages = trawl.draw_remaining(rng.poisson(fleeting * highest * trawl.area()), rng)
+        # Far back, all that matters of a birth is its phase, and that is uniform.
+        births = self.start - np.where(ages > reach, reach - past.period * rng.random(len(ages)), ages)
+        ages = ages[highest * rng.random(len(ages)) < np.exp(Curve(arrivals, self.calendar, births).log(arrivals))]
+        lives = invert(trawl.checked_survival, (1 - rng.random(len(ages))) * trawl.checked_survival(ages))
+        return process.basis.draw_sizes(len(ages), rng), np.where(lives > ages, lives - ages, ages)
+
+    def _proposals(self, count: int, rng: np.random.Generator) -> Floats:
+        lives = self.process.trawl.draw_lifetimes(count, rng)
+        if share := self.process.permanent_share:
+            lives[rng.random(count) < share] = np.inf
+        return np.column_stack([rng.exponential(1 / self._rate, count), lives, rng.random(count)])
+
+    def path(
+        self,
+        rng: np.random.Generator,
+        alive: Ints | None = None,
+        first_value: int | None = None,
+        excited: Floats | None = None,
+    ) -> EventPath:
+        """Simulate one path. By default the sizes `alive` and the clock's `excited` sums are those of a new series."""
+        alive, lives = (
+            self._alive_at_start(rng) if alive is None else (alive, self.process.trawl.draw_remaining(len(alive), rng))
+        )
+        draws, more, count = (
+            np.repeat(lives[:, None], 3, axis=1),
+            int(1.2 * self._expected + 5 * math.sqrt(self._expected)) + 20,
+            -1,
+        )
+        while count < 0:
+            require_few_events(len(draws) + more)
+            draws, more = np.vstack([draws, self._proposals(more, rng)]), 2 * more
+            times, events = np.empty(2 * len(draws)), np.empty(2 * len(draws), dtype=np.int64)
+            sums = np.zeros(len(self._curves.weights)) if excited is None else excited.copy()
+            count = walk(self._curves, sums, len(alive), draws, times, events)
+        times, events = times[:count], events[:count]
+        sizes, came = np.zeros(len(draws), dtype=np.int64), events[events >= 0]
+        sizes[: len(alive)], sizes[came] = alive, self.process.basis.draw_sizes(len(came), rng)
+        first = alive.sum() if first_value is None else first_value
+        values = np.cumsum(np.append(first, np.where(events >= 0, sizes[events], -sizes[~events])))
+        is_permanent = np.isinf(draws[events, 1]) & bool(self.process.permanent_share)
+        causes = np.where(events < 0, DEPARTURE, np.where(is_permanent, PERMANENT, ARRIVAL)).astype(np.int8)
+        path = assemble_path(self.process, np.append(self.start, times), values, self.end, alive, sizes[came], causes)
+        return path.replace(clock=self.calendar.clock)
