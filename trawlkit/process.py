@@ -186,6 +186,11 @@ class Process(Parametric, ABC):
         """Whether the hidden counts have one known law at all times. A clock that depends on time alone keeps that."""
         return self.arrivals is None and excitation_of(self.clock) is None
 
+    @property
+    def reverts_to_mean(self) -> bool:
+        """Whether the level keeps returning to one mean."""
+        return self.is_stationary and self.arrivals is None
+
     def _require_steady(self, what: str, over_time: bool = False) -> None:
         """Refuse a closed form that the activities break."""
         self._require_values()

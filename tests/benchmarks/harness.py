@@ -32,6 +32,12 @@ def python(code, **options):
     return time.perf_counter() - start, done.stdout
 
 
+def peak_memory(code):
+    """Run code in a new process on Linux, and return the most gigabytes that it held."""
+    status = python(code + "print(open('/proc/self/status').read())")[1]
+    return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+
+
 def seconds(value):
     return f"{value:.3g} s" if value >= 1 else f"{1e3 * value:.3g} ms"
 

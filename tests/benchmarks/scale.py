@@ -6,7 +6,7 @@ import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.benchmarks.harness import at_most, benchmark, best_times, faster, fitting, python, under, with_jumps
+from tests.benchmarks.harness import at_most, benchmark, best_times, faster, fitting, peak_memory, under, with_jumps
 from tests.support import PAPER, ROOT
 from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.stationary.likelihood import StationaryLikelihood
@@ -24,8 +24,7 @@ def ten_million():
     times = best_times(*(fitting(PAPER, with_jumps(PAPER, jumps)) for jumps in (10_000_000, 1_000_000)), repeats=1)
     yield at_most("Fit of 10 million jumps", *times, "1 million", 12)
     if sys.platform == "linux":
-        status = python(LONG_FIT.format(0.0126, 0.0111) + "print(open('/proc/self/status').read())")[1]
-        peak = int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+        peak = peak_memory(LONG_FIT.format(0.0126, 0.0111))
         yield under("Its peak memory, with simulation and summary", peak, 1, "GB")
 
 

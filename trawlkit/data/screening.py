@@ -1,6 +1,5 @@
 """Signs that valid data do not mean what a model assumes."""
 
-from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -15,15 +14,15 @@ from trawlkit.messages import Message, remedy
 _SAMPLE = 20_000  # rows that are enough to show a pattern
 
 
-def warn_of_misfit(data: Dataset, features: Collection[str]) -> None:
-    """Issue the warnings that come before the fit of a process with these `features`."""
+def warn_of_misfit(data: Dataset, should_revert: bool) -> None:
+    """Issue the warnings that come before a fit, of a model under which the level may return to one mean."""
     warn_of_closures(data)
     for number, part in enumerate(data):
         if part.source is None and (row := find_stray_value(part.values)) is not None:  # files are checked as read
             warn(
                 f"The value {part.values[row]:g} in {data.where(number, row)} dwarfs the others. Check it.", DataWarning
             )
-    if "marginal law" in features and wanders(data):
+    if should_revert and wanders(data):
         warn(
             "The series wanders like a price, with little sign of returning to a mean, but TrawlModel is "
             + remedy("stationary. For a price, use {prices}; for counts, the window may be too short."),

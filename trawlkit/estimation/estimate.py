@@ -287,6 +287,10 @@ class Estimate:
                 f"On the boundary of the parameter space, or not determined by the data: {values}. The fit is as good "
                 "further out, so these have no standard errors. Consider a simpler model, or fix one of them."
             )
+            if any(name.startswith("arrivals.") for name in stuck):
+                message += (
+                    " An arrival curve does this at times with no arrivals, and is still well fitted at the others."
+                )
             found.append((message, BoundaryWarning))
         if self.cov_type == "sandwich" and self.model.trawl.has_long_memory():
             message = (

@@ -88,7 +88,7 @@ def _fit_all(
     if not models or data is None or not all(isinstance(model, Process) for model in models):
         raise ModelError("compare takes the results of fits, or models together with data=.")
     dataset = as_dataset(data)
-    warn_of_misfit(dataset, {feature for model in models for feature in model.features})
+    warn_of_misfit(dataset, any(model.reverts_to_mean for model in models))
     if method is None:
         defaults = {default_method(model, dataset, lags=lags) for model in models}
         method = defaults.pop() if len(defaults) == 1 else "pairwise"
