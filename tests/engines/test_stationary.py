@@ -148,7 +148,6 @@ def test_blocks_do_not_change_answers(monkeypatch):
 
     whole = answers()
     monkeypatch.setattr(recursions, "CELLS_PER_BLOCK", 300)
-    monkeypatch.setattr(recursions, "CELLS_PER_CALL", 500)
     monkeypatch.setattr(filtered, "CELLS_PER_CALL", 100_000)
     for found, expected in zip(answers(), whole, strict=True):
         assert_allclose(found, expected, atol=1e-10)

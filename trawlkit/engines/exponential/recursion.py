@@ -95,7 +95,8 @@ class Recursion(ABC):
         """Yield the blocks' records from the last back to jump `cut`."""
         for checkpoint in reversed(forward.checkpoints):
             if checkpoint[2] >= cut:
-                record = forward.last_record if checkpoint is forward.checkpoints[-1] else self._record(*checkpoint)[2]
+                is_kept = forward.last_record is not None and checkpoint is forward.checkpoints[-1]
+                record = forward.last_record if is_kept else self._record(*checkpoint)[2]
                 yield slice(checkpoint[2], checkpoint[2] + len(record[0])), record
 
     def smooth(self, forward: Pass | None = None) -> Iterator[tuple[slice, Floats, Floats]]:

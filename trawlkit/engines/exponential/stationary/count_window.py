@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from trawlkit.arrays import Floats, Ints
-from trawlkit.compiled import CELLS_PER_CALL
 from trawlkit.engines.exponential.count_laws import PairLaw
 from trawlkit.engines.exponential.recursion import (
     CELLS_PER_BLOCK,
@@ -32,6 +31,7 @@ class CountWindow(Recursion):
     def __init__(self, history: History, phi: float, up: float, down: float, level: int, width: int) -> None:
         super().__init__(history, phi)
         self.rates, self.level, self.width = (up, down, phi), level, width
+        self._passed: Pass | None = None
 
     def log_weight(self, tally: bool) -> Floats:
         """Widen the window until it is exact. Return the log weight and statistics, as `conclude` does."""
@@ -41,9 +41,13 @@ class CountWindow(Recursion):
                 raise too_wide(MAX_WIDTH)
             window, corner, law = np.empty((self.width, COLUMNS)), np.empty(2, np.int64), np.empty(self.width)
             scale = count_window_kernels.open_window(window, corner, self.level, *self.rates[:2])
-            length = CELLS_PER_CALL // self.width
+            length, checkpoints = CELLS_PER_BLOCK // self.width, []
+            # Checkpoints spare the smoother a pass, and are kept where they take little memory.
+            is_narrow = 0 < len(self.sides) * self.width < 200_000 * length
             for start in range(0, len(self.sides) or 1, length):
                 block = slice(start, start + length)
+                if is_narrow:
+                    checkpoints.append((window.copy(), corner.copy(), start, start + length))
                 jumps = self.sides[block], self.gaps[block], self.boosts[block]
                 scale += count_window_kernels.advance(window, corner, *jumps, *self.rates, tally, NO_CHANCES, NO_SHAPES)
                 quiet = self.last_spell if start + length >= len(self.sides) else 0.0
@@ -52,8 +56,12 @@ class CountWindow(Recursion):
                     break
             else:
                 row[RATIO] += scale
+                self._passed = Pass(window, corner, checkpoints, None) if is_narrow else None
                 return row
             self.width = wider(self.width, row[EDGE])
+
+    def _forward(self, cut: int = 0) -> Pass:
+        return self._passed if self._passed and not cut else super()._forward(cut)
 
     def _open(self) -> tuple[Floats, Ints]:
         window, corner = np.empty((self.width, COLUMNS)), np.empty(2, np.int64)
