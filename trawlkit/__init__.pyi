@@ -46,8 +46,9 @@ from .trawls.base import Trawl as Trawl
 from .trawls.families import (
     ExpTrawl as ExpTrawl,
     GammaTrawl as GammaTrawl,
+    GIGTrawl as GIGTrawl,
     InverseGaussianTrawl as InverseGaussianTrawl,
-    LogNormalTrawl as LogNormalTrawl,
-    MixedExpTrawl as MixedExpTrawl,
 )
+from .trawls.lifetimes import LogNormalTrawl as LogNormalTrawl, WeibullTrawl as WeibullTrawl
+from .trawls.mixtures import HyperExpTrawl as HyperExpTrawl, MixedExpTrawl as MixedExpTrawl
 from .version import __version__ as __version__

@@ -18,12 +18,14 @@ from trawlkit.results.results import TrawlResults
 from trawlkit.results.storage.archive import load_fields
 from trawlkit.results.storage.atomic import FilePath
 from trawlkit.results.storage.codec import class_key
-from trawlkit.trawls.families import ExpTrawl, GammaTrawl, InverseGaussianTrawl, LogNormalTrawl, MixedExpTrawl
+from trawlkit.trawls.families import ExpTrawl, GammaTrawl, GIGTrawl, InverseGaussianTrawl
+from trawlkit.trawls.lifetimes import LogNormalTrawl, WeibullTrawl
+from trawlkit.trawls.mixtures import HyperExpTrawl, MixedExpTrawl
 
 _BUILT_IN: tuple[type, ...] = (
     *(TrawlModel, FleetingPriceModel),
     *(Poisson, Skellam, FiniteBasis, Geometric, NegativeBinomial, TwoSided),
-    *(ExpTrawl, MixedExpTrawl, GammaTrawl, InverseGaussianTrawl, LogNormalTrawl),
+    *(ExpTrawl, MixedExpTrawl, GammaTrawl, InverseGaussianTrawl, GIGTrawl, HyperExpTrawl, LogNormalTrawl, WeibullTrawl),
     *(Product, Seasonal, Trend, Covariates, SelfExciting),
 )
 

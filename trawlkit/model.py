@@ -13,13 +13,15 @@ from trawlkit.data.kinds import Kind
 from trawlkit.data.screening import warn_of_misfit
 from trawlkit.engines.interface import FullLikelihood
 from trawlkit.engines.moment_matching import DEFAULT_LAGS
+from trawlkit.engines.monte_carlo import MonteCarlo, check_precision
 from trawlkit.engines.registry import engine_for, engine_of
-from trawlkit.errors import ModelError
+from trawlkit.errors import ConvergenceWarning, ModelError, warn
 from trawlkit.estimation.estimate import Settings
 from trawlkit.estimation.methods import MAX_ITER, TOLERANCE, default_method, estimate, settings_for
 from trawlkit.filtering.filter import Filter, Smoother
 from trawlkit.forecasting.forecast import Forecast, forecast
 from trawlkit.process import Process, StationaryProcess
+from trawlkit.progress import progress_bar
 from trawlkit.results.backtest import Backtest, run_backtest
 from trawlkit.results.results import TrawlResults
 from trawlkit.simulation.windows import simulate
@@ -53,6 +55,8 @@ class Model(Process):
         cov_type: str | None = None,
         tol: float = TOLERANCE,
         max_iter: int = MAX_ITER,
+        rng: Seed = None,
+        precision: float | None = None,
         kind: Kind | None = None,
         time_unit: str | None = None,
         n_jobs: int | None = 1,
@@ -67,7 +71,8 @@ class Model(Process):
             values, a ``(times, values)`` pair, a plain array (sampled at unit steps), or a list of
             independent ones, such as trading days.
         method : str, optional
-            For event paths "em" (the default), "lbfgs", "complete", "partial" or "bounds". For sampled
+            For event paths "em" (the default), "lbfgs", "complete", "partial" or "bounds"; under another
+            trawl than `ExpTrawl`, "mcem" (the default) or "complete". For sampled
             series "exact" (the default where it exists), "pairwise" (the default otherwise) or "moments".
         fixed : mapping, optional
             Values to hold, by parameter name.
@@ -82,6 +87,10 @@ class Model(Process):
             Stop when less log-likelihood than this is left to gain.
         max_iter : int
             The most iterations.
+        rng : int or Generator, optional
+            The source of randomness of "mcem". By default it is derived from the data, so that a call repeats.
+        precision : float, optional
+            For "mcem", the Monte Carlo standard error of the log-likelihood to aim for.
         kind : {"events", "sampled"}, optional
             What the rows are. By default, a series whose steps are mostly one length is sampled.
         time_unit : str, optional
@@ -106,18 +115,35 @@ class Model(Process):
         """
         dataset = as_dataset(data, kind, time_unit, self.time_scale)
         settings = settings_for(
-            method or default_method(self, dataset, initial, lags), fixed, initial, lags, tol, max_iter
+            method or default_method(self, dataset, initial, lags), fixed, initial, lags, tol, max_iter, rng, precision
         )
         return fit_dataset(self, dataset, settings, cov_type, n_jobs, progress)
 
     def loglike(
-        self, data: Any, *, initial: str = "stationary", kind: Kind | None = None, time_unit: str | None = None
+        self,
+        data: Any,
+        *,
+        initial: str = "stationary",
+        rng: Seed = None,
+        precision: float | None = None,
+        kind: Kind | None = None,
+        time_unit: str | None = None,
     ) -> float:
-        """Return the exact log-likelihood, with no constant dropped; -inf if the data are impossible.
+        """Return the log-likelihood, with no constant dropped; -inf if the data are impossible.
 
-        The arguments are as for `fit`.
+        It is exact where it can be. Otherwise it is simulated, and the float that is returned has its Monte Carlo
+        standard error as the attribute ``error``. The arguments are as for `fit`.
         """
-        return engine_for(self, self.read(data, kind, time_unit), FullLikelihood, initial=initial).loglike(self)
+        check_precision(precision)
+        engine = engine_for(self, self.read(data, kind, time_unit), FullLikelihood, initial=initial, rng=rng)
+        if not isinstance(engine, MonteCarlo):
+            return engine.loglike(self)
+        engine.precision = precision
+        with progress_bar("log-likelihood", None, None) as engine.tick:
+            loglike = engine.loglike(self)
+        for caution in loglike.cautions:
+            warn(caution, ConvergenceWarning)
+        return loglike
 
     def complete_loglike(self, data: EventPath | Sequence[EventPath], *, initial: str = "stationary") -> float:
         """Return the log-likelihood of paths together with the hidden counts that they carry.
@@ -128,13 +154,13 @@ class Model(Process):
         dataset = self.read(data, "events")
         return engine_of("complete", self, dataset)(self, dataset, initial).loglike(self)
 
-    def filter(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Any:
+    def filter(self, data: Any, *, rng: Seed = None, kind: Kind | None = None, time_unit: str | None = None) -> Any:
         """Return the hidden counts at each time, given the data up to then. See `Filter.run`."""
-        return Filter(self).run(data, kind=kind, time_unit=time_unit)
+        return Filter(self).run(data, rng=rng, kind=kind, time_unit=time_unit)
 
-    def smooth(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Any:
+    def smooth(self, data: Any, *, rng: Seed = None, kind: Kind | None = None, time_unit: str | None = None) -> Any:
         """Return the hidden counts at each time, given all the data. See `Smoother.run`."""
-        return Smoother(self).run(data, kind=kind, time_unit=time_unit)
+        return Smoother(self).run(data, rng=rng, kind=kind, time_unit=time_unit)
 
     def forecast(
         self,

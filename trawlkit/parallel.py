@@ -36,6 +36,7 @@ def run_all(
     n_jobs: int | None,
     progress: bool | None,
     label: str,
+    prefer: str | None = None,
 ) -> list[Any]:
     """Call `function` on each tuple of arguments, and return the answers in order."""
     if (n_jobs := _workers(n_jobs)) == 1:
@@ -43,7 +44,7 @@ def run_all(
     else:
         import joblib
 
-        running = _parallel(n_jobs)(joblib.delayed(function)(*task) for task in tasks)
+        running = _parallel(n_jobs, prefer=prefer)(joblib.delayed(function)(*task) for task in tasks)
     answers = []
     with progress_bar(label, len(tasks), progress) as step:
         for answer in running:

@@ -127,6 +127,11 @@ def check_trawl(trawl: Trawl) -> None:
     _require_close(
         trawl, "overlap", trawl.checked_overlap(lags), Trawl.overlap(trawl, lags), "survival", atol=1e-10 * area
     )
+    if type(trawl).density is not Trawl.density:
+        expected = Trawl.density(trawl, ages[500::50])
+        _require_close(
+            trawl, "density", trawl.checked_density(ages[500::50]), expected, "survival", rtol=1e-3, atol=1e-6 / area
+        )
     if trawl.memoryless:
         rate = next(iter(trawl.params.values()), np.nan) if len(trawl.params) == 1 else np.nan
         _require_close(trawl, "survival", trawl.checked_survival(lags), np.exp(-rate * lags), "memoryless", atol=1e-12)

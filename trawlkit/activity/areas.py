@@ -100,6 +100,17 @@ class Births:
         """Return the area that is still alive, so much `later` than the last birth."""
         return 0.0 if self._first == self._last else float(self._terms(arrivals, trawl, later)[0].sum())
 
+    def level_at_departure(self, arrivals: Activity | None, trawl: Trawl, laters: Floats) -> Floats:
+        """Return the mean of the curve over the births of the events that leave so much later than the last birth."""
+        edges, _, curve, kept, far = self._rule(trawl)
+        values = np.exp(curve.log(arrivals))
+        level = float(np.sum(values * far))
+        by_cell = np.append((level + kept * (values - level)) @ gauss(_ORDER)[1], level)
+        outliving = trawl.checked_survival(np.add.outer(laters, edges).ravel()).reshape(len(laters), -1)
+        masses = np.maximum(-np.diff(outliving, append=0.0), 0.0)
+        masses[:, 0] += 1e-300
+        return masses @ by_cell / masses.sum(axis=1)
+
     def log_gradient(self, arrivals: Activity | None, trawl: Trawl) -> dict[str, float]:
         """Return the derivatives of the log of `area` by the curve's parameters."""
         terms, curve = self._terms(arrivals, trawl, 0.0)

@@ -1,10 +1,11 @@
 """The law of a basis on a given area, from its rates alone."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from trawlkit.arrays import Floats, Ints
+from trawlkit.arrays import Floats, Ints, log
 from trawlkit.bases.kernels import log_difference, panjer
 from trawlkit.errors import LimitError
 
@@ -68,3 +69,29 @@ def _one_sign(basis: Basis, sign: int, areas: Floats, top: int) -> Floats:
     if top * len(sizes) > MAX_TERMS:
         raise _too_many_terms(basis)
     return np.array([panjer(sizes, area * rates, top) for area in areas])
+
+
+def split_totals(basis: Basis, area: float, totals: Ints, rng: np.random.Generator) -> list[Ints]:
+    """Draw the sizes of the events on an area, given that they add up to each of `totals`."""
+    spread = math.sqrt(area * basis.moment(2)) if basis.is_two_sided else 0.0
+    reach = int(min(area * basis.checked_total() + 10 * spread, 1e5)) + 30 * basis.is_two_sided
+    top = int(np.abs(totals).max(initial=0)) + reach * basis.is_two_sided
+    tables = {sign: _one_sign(basis, sign, np.array([area]), top)[0] for sign in (1, -1)}
+    sizes = np.arange(1, top + 1)
+    rates = {sign: log(sizes * basis.checked_rates(sign * sizes)) for sign in (1, -1)}
+
+    def pick(logs: Floats) -> int:
+        return int(np.argmax(logs + rng.gumbel(size=len(logs))))
+
+    found = []
+    for total in totals.tolist():
+        ups = np.arange(max(total, 0), top + 1 + min(total, 0))
+        up, events = int(ups[pick(tables[1][ups] + tables[-1][ups - total])]), []
+        for sign, left in ((1, up), (-1, up - total)):
+            if basis.largest_size == 1:
+                events += [sign] * left
+            while left and basis.largest_size > 1:  # take out the event that holds a unit chosen at random
+                size = 1 + pick(rates[sign][:left] + tables[sign][:left][::-1])
+                events, left = [*events, sign * size], left - size
+        found.append(np.array(events, dtype=np.int64))
+    return found

@@ -24,7 +24,7 @@ _AHEAD = (1, 2, 5, 10)
 def _as_json(results: TrawlResults) -> dict[str, Any]:
     data, plain = (
         results.dataset,
-        ("llf", "converged", "aic", "bic", "nobs", "method", "likelihood", "cov_type", "boundary"),
+        ("llf", "llf_error", "converged", "aic", "bic", "nobs", "method", "likelihood", "cov_type", "boundary"),
     )
     return {
         "model": results.model.name,
@@ -97,7 +97,17 @@ def compare(
     data, remarks = prepare(parts, sample, request.is_open and not options["kind"])
     rivals = choice.rivals(data, request.model, request.basis, request.trawl)
     models = [attrs.evolve(model, **request.activities(frames)) for model in rivals]
-    table = rank(models, data, by=by, method=request.method, lags=request.lags, n_jobs=jobs, progress=progress)
+    table = rank(
+        models,
+        data,
+        by=by,
+        method=request.method,
+        lags=request.lags,
+        rng=request.seed,
+        precision=request.precision,
+        n_jobs=jobs,
+        progress=progress,
+    )
     if as_json:
         click.echo("\n".join(remarks), err=True)
         print_json(table.to_dict(orient="index"))

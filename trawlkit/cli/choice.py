@@ -17,7 +17,9 @@ from trawlkit.errors import DataError, DataWarning, warn
 from trawlkit.filtering.initial_bounds import initial_bounds
 from trawlkit.model import Model, TrawlModel
 from trawlkit.price_model import FleetingPriceModel
-from trawlkit.trawls.families import ExpTrawl, GammaTrawl, InverseGaussianTrawl, LogNormalTrawl, MixedExpTrawl
+from trawlkit.trawls.families import ExpTrawl, GammaTrawl, GIGTrawl, InverseGaussianTrawl
+from trawlkit.trawls.lifetimes import LogNormalTrawl, WeibullTrawl
+from trawlkit.trawls.mixtures import HyperExpTrawl, MixedExpTrawl
 
 _BASES: list[LevyBasis] = [
     Poisson(),
@@ -28,13 +30,16 @@ _BASES: list[LevyBasis] = [
     TwoSided(Geometric(), Geometric()),
 ]
 BASES = dict(zip(options.BASES, _BASES, strict=True))
-TRAWLS = dict(
-    zip(
-        options.TRAWLS,
-        [ExpTrawl(), MixedExpTrawl(), GammaTrawl(), InverseGaussianTrawl(), LogNormalTrawl()],
-        strict=True,
-    )
-)
+_TRAWLS = [
+    ExpTrawl(),
+    MixedExpTrawl(),
+    GammaTrawl(),
+    InverseGaussianTrawl(),
+    GIGTrawl(),
+    LogNormalTrawl(),
+    WeibullTrawl(),
+]
+TRAWLS = dict(zip(options.TRAWLS, [*_TRAWLS, *map(HyperExpTrawl, range(2, 7))], strict=True))
 _FEW_SIZES = 10
 
 

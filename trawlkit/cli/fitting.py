@@ -122,6 +122,8 @@ class Request:
     method: str | None
     lags: int | None
     fix: dict[str, float] | None = None
+    seed: int | None = None
+    precision: float | None = None
     clock: str | None = None
     seasonal: tuple[str, ...] = ()
     trend: bool | None = None
@@ -175,6 +177,8 @@ def obtain(
         settings: dict[str, Any] = {
             "lags": request.lags,
             "fixed": request.fix,
+            "rng": request.seed,
+            "precision": request.precision,
             "cov_type": "robust" if robust else None,
         }
         return model.fit(data, request.method, **settings, n_jobs=jobs, progress=progress), remarks + reasons

@@ -7,9 +7,24 @@ from typing import Any
 import click
 
 BASES = ("poisson", "skellam", "finite", "geometric", "negative-binomial", "two-sided")
-TRAWLS = ("exp", "mixed-exp", "gamma", "inverse-gaussian", "log-normal")
-METHODS = ("em", "lbfgs", "complete", "partial", "bounds", "exact", "pairwise", "moments")
-_ALIASES = {"negbin": "negativebinomial", "nb": "negativebinomial", "ig": "inversegaussian", "exponential": "exp"}
+TRAWLS = (
+    "exp",
+    "mixed-exp",
+    "gamma",
+    "inverse-gaussian",
+    "gig",
+    "log-normal",
+    "weibull",
+    *(f"hyper-exp-{count}" for count in range(2, 7)),
+)
+METHODS = ("em", "lbfgs", "complete", "partial", "bounds", "exact", "pairwise", "moments", "mcem")
+_ALIASES = {
+    "negbin": "negativebinomial",
+    "nb": "negativebinomial",
+    "ig": "inversegaussian",
+    "exponential": "exp",
+    "hyperexp": "hyperexp3",
+}
 
 
 class Name(click.Choice):  # type: ignore[type-arg]
@@ -90,6 +105,10 @@ _PROCESS = click.option(
 run_options = stack(
     click.option("--method", type=click.Choice(METHODS), help="The estimator.  [the most efficient that applies]"),
     click.option("--lags", type=int, metavar="N", help="The lags of the pairwise likelihood.  [10]"),
+    click.option("--seed", type=click.IntRange(0), help="The seed of a Monte Carlo fit.  [derived from the data]"),
+    click.option(
+        "--precision", type=float, metavar="ERROR", help="The Monte Carlo error of the log-likelihood to aim for."
+    ),
     click.option("--jobs", type=int, default=1, metavar="N", help="The number of workers; -1 for all cores."),
     click.option("--progress/--no-progress", default=None, help="Show progress bars.  [in a terminal]"),
 )

@@ -146,7 +146,7 @@ class EventPath(Observed):
         Returns
         -------
         EventPath
-            The path, carrying its true `counts`.
+            The path, carrying its true `counts` and which arrival belongs to each departure.
         """
         return cls.assemble(**interval_fields(starts, ends, sizes, window, time_unit))
 

@@ -8,13 +8,25 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import Array, Bools, Ints, first_true, read_only
+from trawlkit.arrays import Array, Bools, Floats, Ints, first_true, read_only
+from trawlkit.compiled import kernel
 from trawlkit.data.levels import read_levels
 from trawlkit.data.series import BY_CONTENT
 from trawlkit.errors import DataError
 
 #: The causes of a jump.
 DEPARTURE, ARRIVAL, PERMANENT = 0, 1, 2
+
+
+@kernel
+def _pick_departures(rows: Ints, changes: Ints, initial: int, uniforms: Floats, births: Ints) -> None:
+    alive, count = np.full(initial + len(rows), -1), initial
+    for n in range(len(rows)):
+        if changes[n] > 0:
+            alive[count], count = rows[n], count + 1
+        else:
+            chosen, count = int(uniforms[n] * count), count - 1
+            births[rows[n]], alive[chosen] = alive[chosen], alive[count]
 
 
 @attrs.frozen
@@ -24,6 +36,9 @@ class HiddenEvents:
     sizes: Ints = attrs.field(eq=BY_CONTENT, converter=read_only)
     initial: Ints = attrs.field(eq=BY_CONTENT, converter=read_only)
     causes: Array = attrs.field(eq=BY_CONTENT, converter=read_only)
+    #: For each departure in turn, the number of the jump at which its event arrived, or -1 if it was alive at the
+    #: start. None if it is not known which event left.
+    births: Ints | None = attrs.field(default=None, eq=False)
 
     @classmethod
     def from_counts(cls, counts: Any, levels: Ints, kept: Bools) -> HiddenEvents:
@@ -43,6 +58,36 @@ class HiddenEvents:
             )
         arrived = np.diff(table[kept].sum(axis=1)) > 0
         return cls(sizes, table[0].copy(), arrived.astype(np.int8))
+
+    def with_births(self, departed: Ints, initial: int) -> HiddenEvents:
+        """Add which event left at each departure, numbering so many `initial` events first and then the arrivals."""
+        return attrs.evolve(self, births=np.append(np.full(initial, -1), np.flatnonzero(self.causes))[departed])
+
+    def has_sound_births(self, jumps: Ints) -> bool:
+        """Tell whether each departure has an earlier arrival of its size, or none."""
+        departures, births = np.flatnonzero(self.causes == DEPARTURE), np.asarray(self.births)
+        if births.shape != departures.shape or not (births < departures).all():
+            return False
+        return bool((jumps[births[births >= 0]] == -jumps[departures[births >= 0]]).all())
+
+    def paired(self, jumps: Ints, rng: np.random.Generator) -> HiddenEvents:
+        """Add the `births` if they are not known, with all live events of a size equally likely to leave."""
+        if self.births is not None:
+            return self
+        sizes, changes = self.moves(jumps)
+        births = np.empty(len(jumps), dtype=np.int64)
+        for size, initial in zip(self.sizes.tolist(), self.initial.tolist(), strict=True):
+            rows = np.flatnonzero((sizes == size) & (changes != 0))
+            _pick_departures(rows, changes[rows], initial, rng.random(len(rows)), births)
+        return attrs.evolve(self, births=births[self.causes == DEPARTURE])
+
+    def lifetimes(self, times: Floats) -> Floats:
+        """Return the lifetime of the event behind each of the jumps at these times, NaN where an end is not seen."""
+        assert self.births is not None
+        found = np.where(self.causes == PERMANENT, np.inf, np.nan)
+        gone, born = np.flatnonzero(self.causes == DEPARTURE)[self.births >= 0], self.births[self.births >= 0]
+        found[gone] = found[born] = times[gone] - times[born]
+        return found
 
     def moves(self, jumps: Ints) -> tuple[Ints, Ints]:
         """Return, for each jump, the size of the event behind it and the change in that size's count."""

@@ -42,12 +42,14 @@ def interval_fields(
     alive = sizes[(born <= opening) & (gone > opening)]
     present = np.union1d(alive, sizes[arrive])
     initial = np.bincount(np.searchsorted(present, alive), minlength=len(present))
+    positions, rows = np.full(len(born), -1), np.append(arrive, leave)[order]
+    positions[rows[arrived[order]]] = np.flatnonzero(arrived[order])
     return {
         "times": np.append(opening, times[order]),
         "values": np.cumsum(np.append(alive.sum(), jumps)),
         "clock": clock,
         "end": closing,
-        "truth": HiddenEvents(present, initial, arrived[order].astype(np.int8)),
+        "truth": HiddenEvents(present, initial, arrived[order].astype(np.int8), positions[rows[~arrived[order]]]),
     }
 
 

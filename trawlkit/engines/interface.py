@@ -66,6 +66,14 @@ class Engine(ABC):
     def start(self, process: Process) -> Process:
         """Give a starting value to each parameter that has none."""
 
+    def pilot(self, process: Process) -> Process | None:
+        """Return a simpler process, if its fit by the default method is needed for `start_from`."""
+        return None
+
+    def start_from(self, process: Process, pilot: Process) -> Process:
+        """Give a starting value to each parameter that has none, given the fit of the `pilot`."""
+        return self.start(process)
+
     def rival_starts(self, process: Process, fixed: Collection[str]) -> Iterator[Process]:
         """Yield starts that may lead higher than the local maximum at `process`."""
         return iter(())
@@ -120,15 +128,22 @@ class EMSteps(Scores):
         """Take one step, holding the `fixed` parameters."""
 
 
-class Pieces(Engine):
-    """An engine whose log-likelihood is a sum over time, as sandwich errors need."""
+class PieceScores(Engine):
+    """An engine whose score is a sum over time, as sandwich errors need."""
+
+    @abstractmethod
+    def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
+        """Return the gradient of each piece, as a matrix for each series."""
+
+
+class Pieces(PieceScores):
+    """An engine that gets those from differences of the pieces of its log-likelihood."""
 
     @abstractmethod
     def pieces(self, process: Process) -> list[Floats]:
         """Split the log-likelihood of each series into consecutive pieces."""
 
     def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
-        """Return the gradient of each piece, as a matrix for each series."""
         columns = []
         for step in 1e-5 * np.eye(len(position)):
             above, below = self.pieces(space.at(position + step)), self.pieces(space.at(position - step))
@@ -140,6 +155,11 @@ class States(ABC):
     """What some or all of one series says of its hidden counts."""
 
     loglike: float
+    is_simulated: ClassVar[bool] = False
+
+    def errors(self) -> Floats | None:
+        """Return the Monte Carlo standard errors of the means just after each row; None if they are exact."""
+        return None
 
     @abstractmethod
     def moments(self, times: Floats | None = None) -> Moments:

@@ -8,13 +8,23 @@ from trawlkit.engines.exponential.paths import PathEngine
 from trawlkit.engines.exponential.snapshots.engine import ExactSnapshotEngine
 from trawlkit.engines.exponential.varying.engine import VaryingPathEngine
 from trawlkit.engines.interface import Engine
+from trawlkit.engines.matching.complete import LifetimesEngine
+from trawlkit.engines.matching.engine import MatchingEngine
 from trawlkit.engines.pairwise.engine import PairwiseEngine
 from trawlkit.errors import ModelError
 from trawlkit.messages import remedy
 from trawlkit.process import Process
 
 #: Where several can serve, the first is best.
-ENGINES: list[type[Engine]] = [PathEngine, VaryingPathEngine, CompleteEngine, ExactSnapshotEngine, PairwiseEngine]
+ENGINES: list[type[Engine]] = [
+    PathEngine,
+    VaryingPathEngine,
+    CompleteEngine,
+    MatchingEngine,
+    LifetimesEngine,
+    ExactSnapshotEngine,
+    PairwiseEngine,
+]
 
 Capable = TypeVar("Capable", bound=Engine)
 
@@ -24,9 +34,15 @@ def engines_for(process: Process, data: Dataset, needs: type[Engine] = Engine) -
     return [engine for engine in _of_kind(data, needs) if not engine.refusal(process)]
 
 
-def engine_for(process: Process, data: Dataset, needs: type[Capable], **options: Any) -> Capable:
-    """Return the best engine with a capability, bound to the data. If there is none, the likeliest says why."""
-    best = [*engines_for(process, data, needs), *_of_kind(data, needs)][0]
+def engine_for(
+    process: Process, data: Dataset, needs: type[Capable], method: str | None = None, **options: Any
+) -> Capable:
+    """Return the best engine with a capability, bound to the data, or that of a `method` if it has the capability.
+
+    If there is none, the likeliest says why.
+    """
+    able = engines_for(process, data, needs)
+    best = [*(engine for engine in able if method in engine.methods), *able, *_of_kind(data, needs)][0]
     return cast(Capable, best(process, data, **options))
 
 

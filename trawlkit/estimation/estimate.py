@@ -41,6 +41,9 @@ class Settings:
     tol: float
     max_iter: int
     accelerate: bool = True
+    #: For a Monte Carlo fit, the seed and the error of the log-likelihood to aim for. An infinite one skips it.
+    seed: int | None = None
+    precision: float | None = None
 
 
 class Residuals(NamedTuple):
@@ -93,6 +96,9 @@ class Estimate:
     notes: tuple[str, ...] = attrs.field(converter=_names)
     #: What `TrawlResults.robust` found. It takes the place of any other covariance.
     robust_covariance: RobustCovariance | None = None
+    llf_error: float = 0.0
+    #: The Monte Carlo standard errors of the positions.
+    position_noise: Floats | None = None
 
     @property
     def data(self) -> Any:
@@ -127,12 +133,14 @@ class Estimate:
     def engine(self, data: Dataset | None = None) -> Engine:
         """Return the engine of the likelihood that `llf` is, for these data or for others."""
         data = self.dataset if data is None else data
-        return engine_of(self.method, self.model, data)(self.model, data, self.settings.initial, self.settings.lags)
+        return engine_of(self.method, self.model, data)(
+            self.model, data, self.settings.initial, self.settings.lags, self.settings.seed
+        )
 
     @cached_property
     def residuals(self) -> Residuals:
         """The residuals, from the best engine that has any."""
-        engine = engine_for(self.model, self.dataset, Forecasts)
+        engine = engine_for(self.model, self.dataset, Forecasts, rng=self.settings.seed, method=self.method)
         found = engine.residuals(self.model)
         values = pd.concat(found, keys=self.dataset.labels, names=["series"]) if self.dataset.is_list else found[0]
         return Residuals(values, engine.are_residuals_exponential, engine.are_residuals_independent)
@@ -207,6 +215,13 @@ class Estimate:
         """The standard errors, NaN for parameters that are fixed or on a boundary."""
         covariance = self.cov_params()
         return pd.Series(np.sqrt(np.maximum(np.diag(covariance), 0.0)), index=covariance.index, name="std err")
+
+    @property
+    def mc_error(self) -> pd.Series:
+        """The Monte Carlo standard errors of the estimates. They are zero unless the fit was by simulation."""
+        noise = 0.0 if self.position_noise is None else self.position_noise
+        errors = pd.Series(noise * self.space.slopes(self.model), list(self.space.ranges), name="MC error")
+        return errors.reindex(list(self.model.params), fill_value=0.0)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals, built in logs or logits so that they respect the parameters' ranges.
@@ -287,6 +302,8 @@ class Estimate:
                 f"On the boundary of the parameter space, or not determined by the data: {values}. The fit is as good "
                 "further out, so these have no standard errors. Consider a simpler model, or fix one of them."
             )
+            if set(stuck) & set(self.model.trawl_names.values()):
+                message = f"{message} {self.model.trawl.simplification}".rstrip()
             if any(name.startswith("arrivals.") for name in stuck):
                 message += (
                     " An arrival curve does this at times with no arrivals, and is still well fitted at the others."
@@ -300,7 +317,11 @@ class Estimate:
             found.append((message, DataWarning))
         elif self.robust_covariance and self.robust_covariance.is_persistent:
             found.append((PERSISTENCE, DataWarning))
-        return found + [(note, DataWarning) for note in (*self.clock_cautions(), *self.notes)]
+        return (
+            found
+            + [(note, DataWarning) for note in self.clock_cautions()]
+            + [(note, ConvergenceWarning if self.position_noise is not None else DataWarning) for note in self.notes]
+        )
 
     def clock_cautions(self) -> list[str]:
         """Return the signs that the times of the rows mislead the fit."""

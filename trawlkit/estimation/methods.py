@@ -9,21 +9,23 @@ import numpy as np
 
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.checks import describe_roughness, require_distinct_effects
-from trawlkit.arrays import check_count
+from trawlkit.arrays import Seed, check_count
 from trawlkit.data.dataset import Dataset
 from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import EMSteps, Engine
 from trawlkit.engines.moment_matching import DEFAULT_LAGS
+from trawlkit.engines.monte_carlo import MonteCarlo, check_precision
 from trawlkit.engines.registry import engine_for, engine_of, engines_for
 from trawlkit.errors import ModelError
 from trawlkit.estimation.em import search_by_em
 from trawlkit.estimation.estimate import Estimate, Settings
-from trawlkit.estimation.lbfgs import search_by_lbfgs
+from trawlkit.estimation.lbfgs import run_lbfgs, search_by_lbfgs
+from trawlkit.estimation.mcem import search_by_mcem
 from trawlkit.estimation.non_negative import search_bounds, search_partial, with_positive_sizes
 from trawlkit.estimation.pairwise import search_moments, search_pairs
 from trawlkit.estimation.problem import Outcome, Problem
 from trawlkit.messages import option, remedy
-from trawlkit.parameters import NonNegative, Space, as_float
+from trawlkit.parameters import NonNegative, Space, as_float, given_names
 from trawlkit.process import Process
 from trawlkit.progress import progress_bar
 
@@ -43,7 +45,8 @@ class Method(NamedTuple):
 
 
 def _search_complete(problem: Problem) -> Outcome:
-    assert isinstance(problem.engine, EMSteps)
+    if not isinstance(problem.engine, EMSteps):
+        return problem.relabelled(problem.finish(problem.best_mode(run_lbfgs)))
     best = problem.engine.em_step(problem.start, problem.settings.fixed).target
     problem.record(problem.engine.loglike(best))
     return problem.finish(problem.space.position(best))
@@ -65,6 +68,7 @@ METHODS = {
         needs_positive_sizes=True,
         no_conditional='it exists to estimate the initial counts. Use method="lbfgs" or "partial".',
     ),
+    "mcem": Method(search_by_mcem),
     "exact": Method(lambda problem: problem.finish(problem.space.origin)),
     "pairwise": Method(search_pairs, takes_lags=True, no_conditional=_NO_FIRST_VALUE),
     "moments": Method(search_moments, maximises=False, takes_lags=True, no_conditional=_NO_FIRST_VALUE),
@@ -87,6 +91,8 @@ def settings_for(
     lags: int | None = None,
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
+    rng: Seed = None,
+    precision: float | None = None,
 ) -> Settings:
     """Gather the options of a fit, and refuse those that do not apply."""
     if method not in METHODS:
@@ -107,7 +113,11 @@ def settings_for(
     held = {name: as_float(value) for name, value in (() if fixed is None else fixed.items())}
     if None in held.values():
         raise ModelError(f"fixed needs a number for each name, not {held}.")
-    return Settings(method, held, initial, lags and int(lags), float(tol), int(max_iter))
+    check_precision(precision)
+    seed = int(np.random.default_rng(rng).integers(2**62)) if rng is not None and method == "mcem" else None
+    return Settings(
+        method, held, initial, lags and int(lags), float(tol), int(max_iter), seed=seed, precision=precision
+    )
 
 
 def _with_activities_for(process: Process, data: Dataset, fixed: Mapping[str, float], kind: type[Engine]) -> Process:
@@ -128,11 +138,29 @@ def _with_activities_for(process: Process, data: Dataset, fixed: Mapping[str, fl
     return process._replace(dict.fromkeys(zeros)).with_params(fixed)
 
 
+def _start(engine: Engine, process: Process, settings: Settings) -> Process:
+    """Give the unset parameters starting values, from the fit of a simpler model if the engine wants one."""
+    if len(given_names(process)) == len(process.params) or (pilot := engine.pilot(process)) is None:
+        return engine.start(process)
+    fixed = {name: value for name, value in settings.fixed.items() if name in pilot.ranges}
+    rough = estimate(
+        pilot, engine.data, settings_for(default_method(pilot, engine.data), fixed, tol=1e-3, max_iter=50)
+    ).model
+    # No search can leave a weight of exactly zero.
+    zeros = {
+        name: allowed.from_line(0.05)
+        for name, allowed in rough.ranges.items()
+        if isinstance(allowed, NonNegative) and not rough.params[name] and name not in fixed
+    }
+    return engine.start_from(process, rough._replace(zeros))
+
+
 def _at_zero(space: Space, outcome: Outcome) -> dict[str, float]:
     """Return the parameters that may be zero, and are so within a thousandth of a standard error."""
     if outcome.information is None or not space.is_folded.any():
         return {}
     loss = space.position(outcome.process) ** 2 * np.abs(np.diag(outcome.information.matrix))
+    loss *= 1 if outcome.mc_error is None else 1e-5  # a simulated search comes only within its noise
     return {name: 0.0 for name, is_zero in zip(space.ranges, space.is_folded & (loss < 1e-6), strict=True) if is_zero}
 
 
@@ -146,14 +174,19 @@ def estimate(
     if method.needs_positive_sizes and data.nobs:
         process = with_positive_sizes(process, data, settings.method)
     process = _with_activities_for(kind.prepare(process, data, settings.fixed), data, settings.fixed, kind)
-    engine = kind(process, data, settings.initial, settings.lags)
+    engine = kind(process, data, settings.initial, settings.lags, settings.seed)
     require_sizes(process, data)
     with engine.spread(n_jobs), progress_bar(f"fit ({settings.method})", None, progress) as step:
-        start = engine.start(process)
-        if (first := engine.loglike(start)) == -math.inf:
+        start = _start(engine, process, settings)
+        if (first := math.nan if isinstance(engine, MonteCarlo) else engine.loglike(start)) == -math.inf:
             raise engine.explain_impossible(start)
         problem = Problem(settings, engine, start, engine.surface(Space(start, settings.fixed)), [first], step)
         outcome = method.search(problem)
+        if isinstance(engine, MonteCarlo) and settings.precision != math.inf:
+            engine.precision, engine.tick = settings.precision, step
+            problem.history[-1] = llf = engine.loglike(outcome.process)
+            problem.notes.extend(llf.cautions)
+            outcome = attrs.evolve(outcome, loglike=llf, converged=outcome.converged and not llf.cautions)
     flags = outcome.information.undetermined if outcome.information else outcome.undetermined
     assert flags is not None
     zeros = _at_zero(problem.space, outcome)
@@ -176,5 +209,7 @@ def estimate(
         ],
         information=outcome.information,
         score_variance=outcome.score_variance,
+        llf_error=getattr(outcome.loglike, "error", 0.0),
+        position_noise=outcome.mc_error,
         notes=[*problem.notes, *filter(None, notes)],
     )

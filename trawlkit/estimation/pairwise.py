@@ -20,9 +20,7 @@ def search_pairs(problem: Problem) -> Outcome:
         # Different sizes can explain the same changes, each at its own local maximum.
         other = basis_from_changes(start.basis, start.trawl.area(), problem.engine.data, fixed)
         outcome = problem.try_again(attrs.evolve(start, basis=other), _climb) or outcome
-    trawl = outcome.process.trawl.relabelled()
-    if trawl != outcome.process.trawl and not any(name in fixed for name in start.trawl_names.values()):
-        outcome = problem.finish(problem.space.position(attrs.evolve(outcome.process, trawl=trawl)))
+    outcome = problem.relabelled(outcome)
     return attrs.evolve(outcome, score_variance=_score_variance(problem, outcome.process))
 
 

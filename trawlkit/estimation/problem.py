@@ -66,6 +66,15 @@ class Problem:
         maximum = climb(self.surface, position, self.settings.tol, self.iterations_left, self.record)
         return Outcome(self.space.at(maximum.position), self.history[-1], maximum.information, maximum.converged)
 
+    def relabelled(self, outcome: Outcome) -> Outcome:
+        """Put the trawl under its conventional parameters, unless some are fixed."""
+        trawl = outcome.process.trawl.relabelled()
+        if trawl == outcome.process.trawl or any(
+            name in self.settings.fixed for name in self.start.trawl_names.values()
+        ):
+            return outcome
+        return self.finish(self.space.position(attrs.evolve(outcome.process, trawl=trawl)))
+
     def plug_in(self, process: Process, converged: bool, with_information: bool = True) -> Outcome:
         """Report an estimate that does not maximise the engine, with the engine's value there."""
         information = Information(self.surface.curvature(self.space.position(process))[2]) if with_information else None
@@ -85,3 +94,5 @@ class Outcome:
     undetermined: Bools | None = None
     #: The middle of the sandwich, where the plain information would mislead.
     score_variance: Floats | None = None
+    #: The Monte Carlo standard errors of the positions.
+    mc_error: Floats | None = None

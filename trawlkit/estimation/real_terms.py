@@ -15,12 +15,16 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.parameters import POSITIVE, Range
 from trawlkit.process import Process
 
+_LIFETIMES = ("lifetime_10%", "lifetime_median", "lifetime_90%")
+
 
 class RealTerms:
     """Gives the quantities that a summary shows, for any member of one family on one set of data."""
 
     def __init__(self, process: Process, data: Dataset) -> None:
         self._process, self._data = process, data
+        # Only the jumps show the lifetimes themselves, and not just the overlap of trawls.
+        self._shows_lifetimes = data.is_events and not process.trawl.memoryless
 
     @cached_property
     def _schedules(self) -> list[Schedule]:
@@ -33,6 +37,12 @@ class RealTerms:
     def __call__(self, process: Process) -> Quantities:
         """Return the quantities, each with its range."""
         found = process.plain.quantities(self._data.parts[0].tick or 1.0)
+        found |= process.trawl.quantities()
+        if self._shows_lifetimes:
+            found |= {
+                name: (age, POSITIVE)
+                for name, age in zip(_LIFETIMES, process.trawl.quantile([0.1, 0.5, 0.9]), strict=True)
+            }
         if not process.activities:
             return found
         factors = self._along_paths(process, found) if self._data.is_events else self._at_rows(process)
@@ -66,4 +76,4 @@ class RealTerms:
         if excitation_of(process.clock):
             found["excited_share"] = 1 - calm / max(self._data.nobs, 1), Range(0, 1)
         rates = dict.fromkeys(("efficient_variance_rate", "drift"), exposure / duration)
-        return rates | {"half_life": duration / (elapsed or math.nan)}
+        return rates | dict.fromkeys(("half_life", *_LIFETIMES), duration / (elapsed or math.nan))

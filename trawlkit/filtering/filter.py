@@ -4,6 +4,7 @@ from typing import Any
 
 import attrs
 
+from trawlkit.arrays import Seed
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.kinds import Kind
@@ -14,29 +15,29 @@ from trawlkit.filtering.online import OnlineFilter
 from trawlkit.process import Process
 
 
-def hidden_counts(process: Process, data: Dataset, smooth: bool) -> list[Any]:
+def hidden_counts(process: Process, data: Dataset, smooth: bool, rng: Seed = None) -> list[Any]:
     """Filter or smooth each series."""
-    engine, found, plain = engine_for(process, data, Filters), [], SmoothedSeries if smooth else FilteredSeries
+    engine, found, plain = engine_for(process, data, Filters, rng=rng), [], SmoothedSeries if smooth else FilteredSeries
     for series, states in zip(data, engine.smooth(process) if smooth else engine.filter(process), strict=True):
         kinds = {FilteredJumps: FilteredPath, SmoothedJumps: SmoothedPath}
         kind: Any = next((kinds[offered] for offered in kinds if isinstance(states, offered)), plain)
-        found.append(kind(process, series, states.loglike, states))
+        found.append(kind(process, series, states))
     return found
 
 
 @attrs.frozen
 class Filter:
-    """The exact filter: the hidden counts at each time, given the data up to then.
+    """The filter: the hidden counts at each time, given the data up to then.
 
     Parameters
     ----------
     model : TrawlModel or FleetingPriceModel
-        With `ExpTrawl`, and a value for every parameter.
+        With a value for every parameter. Where no exact answer exists it is simulated, and states its ``error``.
     """
 
     model: Process
 
-    def run(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Any:
+    def run(self, data: Any, *, rng: Seed = None, kind: Kind | None = None, time_unit: str | None = None) -> Any:
         """Filter a whole series.
 
         The arguments are as for `TrawlModel.fit`.
@@ -47,7 +48,7 @@ class Filter:
             A list of them if `data` is a list.
         """
         dataset = self.model.read(data, kind, time_unit)
-        return dataset.unwrap(hidden_counts(self.model, dataset, smooth=False))
+        return dataset.unwrap(hidden_counts(self.model, dataset, False, rng))
 
     def start(
         self,
@@ -78,17 +79,17 @@ class Filter:
 
 @attrs.frozen
 class Smoother:
-    """The exact smoother: the hidden counts at each time, given all the data.
+    """The smoother: the hidden counts at each time, given all the data.
 
     Parameters
     ----------
     model : TrawlModel or FleetingPriceModel
-        With `ExpTrawl`, and a value for every parameter.
+        With a value for every parameter. Where no exact answer exists it is simulated, and states its ``error``.
     """
 
     model: Process
 
-    def run(self, data: Any, *, kind: Kind | None = None, time_unit: str | None = None) -> Any:
+    def run(self, data: Any, *, rng: Seed = None, kind: Kind | None = None, time_unit: str | None = None) -> Any:
         """Smooth a whole series, into a `SmoothedPath` or a `SmoothedSeries`. See `Filter.run` for the arguments."""
         dataset = self.model.read(data, kind, time_unit)
-        return dataset.unwrap(hidden_counts(self.model, dataset, smooth=True))
+        return dataset.unwrap(hidden_counts(self.model, dataset, True, rng))

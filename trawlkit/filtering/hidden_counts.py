@@ -48,17 +48,20 @@ class HiddenCounts:
     ----------
     model : TrawlModel or FleetingPriceModel
     data : EventPath or SampledSeries
-    loglike : float
-        The log-likelihood of all the data.
     """
 
     model: Process
     data: Any
-    loglike: float
     _states: States
 
+    @property
+    def loglike(self) -> float:
+        """The log-likelihood of all the data."""
+        return self._states.loglike
+
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self.data!r}, loglike={self.loglike:.4f})"
+        detail = "simulated" if self._states.is_simulated else f"loglike={self.loglike:.4f}"
+        return f"{type(self).__name__}({self.data!r}, {detail})"
 
     @cached_property
     def _moments(self) -> Moments:
@@ -73,6 +76,14 @@ class HiddenCounts:
     def var(self) -> pd.DataFrame:
         """The variances of the counts, laid out like `mean`."""
         return by_size(self._moments.var.copy(), self._moments.sizes, self.data.index)
+
+    @property
+    def error(self) -> pd.DataFrame:
+        """The Monte Carlo standard errors of `mean`, which are zero where it is exact."""
+        errors = self._states.errors()
+        return by_size(
+            0 * self._moments.mean if errors is None else errors.copy(), self._moments.sizes, self.data.index
+        )
 
     def at(self, times: Any, what: Literal["mean", "var", "intensities"] = "mean") -> pd.DataFrame:
         """Return a table at any times in the window of observation.
@@ -199,13 +210,34 @@ class SmoothedPath(HiddenCounts):
         chances = self._states.causes()[:, PERMANENT].copy()
         return pd.Series(chances, index=self.data.index[1:], name="permanent_probability")
 
+    def lifetimes(self, count: int = 200, *, rng: Seed = None) -> pd.DataFrame:
+        """Draw the lifetime of the event behind each jump, in real time, from the smoothing distribution.
+
+        Parameters
+        ----------
+        count, rng
+            As for `draw`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each jump and a column for each draw, so that a row is the law of that event's lifetime. It is
+            infinite for a permanent move, and NaN where the event is alive at either end of the window.
+        """
+        check_count("count", count)
+        generator = np.random.default_rng(rng)
+        draws = [events.paired(self.data.jumps, generator) for events in self._states.draw(count, generator)]
+        return pd.DataFrame(
+            np.column_stack([events.lifetimes(self.data.times[1:]) for events in draws]), self.data.index[1:]
+        )
+
     def draw(self, count: int = 1, *, rng: Seed = None) -> list[EventPath]:
         """Draw whole hidden paths from the smoothing distribution.
 
         Parameters
         ----------
         count : int
-            How many independent draws.
+            How many draws. They are independent if the smoother is exact, and otherwise far apart on its chains.
         rng : int or Generator, optional
             The source of randomness.
 

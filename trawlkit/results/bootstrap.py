@@ -115,9 +115,8 @@ def bootstrap(
         As for `TrawlModel.fit`. The workers share the draws.
     """
     check_count("draws", draws, 2)
-    tasks = [
-        (fit.model, fit.dataset.windows(), fit.settings, stream) for stream in np.random.default_rng(rng).spawn(draws)
-    ]
+    settings = attrs.evolve(fit.settings, precision=math.inf)  # only the estimates are needed
+    tasks = [(fit.model, fit.dataset.windows(), settings, stream) for stream in np.random.default_rng(rng).spawn(draws)]
     answers = run_all(_one_draw, tasks, n_jobs, progress, "bootstrap")
     failures = tuple(answer for answer in answers if isinstance(answer, str))
     if len(failures) > draws - 2:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from trawlkit.arrays import Seed
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.screening import warn_of_misfit
 from trawlkit.errors import DataWarning, ModelError, warn
@@ -25,6 +26,8 @@ def compare(
     by: str = "aic",
     method: str | None = None,
     lags: int | None = None,
+    rng: Seed = None,
+    precision: float | None = None,
     n_jobs: int | None = 1,
     progress: bool | None = None,
 ) -> pd.DataFrame:
@@ -38,7 +41,7 @@ def compare(
         The data for models that are not yet fitted.
     by : {"aic", "bic"}
         The criterion. For pairwise fits these are CLAIC and CLBIC.
-    method, lags : optional
+    method, lags, rng, precision : optional
         As for `TrawlModel.fit`. By default a sampled series is fitted exactly if all the models allow it,
         and otherwise pairwise.
     n_jobs, progress
@@ -48,7 +51,8 @@ def compare(
     -------
     DataFrame
         The columns ``llf``, ``df``, the two criteria, ``delta`` (the distance from the best), ``converged``
-        and ``boundary``. Pairwise fits add ``long_memory``, under which their criteria are not valid.
+        and ``boundary``. Pairwise fits add ``long_memory``, under which their criteria are not valid. Monte Carlo fits
+        add ``llf_error``, and ``within_error``: whether the gap to the best is under two of its standard errors.
 
     Raises
     ------
@@ -58,7 +62,7 @@ def compare(
     items = list(results.values() if isinstance(results, Mapping) else results)
     if not items or by.lower() not in ("aic", "bic", "claic", "clbic"):
         raise ModelError('compare needs at least one fit, and by="aic" or by="bic".')
-    fits = _fit_all(items, data, method, lags, n_jobs, progress)
+    fits = _fit_all(items, data, method, {"lags": lags, "rng": rng, "precision": precision}, n_jobs, progress)
     for fit in fits:
         require_comparable(fits[0], fit)
         if np.isnan(fit.df_model):
@@ -76,11 +80,22 @@ def compare(
         table["long_memory"] = [fit.model.trawl.has_long_memory() for fit in fits]
     criterion = table[aic if by.lower().endswith("aic") else bic]
     table.insert(4, "delta", criterion - criterion.min())
+    if (errors := np.array([fit.llf_error for fit in fits])).any():
+        best = int(criterion.argmin())
+        is_close = (table["delta"] < 4 * np.hypot(errors, errors[best])) & (np.arange(len(fits)) != best)
+        table = table.assign(llf_error=errors, within_error=is_close)
+        if is_close.any():
+            close = ", ".join(table.index[is_close])
+            warn(
+                f"The gap from {names[best]} to {close} is within the Monte Carlo error. Refit with a smaller "
+                "precision.",
+                DataWarning,
+            )
     return table.sort_values("delta", kind="stable")
 
 
 def _fit_all(
-    items: list[Any], data: Any, method: str | None, lags: int | None, n_jobs: int | None, progress: bool | None
+    items: list[Any], data: Any, method: str | None, options: dict[str, Any], n_jobs: int | None, progress: bool | None
 ) -> list[Estimate]:
     models = [item for item in items if not isinstance(item, Estimate)]
     if not models and data is None:
@@ -89,10 +104,10 @@ def _fit_all(
         raise ModelError("compare takes the results of fits, or models together with data=.")
     dataset = as_dataset(data)
     warn_of_misfit(dataset, any(model.reverts_to_mean for model in models))
-    if method is None:
-        defaults = {default_method(model, dataset, lags=lags) for model in models}
-        method = defaults.pop() if len(defaults) == 1 else "pairwise"
-    tasks = [(model, dataset, settings_for(method, lags=lags)) for model in models]
+    methods = [method or default_method(model, dataset, lags=options["lags"]) for model in models]
+    if "pairwise" in methods:  # which compares with no full likelihood
+        methods = ["pairwise"] * len(models)
+    tasks = [(model, dataset, settings_for(name, **options)) for model, name in zip(models, methods, strict=True)]
     fitted = iter(run_all(estimate, tasks, n_jobs, progress, "compare"))
     fits = [item if isinstance(item, Estimate) else next(fitted) for item in items]
     for note in next(filter(None, (fit.clock_cautions() for fit in fits)), []):

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, kolmogorov
 
+from trawlkit.activity.schedule import Schedule
 from trawlkit.arrays import Floats, Ints, check_count
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.hidden_events import ARRIVAL
 from trawlkit.data.levels import in_prices
 from trawlkit.engines.interface import Forecasts
 from trawlkit.engines.registry import engine_for
@@ -134,6 +136,21 @@ def signature_table(fit: Estimate, spans: Any = None) -> pd.DataFrame:
     return _side_by_side(
         "span", lengths, data.signature(lengths) * squared_tick, model.signature(lengths) * squared_tick
     )
+
+
+def true_survival(fit: Estimate, ages: Floats) -> Floats | None:
+    """Return the Kaplan-Meier estimate from the true lifetimes, on the model's clock; None if the data lack them."""
+    if not fit.dataset.is_events or any(path.truth is None or path.truth.births is None for path in fit.dataset):
+        return None
+    spans, is_whole = [], []
+    for path in fit.dataset:
+        times = np.cumsum(Schedule.of(fit.model.clock, None, path).timing(fit.model.clock, None).spells)
+        lives, is_arrival = path.truth.lifetimes(times[:-1]), path.truth.causes == ARRIVAL
+        spans.append(np.where(np.isnan(lives), times[-1] - times[:-1], lives)[is_arrival])
+        is_whole.append(~np.isnan(lives[is_arrival]))
+    order = np.argsort(np.concatenate(spans))
+    surviving = np.cumprod(1 - np.concatenate(is_whole)[order] / np.arange(len(order), 0, -1))
+    return np.append(1.0, surviving)[np.searchsorted(np.concatenate(spans)[order], ages, side="right")]
 
 
 def estimate_trawl(data: Any, lags: int = 20, *, time_unit: str | None = None) -> pd.Series:

@@ -215,7 +215,8 @@ def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTe
             "once. Test fewer at a time."
         )
     gain = math.inf if nested.fit is None else fit.llf - nested.fit.llf
-    if gain < -5e-4:
+    noise = math.hypot(fit.llf_error, nested.fit.llf_error if nested.fit else 0.0)
+    if gain < -5e-4 - 4 * noise:
         raise ModelError(
             f"The null's log-likelihood is {-gain:.3g} higher, so this fit is only a local maximum. "
             "Refit it from other starting values."
@@ -229,6 +230,7 @@ def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTe
     # On a boundary half of all estimates satisfy one restriction by themselves (Self and Liang, 1987).
     pvalues = [_tail(statistic, df, fit.error_df) for df in range(nested.df - nested.is_on_boundary, nested.df + 1)]
     remarks = ["scaled by the sandwich"] * (fit.cov_type == "sandwich") + ["null on a boundary"] * nested.is_on_boundary
+    remarks += [f"Monte Carlo error {2 * noise:.2g}"] * bool(noise)
     return HypothesisTest(", ".join(["Likelihood ratio", *remarks]), statistic, nested.df, float(np.mean(pvalues)))
 
 
@@ -258,6 +260,10 @@ def profile(
 
     require_maximum(fit, "A profile likelihood")
     check_alpha(alpha)
+    if fit.llf_error:
+        raise ModelError(
+            "A simulated likelihood is too noisy to profile. Use conf_int, bootstrap, or lr_test at one value."
+        )
     _restricted(fit, {name: fit.model.params.get(name, 0.0)})
     allowed, value, error = fit.model.ranges[name], fit.model.params[name], fit.bse[name]
     centre, unit = allowed.to_line(value), min(error / allowed.slope(value), 2.0) if error > 0 else 2.0

@@ -13,9 +13,9 @@ from trawlkit.arrays import Seed, check_count
 from trawlkit.data.events import EventPath
 from trawlkit.data.horizons import read_span
 from trawlkit.data.kinds import Kind
-from trawlkit.engines.interface import Continues, Pieces
+from trawlkit.engines.interface import Continues, PieceScores
 from trawlkit.engines.registry import engine_for
-from trawlkit.errors import DataError, DataWarning, ModelError, warn
+from trawlkit.errors import ConvergenceWarning, DataError, DataWarning, ModelError, warn
 from trawlkit.estimation.estimate import PERSISTENCE, Estimate
 from trawlkit.estimation.sandwich import RobustCovariance, robust_covariance
 from trawlkit.filtering.filter import Filter, Smoother
@@ -39,10 +39,12 @@ class TrawlResults(Estimate):
         The model at the estimates.
     llf : float
         The log-likelihood at the estimates.
+    llf_error : float
+        Its Monte Carlo standard error, which is 0 if it is exact.
     likelihood : str
         What kind of likelihood that is.
     history : ndarray
-        The log-likelihood at the start and after each iteration.
+        The log-likelihood at the start and after each iteration. A Monte Carlo fit has only the last.
     converged : bool
         Whether the search confirmed that it had reached the highest likelihood near by.
     boundary : tuple of str
@@ -90,7 +92,7 @@ class TrawlResults(Estimate):
         covariance = RobustCovariance(np.zeros((0, 0)), math.inf)
         if self.space.ranges:
             engine = self.engine()
-            assert isinstance(engine, Pieces)
+            assert isinstance(engine, PieceScores)
             scores = engine.piece_scores(self.space, self.space.origin)
             covariance = robust_covariance(scores, self.information.inverse)
         if covariance.is_persistent:
@@ -99,13 +101,13 @@ class TrawlResults(Estimate):
 
     # The hidden state and the future
 
-    def filter(self) -> Any:
+    def filter(self, *, rng: Seed = None) -> Any:
         """Return the hidden counts at each time, given the data up to then. See `Filter.run`."""
-        return Filter(self.model).run(self.dataset)
+        return Filter(self.model).run(self.dataset, rng=rng)
 
-    def smooth(self) -> Any:
+    def smooth(self, *, rng: Seed = None) -> Any:
         """Return the hidden counts at each time, given all the data. See `Smoother.run`."""
-        return Smoother(self.model).run(self.dataset)
+        return Smoother(self.model).run(self.dataset, rng=rng)
 
     def forecast(
         self,
@@ -157,7 +159,7 @@ class TrawlResults(Estimate):
         """
         check_count("count", count)
         data, model = self.dataset.pick(series), self.model.with_covariates(covariates)
-        engine = engine_for(model, model.read(data), Continues)
+        engine = engine_for(model, model.read(data), Continues, rng=self.settings.seed)
         length, generator = read_span(data, duration, "duration"), np.random.default_rng(rng)
         return engine.continuations(model, length, count, generator)
 
@@ -184,7 +186,10 @@ class TrawlResults(Estimate):
         if new.parts[0].tick != old.parts[0].tick:
             raise DataError(f"The new data need tick={old.parts[0].tick}, like the data that were fitted.")
         moved = attrs.evolve(self, model=self.model.with_covariates(covariates), dataset=new, is_maximum=False)
-        return attrs.evolve(moved, llf=moved.engine().loglike(moved.model))
+        llf = moved.engine().loglike(moved.model)
+        for caution in getattr(llf, "cautions", ()):
+            warn(caution, ConvergenceWarning)
+        return attrs.evolve(moved, llf=llf, llf_error=getattr(llf, "error", 0.0))
 
     # Diagnostics
 
@@ -214,4 +219,5 @@ class TrawlResults(Estimate):
     plot_profile = plots.plot_profile
     plot_initial_bounds = plots.plot_initial_bounds
     plot_trawl = plots.plot_trawl
+    plot_lifetimes = plots.plot_lifetimes
     plot_activity = plots.plot_activity

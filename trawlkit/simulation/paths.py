@@ -41,7 +41,12 @@ def simulate_path(
     if permanent_share:
         stays = rng.random(len(sizes)) < permanent_share
         departures[len(alive) :][stays] = np.inf
-    departures, leaving = _in_order(departures, np.concatenate([alive, sizes]), float(duration))
+    leaving, departed = np.concatenate([alive, sizes]), None
+    if trawl.memoryless:  # which event leaves says nothing more
+        departures, leaving = _in_order(departures, leaving, float(duration))
+    else:
+        departures, departed = _in_order(departures, np.arange(len(leaving)), float(duration))
+        leaving = leaving[departed]
 
     times = np.zeros(1 + len(arrivals) + len(departures))
     values, causes = np.empty(len(times), dtype=np.int64), np.empty(len(times) - 1, dtype=np.int8)
@@ -49,7 +54,7 @@ def simulate_path(
     merge(arrivals, sizes, departures, leaving, times, values, causes)
     if permanent_share:
         causes[np.flatnonzero(causes)[stays]] = PERMANENT
-    return assemble_path(process, times, values, float(duration), alive, sizes, causes)
+    return assemble_path(process, times, values, float(duration), alive, sizes, causes, departed)
 
 
 def check_duration(duration: float) -> None:
@@ -68,13 +73,22 @@ def require_few_events(expected: float) -> None:
 
 
 def assemble_path(
-    process: Process, times: Floats, values: Ints, end: float, alive: Ints, arrived: Ints, causes: Array
+    process: Process,
+    times: Floats,
+    values: Ints,
+    end: float,
+    alive: Ints,
+    arrived: Ints,
+    causes: Array,
+    departed: Ints | None,
 ) -> EventPath:
     """Build a path that carries its hidden events, from the sizes of those alive at its start and of the rest."""
     basis = process.basis
     columns = basis.sizes_within(64) if basis.largest_size <= 64 else np.union1d(alive, arrived)
     initial = np.bincount(np.searchsorted(columns, alive), minlength=len(columns))
-    return EventPath.assemble(times=times, values=values, end=end, truth=HiddenEvents(columns, initial, causes))
+    truth = HiddenEvents(columns, initial, causes)
+    truth = truth if departed is None else truth.with_births(departed, len(alive))
+    return EventPath.assemble(times=times, values=values, end=end, truth=truth)
 
 
 def _arrival_times(count: int, duration: float, rng: np.random.Generator) -> Floats:

@@ -106,11 +106,13 @@ class Simulator:
         alive: Ints | None = None,
         first_value: int | None = None,
         excited: Floats | None = None,
+        lives: Floats | None = None,
     ) -> EventPath:
-        """Simulate one path. By default the sizes `alive` and the clock's `excited` sums are those of a new series."""
-        alive, lives = (
-            self._alive_at_start(rng) if alive is None else (alive, self.process.trawl.draw_remaining(len(alive), rng))
-        )
+        """Simulate one path. By default the sizes `alive`, their `lives` to come and the clock start afresh."""
+        if alive is None:
+            alive, lives = self._alive_at_start(rng)
+        elif lives is None:
+            lives = self.process.trawl.draw_remaining(len(alive), rng)
         draws, more, count = (
             np.repeat(lives[:, None], 3, axis=1),
             int(1.2 * self._expected + 5 * math.sqrt(self._expected)) + 20,
@@ -129,5 +131,8 @@ class Simulator:
         values = np.cumsum(np.append(first, np.where(events >= 0, sizes[events], -sizes[~events])))
         is_permanent = np.isinf(draws[events, 1]) & bool(self.process.permanent_share)
         causes = np.where(events < 0, DEPARTURE, np.where(is_permanent, PERMANENT, ARRIVAL)).astype(np.int8)
-        path = assemble_path(self.process, np.append(self.start, times), values, self.end, alive, sizes[came], causes)
+        departed = np.searchsorted(np.append(np.arange(len(alive)), came), ~events[events < 0])
+        path = assemble_path(
+            self.process, np.append(self.start, times), values, self.end, alive, sizes[came], causes, departed
+        )
         return path.replace(clock=self.calendar.clock)

@@ -20,14 +20,14 @@ from trawlkit.simulation.paths import check_duration, simulate_path
 from trawlkit.simulation.varying import Simulator
 
 
-def _sampler(process: Process, calendar: Calendar, start: float, duration: float) -> Callable[..., EventPath]:
+def _sampler(
+    process: Process, calendar: Calendar, start: float, duration: float, has_lives: bool = False
+) -> Callable[..., EventPath]:
     """Return a function that takes the arguments of `Simulator.path`, and gives a path from `start` on."""
-    if process.activities:
+    if process.activities or has_lives:
         return Simulator(process, calendar, start, duration).path
 
-    def plain(
-        rng: np.random.Generator, alive: Ints | None = None, value: int | None = None, excited: None = None
-    ) -> EventPath:
+    def plain(rng: np.random.Generator, alive: Ints | None = None, value: int | None = None, *_: None) -> EventPath:
         path = simulate_path(process, duration, rng, alive, value)
         return path.replace(
             times=start + path.times if start else path.times, end=start + path.end, clock=calendar.clock
@@ -84,9 +84,9 @@ class Continuer:
     ) -> None:
         self._series, self._excited = series, excited
         self._calendar = calendar = Calendar.of(series, duration)
-        self._sampler = _sampler(process, calendar, calendar.end - idle, idle + duration)
+        self._sampler = _sampler(process, calendar, calendar.end - idle, idle + duration, not process.trawl.memoryless)
 
-    def path(self, rng: np.random.Generator, alive: Ints, value: int) -> EventPath:
-        """Simulate once, given the sizes of the events that are alive and the value."""
-        path, real = self._sampler(rng, alive, value, self._excited), self._calendar.real
+    def path(self, rng: np.random.Generator, alive: Ints, value: int, lives: Floats | None = None) -> EventPath:
+        """Simulate once, given the sizes of the events that are alive, the value, and how long each has left."""
+        path, real = self._sampler(rng, alive, value, self._excited, lives), self._calendar.real
         return path.replace(times=real(path.times), end=float(real(np.array([path.end]))[0]), tick=self._series.tick)

@@ -3,13 +3,14 @@
 import itertools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from trawlkit.arrays import Floats, first_true, like
 from trawlkit.errors import ModelError
-from trawlkit.parameters import Parametric
+from trawlkit.parameters import Parametric, Range
 from trawlkit.trawls.quadrature import integrate_tails, invert
 
 
@@ -17,7 +18,7 @@ class Trawl(Parametric, ABC):
     """The distribution of an event's lifetime.
 
     A subclass is an ``attrs.frozen`` class that declares its parameters with `parameter` and defines
-    `survival`. The methods `overlap`, `draw_lifetimes`, `draw_remaining` and `has_long_memory` have
+    `survival`. The methods `overlap`, `density`, `draw_lifetimes`, `draw_remaining` and `has_long_memory` have
     numerical defaults, which a closed form may override for speed. `trawlkit.testing.check_trawl`
     checks a subclass.
 
@@ -54,6 +55,13 @@ class Trawl(Parametric, ABC):
         """Return the integral of `survival` from each `lag` on: the area two trawls that far apart share."""
         return like(lag, integrate_tails(self.checked_survival, np.ravel(lag).astype(float)))
 
+    def density(self, age: Floats) -> Floats:
+        """Return the density of the lifetime at each positive `age`: minus the slope of `survival`."""
+        before = self.checked_survival(age / 2)
+        share = (before - self.checked_survival(1.5 * age)) / (before + 1e-300)
+        reach = age * np.clip(1e-9 / (share + 1e-300), 1e-5, 0.5)  # wider where the fall is lost in rounding
+        return np.maximum(self.checked_survival(age - reach) - self.checked_survival(age + reach), 0.0) / (2 * reach)
+
     def draw_lifetimes(self, count: int, rng: np.random.Generator) -> Floats:
         """Draw the lifetimes of `count` new events."""
         return invert(self.checked_survival, 1 - rng.random(count))
@@ -82,6 +90,19 @@ class Trawl(Parametric, ABC):
             for ends in unset.values()
         ]
         return [self._replace(dict(zip(unset, values, strict=True))) for values in itertools.product(*choices)]
+
+    def spanning(self, shortest: float, mean: float) -> list[Self]:
+        """Return trawls to start from, for an event path whose lifetimes may run from `shortest` to beyond a `mean`."""
+        return self.starts(mean)
+
+    @property
+    def simplification(self) -> str:
+        """What to try if the data do not determine its parameters."""
+        return ""
+
+    def quantities(self) -> dict[str, tuple[float, Range]]:
+        """Return what a summary says of it beyond its parameters, each with its range."""
+        return {}
 
     def relabelled(self) -> Self:
         """Return the same trawl under its conventional parameters, where several describe it."""
@@ -112,6 +133,19 @@ class Trawl(Parametric, ABC):
     def half_life(self) -> float:
         """Return the lag at which the autocorrelation is one half."""
         return float(invert(self.acf, np.array([0.5]))[0])
+
+    def quantile(self, levels: Any) -> Any:
+        """Return the ages by which these shares of all events have left."""
+        return like(levels, invert(self.checked_survival, 1 - np.ravel(levels).astype(float)))
+
+    def filled(self, guesses: Iterable[Iterable[float]]) -> list[Self]:
+        """Return a trawl for each guess at all the parameters, in which those that are set stay as they are."""
+        given = {name: value for name, value in self.params.items() if value is not None}
+        return [self._replace(dict(zip(self.ranges, guess, strict=True)) | given) for guess in guesses]
+
+    def checked_density(self, ages: Floats) -> Floats:
+        """Return `density` at a one-dimensional array of ages, having checked it."""
+        return self._checked("density", ages, 1e308, "a finite density for each positive age")
 
     def checked_survival(self, ages: Floats) -> Floats:
         """Return `survival` at a one-dimensional array of ages, having checked it."""

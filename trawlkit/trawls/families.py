@@ -1,13 +1,13 @@
-"""The built-in trawls, with their closed forms."""
+"""The exponential trawl, and those whose departure rates are drawn from a continuous law."""
 
 import math
 from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import kve
 
-from trawlkit.arrays import Floats, log
+from trawlkit.arrays import Floats
 from trawlkit.parameters import parameter
 from trawlkit.trawls.base import Trawl
 
@@ -29,6 +29,10 @@ class ExpTrawl(Trawl):
         """Return ``exp(-phi * age)``."""
         return np.exp(-self.params["phi"] * np.asarray(age))
 
+    def density(self, age: Floats) -> Floats:
+        """Return ``phi * exp(-phi * age)``."""
+        return self.params["phi"] * self.survival(age)
+
     def overlap(self, lag: Any) -> Any:
         """Return ``exp(-phi * lag) / phi``."""
         return self.survival(lag) / self.params["phi"]
@@ -44,60 +48,6 @@ class ExpTrawl(Trawl):
     def half_life(self) -> float:
         """Return ``log(2) / phi``."""
         return math.log(2) * self.area()
-
-
-@attrs.frozen
-class MixedExpTrawl(Trawl):
-    """A mixture of two exponential lifetimes.
-
-    Parameters
-    ----------
-    w : float, optional
-        The share of arrivals that depart at the fast rate.
-    phi_fast, phi_slow : float, optional
-        The two departure rates. A fit reports the larger as `phi_fast`, unless one of the three is fixed.
-    """
-
-    w: float | None = parameter(lower=0, upper=1)
-    phi_fast: float | None = parameter(lower=0)
-    phi_slow: float | None = parameter(lower=0)
-
-    def survival(self, age: Floats) -> Floats:
-        """Return the chance that an event outlives each `age`."""
-        w, fast, slow = self.params.values()
-        return w * np.exp(-fast * np.asarray(age)) + (1 - w) * np.exp(-slow * np.asarray(age))
-
-    def overlap(self, lag: Any) -> Any:
-        """Return the area shared by two trawls `lag` apart."""
-        w, fast, slow = self.params.values()
-        return w * np.exp(-fast * np.asarray(lag)) / fast + (1 - w) * np.exp(-slow * np.asarray(lag)) / slow
-
-    def draw_lifetimes(self, count: int, rng: np.random.Generator) -> Floats:
-        """Draw the lifetimes of `count` new events."""
-        return self._draw(count, rng, self.params["w"])
-
-    def draw_remaining(self, count: int, rng: np.random.Generator) -> Floats:
-        """Draw remaining lives. Each kind of event is found alive in proportion to its area."""
-        return self._draw(count, rng, self.params["w"] / self.params["phi_fast"] / self.area())
-
-    def _draw(self, count: int, rng: np.random.Generator, fast_share: float) -> Floats:
-        _, fast, slow = self.params.values()
-        return rng.exponential(1.0, count) / np.where(rng.random(count) < fast_share, fast, slow)
-
-    def starts(self, timescale: float) -> list[Self]:
-        """Return trawls whose two rates lie on either side of one over `timescale`."""
-        given = {name: value for name, value in self.params.items() if value is not None}
-        guesses = [
-            {"w": w, "phi_fast": spread / timescale, "phi_slow": 1 / spread / timescale}
-            for w in (0.6, 0.9, 0.99)
-            for spread in (1.5, 3, 10)
-        ]
-        return [self._replace(guess | given) for guess in guesses]
-
-    def relabelled(self) -> Self:
-        """Return the same trawl with the larger rate as `phi_fast`."""
-        w, fast, slow = self.params.values()
-        return self if fast >= slow else type(self)(min(1 - w, 1 - 1e-16), slow, fast)
 
 
 @attrs.frozen
@@ -119,6 +69,10 @@ class GammaTrawl(Trawl):
         """Return ``(1 + age / alpha) ** -(H + 1)``."""
         tail, scale = self.params.values()
         return np.exp(-(tail + 1) * np.log1p(np.asarray(age) / scale))
+
+    def density(self, age: Floats) -> Floats:
+        """Return the density of the lifetime."""
+        return (self.params["H"] + 1) / (self.params["alpha"] + age) * self.survival(age)
 
     def overlap(self, lag: Any) -> Any:
         """Return the area shared by two trawls `lag` apart."""
@@ -158,6 +112,11 @@ class InverseGaussianTrawl(Trawl):
         delta, gamma = self.params.values()
         return self.overlap(age) * delta / np.sqrt(gamma * gamma + 2 * np.asarray(age))
 
+    def density(self, age: Floats) -> Floats:
+        """Return the density of the lifetime."""
+        square = self.params["gamma"] ** 2 + 2 * np.asarray(age)
+        return self.survival(age) * (self.params["delta"] / np.sqrt(square) + 1 / square)
+
     def overlap(self, lag: Any) -> Any:
         """Return the area shared by two trawls `lag` apart."""
         delta, gamma = self.params.values()
@@ -177,43 +136,51 @@ class InverseGaussianTrawl(Trawl):
 
 
 @attrs.frozen
-class LogNormalTrawl(Trawl):
-    """Lifetimes whose logarithm is normal, as those of stays, calls and journeys often are.
+class GIGTrawl(Trawl):
+    """Departure rates drawn from a generalised inverse Gaussian law, as in the R package rTrawl.
+
+    With ``z = sqrt(1 + 2 * age / gamma**2)``, the survival function is ``K(gamma * delta * z) / K(gamma * delta) /
+    z**order``, where K is the modified Bessel function of the second kind of that order. An order of 1/2 gives
+    `InverseGaussianTrawl`, and `GammaTrawl` is the limit as `delta` falls to zero.
 
     Parameters
     ----------
-    median : float, optional
-        The median lifetime, in units of time.
-    sigma : float, optional
-        The standard deviation of the logarithm.
+    delta, gamma : float, optional
+        The scales of the law of the rates, as in `InverseGaussianTrawl`.
+    order : float, optional
+        Any real number. rTrawl calls it ``nu``.
     """
 
-    median: float | None = parameter(lower=0)
-    sigma: float | None = parameter(lower=0)
+    delta: float | None = parameter(lower=0)
+    gamma: float | None = parameter(lower=0)
+    order: float | None = parameter()
 
-    def _standardised(self, age: Any) -> Floats:
-        return log(np.asarray(age) / self.params["median"]) / self.params["sigma"]
+    def _moment(self, age: Any, power: int) -> Floats:
+        """Return the mean of ``rate**power * exp(-rate * age)`` over the rates."""
+        (delta, gamma, order), squared = self.params.values(), 2 * np.asarray(age) / self.params["gamma"] ** 2
+        z = np.sqrt(1 + squared)
+        ratio = kve(order + power, np.minimum(gamma * delta * z, 1e9)) / kve(order, gamma * delta)
+        return (
+            (delta / gamma) ** power * ratio * np.exp(-gamma * delta * squared / (1 + z) - (order + power) * np.log(z))
+        )
 
     def survival(self, age: Floats) -> Floats:
         """Return the chance that an event outlives each `age`."""
-        return ndtr(-self._standardised(age))
+        return np.minimum(self._moment(age, 0), 1.0)
+
+    def density(self, age: Floats) -> Floats:
+        """Return the density of the lifetime."""
+        return self._moment(age, 1)
 
     def overlap(self, lag: Any) -> Any:
         """Return the area shared by two trawls `lag` apart."""
-        (median, sigma), score = self.params.values(), self._standardised(lag)
-        return np.maximum(median * np.exp(sigma**2 / 2) * ndtr(sigma - score) - np.asarray(lag) * ndtr(-score), 0.0)
-
-    def draw_lifetimes(self, count: int, rng: np.random.Generator) -> Floats:
-        """Draw the lifetimes of `count` new events."""
-        return self.params["median"] * rng.lognormal(0.0, self.params["sigma"], count)
-
-    def draw_remaining(self, count: int, rng: np.random.Generator) -> Floats:
-        """Draw remaining lives: uniform shares of lifetimes that are weighted by their length."""
-        median, sigma = self.params.values()
-        return median * rng.lognormal(sigma**2, sigma, count) * rng.random(count)
+        return self._moment(lag, -1)
 
     def starts(self, timescale: float) -> list[Self]:
-        """Return narrow and wide laws around `timescale`."""
-        given = {name: value for name, value in self.params.items() if value is not None}
-        guesses = [(share * timescale, sigma) for share in (0.03, 0.3, 1, 2) for sigma in (0.4, 1.0, 2.0)]
-        return [self._replace({"median": median, "sigma": sigma} | given) for median, sigma in guesses]
+        """Return inverse Gaussian trawls of several widths, and some with heavier tails."""
+        grid = [
+            (math.sqrt(shape / timescale), math.sqrt(shape * timescale), order)
+            for shape in (0.1, 0.5, 3)
+            for order in (0.5, 1.5)
+        ]
+        return self.filled(grid)

@@ -12,7 +12,6 @@ from trawlkit.data.hidden_events import HiddenEvents
 from trawlkit.engines.exponential.paths import ExponentialEngine
 from trawlkit.engines.exponential.statistics import Statistics, complete_statistics, m_step
 from trawlkit.engines.interface import EMStep, EMSteps, Pieces
-from trawlkit.messages import remedy
 from trawlkit.process import Process
 
 
@@ -24,7 +23,7 @@ class CompleteEngine(ExponentialEngine, EMSteps, Pieces):
     @classmethod
     def refusal(cls, process: Process) -> str | None:
         if process.activities:
-            return remedy("This complete-data likelihood is for constant rates. Use {method}.", method="em")
+            return "This engine is for constant rates."
         return super().refusal(process)
 
     def __init__(

@@ -22,10 +22,9 @@ def refuse_memory(process: Process) -> str | None:
     """Say so if the trawl is one under which the hidden counts are not a Markov chain."""
     if process.trawl.memoryless:
         return None
-    advice = remedy("Put an event path on a grid with {sample}, and use the pairwise likelihood.")
     return (
-        f"{process.trawl.name} has no exact filter or likelihood, since only ExpTrawl forgets the ages of events. "
-        + (advice if process.is_stationary else "Use ExpTrawl for a price.")
+        f"{process.trawl.name} has no exact recursion, which this needs, since only ExpTrawl forgets the ages of "
+        "events. " + remedy("Fit it by {method}, and filter whole paths with Filter.run.", method="mcem")
     )
 
 

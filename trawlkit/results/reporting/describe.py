@@ -19,6 +19,8 @@ def _facts(fit: Estimate, derived: pd.DataFrame) -> dict[str, str]:
     facts, clock = fit.dataset.facts(), fit.dataset.clock
     if clock.is_dated:
         facts["Half-life"] = clock.say(derived.loc["half_life", "estimate"])
+    if clock.is_dated and "lifetime_median" in derived.index:
+        facts["Median lifetime"] = clock.say(derived.loc["lifetime_median", "estimate"])
     for name, time in derived["estimate"].items():
         if (found := re.fullmatch(r"(\w+)\.(peak|trough)_time\[(.*)\]", name)) and clock.is_dated:
             slot, extreme, period = found.groups()
@@ -29,12 +31,14 @@ def _facts(fit: Estimate, derived: pd.DataFrame) -> dict[str, str]:
     if "drift" in derived.index:
         facts["Price change"] = "{:+.6g} seen, {:+.3g} by the drift".format(*_changes(fit, derived))
     aic, bic = ("CLAIC", "CLBIC") if fit.is_composite else ("AIC", "BIC")
-    numbers = {"Log-likelihood": fit.llf, aic: fit.aic, bic: fit.bic}
+    numbers = {aic: fit.aic, bic: fit.bic, "Log-likelihood": fit.llf}
+    numbers = numbers if fit.llf_error else {"Log-likelihood": fit.llf} | numbers
     return facts | {
         "Method": fit.method,
         "Converged": ("yes" if fit.converged else "NO") + (f", in {fit.n_iter} iterations" if fit.n_iter else ""),
         "Likelihood": fit.likelihood,
         **{name: f"{value:.4f}" for name, value in numbers.items() if not math.isnan(value)},
+        **({"Its Monte Carlo error": f"{fit.llf_error:.2g}"} if fit.llf_error else {}),
         "Standard errors": _errors(fit),
     }
 
@@ -80,7 +84,9 @@ def summarise(fit: Estimate, alpha: float = 0.05, title: str | None = None) -> S
         The default is the name of the model.
     """
     ends = {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
-    parameters = pd.concat([fit.params, fit.bse, fit.conf_int(alpha)], axis=1).astype(object)
+    parameters = pd.concat(
+        [fit.params, fit.bse, fit.conf_int(alpha), *[fit.mc_error] * (fit.position_noise is not None)], axis=1
+    ).astype(object)
     for names, status in ((fit.settings.fixed, "fixed"), (fit.boundary, "boundary")):
         parameters.loc[list(names), "std err"] = status
     parameters.loc[[name for name in fit.boundary if fit.model.params[name] == 0], "std err"] = "at zero"

@@ -18,7 +18,7 @@ from trawlkit.filtering.hidden_counts import integer_band, require_size
 from trawlkit.filtering.initial_bounds import initial_bounds
 from trawlkit.forecasting.forecast import Forecast
 from trawlkit.results import diagnostics, inference
-from trawlkit.results.activity import Binned
+from trawlkit.results.activity import Binned, with_band
 from trawlkit.results.reporting import drawing
 from trawlkit.results.reporting.drawing import BLUE, GREY, ORANGE, Timeline, axes_or_new, finish, in_unit, versus
 
@@ -192,6 +192,28 @@ def plot_forecast(fit: Estimate, horizon: Any = None, ax: Any = None, *, series:
     if not data.tick:
         drawing.whole_ticks(ax.yaxis)
     return timeline.finish(ax, "Forecast", "price" if data.tick else "value")
+
+
+def plot_lifetimes(fit: Estimate, ax: Any = None, *, alpha: float = 0.05) -> Any:
+    """Plot the fitted law of the lifetimes on `ax` with its pointwise band, and the true law if the paths carry it.
+
+    The true law is the Kaplan-Meier estimate from the events that arrive within the window.
+    """
+    (ax,), trawl = axes_or_new(ax, 1), fit.model.trawl
+    young, old = trawl.quantile([0.005, 0.995])
+    is_wide = old > 30 * trawl.quantile(0.25)
+    ages = np.geomspace(young, old, 200) if is_wide else np.linspace(0, old, 200)
+    curve = with_band(fit, lambda model: model.trawl.checked_survival(ages), alpha).clip(upper=1)
+    ax.fill_between(
+        ages, curve["lower"], curve["upper"], color=BLUE, alpha=0.22, lw=0, label=f"{100 * (1 - alpha):g}% band"
+    )
+    ax.plot(ages, curve["estimate"], color=BLUE, label="fitted")
+    if (truth := diagnostics.true_survival(fit, ages)) is not None:
+        ax.plot(ages, truth, color=ORANGE, ls="--", label="true")
+    ax.set(xscale="log" if is_wide else "linear", ylim=(0, 1.02))
+    return finish(
+        ax, "Lifetimes", "age on the clock" if fit.model.clock else in_unit("age", fit.dataset), "share still alive"
+    )
 
 
 def plot_activity(fit: Estimate, ax: Any = None, *, alpha: float = 0.05, series: int | str = 0) -> Any:

@@ -46,6 +46,8 @@ def _pictures(fit: Estimate) -> Iterator[tuple[str, tuple[int, int], Callable[[A
         yield f"Hidden counts{which}{detail}", (panels, 1), lambda axes: plots.plot_counts(fit, axes, window=zoom)
     yield "Diagnostics", (2, 3), lambda axes: plots.plot_diagnostics(fit, axes)
     yield "Trawl", (1, 1), lambda ax: plots.plot_trawl(fit, ax)
+    if fit.dataset.is_events and not fit.model.trawl.memoryless:
+        yield "Lifetimes", (1, 1), lambda ax: plots.plot_lifetimes(fit, ax)
     yield "Forecast", (1, 1), lambda ax: plots.plot_forecast(fit, ax=ax)
 
 

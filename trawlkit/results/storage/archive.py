@@ -26,7 +26,7 @@ from trawlkit.version import __version__
 
 FORMAT, VERSION = "trawlkit-results", 2
 DOCUMENT = "results.json"
-_PLAIN_FIELDS = ("likelihood", "is_maximum", "llf", "converged", "boundary", "notes")
+_PLAIN_FIELDS = ("likelihood", "is_maximum", "llf", "llf_error", "converged", "boundary", "notes")
 
 
 class _RefusalError(DataError):
@@ -54,6 +54,7 @@ def save(fit: Estimate, file: FilePath) -> None:
         "information": fit.information
         and {"matrix": put(fit.information.matrix), "flatness": fit.information.flatness},
         "score_variance": None if fit.score_variance is None else put(fit.score_variance),
+        "position_noise": None if fit.position_noise is None else put(fit.position_noise),
         "robust_covariance": robust and attrs.asdict(robust, recurse=False) | {"matrix": put(robust.matrix)},
         "data": [codec.encode_series(part, put) for part in fit.dataset],
         "data_is_list": fit.dataset.is_list,
@@ -117,7 +118,7 @@ def _read_array(archive: zipfile.ZipFile, key: str) -> Array:
 def _migrated(document: dict[str, Any]) -> dict[str, Any]:
     """Bring a document of an older version up to date."""
     if document["version"] == 1:
-        document["robust_covariance"] = None
+        document |= {"robust_covariance": None, "llf_error": 0.0, "position_noise": None}
         document["data"] = [{"source_rows": None, "source": None, "label": None} | part for part in document["data"]]
     return document
 
@@ -152,6 +153,7 @@ def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath)
         "history": get(document["history"]),
         "information": information,
         "score_variance": score_variance,
+        "position_noise": document["position_noise"] and get(document["position_noise"]).reshape(free),
         "robust_covariance": robust
         and RobustCovariance(**robust | {"matrix": get(robust["matrix"]).reshape(free, free)}),
         "dataset": data,

@@ -112,6 +112,8 @@ def encode_series(series: Any, put: Put) -> dict[str, Any]:
     if isinstance(series, SampledSeries):
         return encoded | {"kind": "sampled", "dt": series.dt, "steps": put(series.steps)}
     truth = series.truth and [put(series.truth.sizes), put(series.truth.initial), put(series.truth.causes)]
+    if truth and series.truth.births is not None:
+        truth.append(put(series.truth.births))
     return encoded | {"kind": "events", "end": series.end, "truth": truth}
 
 
@@ -131,6 +133,8 @@ def decode_series(encoded: dict[str, Any], get: Get) -> Any:
         truth = encoded["truth"] and HiddenEvents(*map(get, encoded["truth"]))
         series = EventPath(times, values, encoded["end"]).replace(truth=truth)
         lengths |= {len(series), len(truth.causes) + 1 if truth else len(series)}
+        if truth and truth.births is not None and not truth.has_sound_births(series.jumps):
+            raise ValueError("its departures do not match its arrivals")
     if len(lengths) > 1:
         raise ValueError("its arrays differ in length")
     return series.replace(

@@ -1,0 +1,287 @@
+"""The engine for event paths under any trawl."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Floats, Ints, Seed
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.events import EventPath
+from trawlkit.engines.events import EventEngine
+from trawlkit.engines.exponential.paths import PathEngine
+from trawlkit.engines.exponential.varying.engine import VaryingPathEngine
+from trawlkit.engines.feasibility import require_sizes
+from trawlkit.engines.interface import Continues, Filters, Forecasts, PieceScores
+from trawlkit.engines.laws import Pmf
+from trawlkit.engines.matching.annealing import log_ratio
+from trawlkit.engines.matching.chains import Chain, distances
+from trawlkit.engines.matching.complete import trawl_starts
+from trawlkit.engines.matching.kernels import Matching, Slopes, Weights, weigh
+from trawlkit.engines.matching.layout import Layout
+from trawlkit.engines.matching.particle_filter import ParticleFilter
+from trawlkit.engines.matching.smoother import MatchingSmoother
+from trawlkit.engines.matching.weights import REMOTE, Grid, Parts, Weigher, require_density
+from trawlkit.engines.monte_carlo import CHAINS, Draws, Loglike, MonteCarlo, draws_from
+from trawlkit.errors import DataError
+from trawlkit.parallel import run_all
+from trawlkit.parameters import Space
+from trawlkit.process import Process
+from trawlkit.trawls.families import ExpTrawl
+
+# About how many moves a chain may make in one round, and how many scores of its draws are kept.
+_MOST_MOVES, _MOST_DRAWS = 250_000_000, 2000
+
+
+class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, Continues):
+    """The likelihood of event paths, as a sum over the matchings of their jumps."""
+
+    are_residuals_exponential = True
+
+    def __init__(
+        self, process: Process, data: Dataset, initial: str = "stationary", lags: int | None = None, rng: Seed = None
+    ) -> None:
+        super().__init__(process, data, initial, None, rng)
+        given = (
+            ", given the first price" if not process.is_stationary else ", given the first value" * self.is_conditional
+        )
+        self.kind, self.layout = f"exact{given}", Layout(process, data)
+        self._chains: list[Chain] = []
+        self._rivals: list[Process] = []
+
+    @classmethod
+    def refusal(cls, process: Process) -> str | None:
+        return None
+
+    @property
+    def most_effort(self) -> int:
+        return min(_MOST_MOVES // (self.data.nobs + 200), 200_000) + 64
+
+    # The exponential model, which is exact
+
+    def pilot(self, process: Process) -> Process:
+        return attrs.evolve(process, trawl=ExpTrawl())
+
+    def start(self, process: Process) -> Process:
+        process._require_values()
+        return process
+
+    def start_from(self, process: Process, pilot: Process) -> Process:
+        """Take all but the trawl from the exponential fit, and a trawl that suits the lifetimes drawn under it."""
+        surrogate = self._surrogate(self._exact(pilot).draw(2))
+        first, *self._rivals = trawl_starts(
+            attrs.evolve(pilot, trawl=process.trawl), self.layout, pilot.trawl.area(), surrogate
+        )
+        return first
+
+    def rival_starts(self, process: Process, fixed: Collection[str]) -> Iterator[Process]:
+        return iter(self._rivals)
+
+    def _exact(self, process: Process) -> _Exact:
+        base = attrs.evolve(process, trawl=ExpTrawl(1 / process.trawl.area()))
+        return _Exact(base, (VaryingPathEngine if base.activities else PathEngine)(base, self.data), self)
+
+    def explain_impossible(self, process: Process) -> DataError:
+        if (exact := self._exact(process)).loglike == -math.inf:
+            return exact.engine.explain_impossible(exact.process)
+        return DataError(
+            f"No way was found to pair the jumps with lifetimes that {process.trawl} allows, so the path seems "
+            "impossible "
+            "under it. Use a trawl, or starting values, with a wider range of lifetimes."
+        )
+
+    # The chains
+
+    def _on_chains(self, method: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Call a method of every chain, and return what else it answers."""
+        answers = run_all(method, [(chain, *arguments) for chain in self._chains], self.n_jobs, False, "", "threads")
+        self._chains = [answer if isinstance(answer, Chain) else answer[0] for answer in answers]
+        self.tick()
+        return answers
+
+    def _settle(self, process: Process, weights: Weights, steps: Ints, sweeps: int) -> bool:
+        """Run the chains, from exact exponential draws at first. Tell whether the data are possible."""
+        if not self._chains:
+            require_density(process.trawl, self.data.duration)
+            if (exact := self._exact(process)).loglike == -math.inf:
+                return False
+            self._chains = [Chain(self.layout.index, matching, self.rng) for matching in exact.draw(CHAINS)]
+        held = np.empty(len(weights.times))
+        for more in (sweeps, 100, 1000, min(10_000, self.most_effort)):
+            self._on_chains(Chain.run, weights, steps, more)
+            if all(
+                weigh(weights, chain.matching, held) > REMOTE / 2 - 100 * len(held)
+                and held.min(initial=0) > REMOTE / 100
+                for chain in self._chains
+            ):
+                return True
+        return False
+
+    def _surrogate(self, matchings: list[Matching]) -> Callable[[Process], float]:
+        parts, totals = (
+            [Parts(matching.partners) for matching in matchings],
+            np.array([matching.totals for matching in matchings]),
+        )
+        distinct, columns = np.unique(totals, return_inverse=True)
+
+        def surrogate(process: Process) -> float:
+            weigher = Weigher(self.layout, process)
+            lasting = weigher.lasting(distinct)[np.arange(totals.shape[1]), columns.reshape(totals.shape)].sum()
+            weight = sum(weights.sum() for part in parts for _, weights in part.terms(weigher)) + lasting
+            return float(weight / len(parts) + weigher.by_jump.sum() + weigher.shared(self.is_conditional).sum())
+
+        return surrogate
+
+    def _scores(
+        self, process: Process, space: Space, effort: int, blocks: Ints | None = None
+    ) -> tuple[list[Floats], Weights, Ints]:
+        """Return each chain's complete-data scores by draw and block, with the weights and the distances used."""
+        weigher, position = Weigher(self.layout, process), space.position(process)
+        grid, steps, columns, shared = Grid(weigher), distances(weigher), [], []
+        weights = grid.weights(weigher)
+        if not self._settle(process, weights, steps, 0 if self._chains else 50):
+            raise self.explain_impossible(process)
+        for step in 1e-5 * np.eye(len(position)):
+            above, below = (Weigher(self.layout, space.at(position + sign * step)) for sign in (1, -1))
+            high, low = grid.weights(above), grid.weights(below)
+            columns.append([(getattr(high, name) - getattr(low, name)) / 2e-5 for name in Slopes._fields])
+            shared.append(
+                np.append(
+                    above.by_jump - below.by_jump, above.shared(self.is_conditional) - below.shared(self.is_conditional)
+                )
+                / 2e-5
+            )
+        slopes = Slopes(*(np.stack(field, axis=-1) for field in zip(*columns, strict=True)))
+        slopes = slopes._replace(times=slopes.times[: len(slopes.times) * (process.clock is not None)])
+        blocks = self._blocks() if blocks is None else blocks
+        blocks = np.append(blocks, np.append(blocks, blocks.max(initial=0))[self.layout.offsets[:-1]])
+        sweeps = max(math.ceil(effort / _MOST_DRAWS), 2 + 2 * (effort > 200))
+        answers = self._on_chains(Chain.scores, weights, slopes, steps, blocks, max(effort // sweeps, 8), sweeps)
+        common = np.column_stack([np.bincount(blocks, column) for column in shared])
+        return [found + common for _, found in answers], weights, steps
+
+    def _blocks(self) -> Ints:
+        """Cut the jumps into blocks that are several times as long as nearly all the events."""
+        partners, count = self._chains[0].matching.partners, self.data.nobs
+        spans = np.append((partners - np.arange(count))[partners > np.arange(count)], 1)
+        return (np.arange(count) / max(4 * np.quantile(spans, 0.995), 40, count / 200)).astype(np.int64)
+
+    def sample(self, process: Process, space: Space, effort: int) -> Draws:
+        scores, weights, steps = self._scores(process, space, effort)
+        # The curvature of the surrogate varies little between draws, unless there are few jumps.
+        count = int(np.clip(effort * 10 // (self.data.nobs + 100), 1, 10))
+        kept = self._on_chains(Chain.keep, weights, steps, 1 + effort // 100, count)[
+            : 4 if self.data.nobs < 10_000 else 2
+        ]
+        return draws_from(
+            scores,
+            self._surrogate(
+                [Matching(*pair) for _, partners, totals in kept for pair in zip(partners, totals, strict=True)]
+            ),
+        )
+
+    def loglike(self, process: Process) -> Loglike:
+        target = self.precision or 0.1 + 0.02 * math.sqrt(self.data.nobs)
+        found = self._anneal(process, target, 5e9 if self.precision else 6e8)
+        return Loglike(found, found.error, self.shortfall(found.error, target))
+
+    def rough_loglike(self, process: Process) -> Loglike:
+        return self._anneal(process, 1 + 0.1 * math.sqrt(self.data.nobs), 3e7)
+
+    def _anneal(self, process: Process, target: float, most_moves: float) -> Loglike:
+        weigher, exact = Weigher(self.layout, process), self._exact(process)
+        grid, steps = Grid(weigher), distances(weigher)
+        weights, base = grid.weights(weigher), Weigher(self.layout, exact.process)
+        if not self._settle(process, weights, steps, 200):
+            return Loglike(-math.inf)
+        chains = self._chains[: 2 if self.data.nobs > 2000 else CHAINS]  # a few long runs beat many short ones
+        ratio, error = log_ratio(grid.weights(base), weights, steps, exact.draw, chains, target, most_moves, self)
+        shared = float(weigher.shared(self.is_conditional).sum() - base.by_path.sum())
+        return Loglike(exact.loglike + ratio + shared, error)
+
+    def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
+        """Return the mean complete-data score of each block of jumps."""
+        counts = [len(self.block_rows(path)) * (path.n_jumps > 0) for path in self.data]
+        firsts = np.concatenate(
+            [
+                first + self.block_rows(path)[: path.n_jumps]
+                for first, path in zip(self.layout.offsets, self.data, strict=False)
+            ]
+        )
+        blocks = np.searchsorted(firsts, np.arange(self.data.nobs), side="right") - 1
+        scores = self._scores(space.at(position), space, min(600, self.most_effort), blocks)[0]
+        return np.split(np.mean(scores, axis=(0, 1)), np.cumsum(counts)[:-1])
+
+    # The hidden events
+
+    def smooth(self, process: Process) -> list[MatchingSmoother]:
+        require_sizes(process, self.data)
+        weigher = Weigher(self.layout, process)
+        weights, steps = Grid(weigher).weights(weigher), distances(weigher)
+        sweeps = int(np.clip(30_000_000 // (self.data.nobs + 200), 200, 10_000))
+        if not self._settle(process, weights, steps, sweeps // 2):
+            raise self.explain_impossible(process)
+        count = 4 * int(np.clip(1_000_000 // (self.data.nobs + 200), 5, 250))
+        _, partners, totals = zip(
+            *self._on_chains(Chain.keep, weights, steps, max(sweeps // count, 1), count), strict=True
+        )
+        parts = np.concatenate(partners), np.concatenate(totals)
+        return [
+            MatchingSmoother(weigher, number, *parts, self._alone(process, path), self.rng)
+            for number, path in enumerate(self.data)
+        ]
+
+    def _alone(self, process: Process, path: EventPath) -> Callable[[float | None], MatchingEngine]:
+        """Return a function that gives the engine for one of the paths, up to some time."""
+
+        def engine(end: float | None) -> MatchingEngine:
+            rows = slice(None if end is None else int(path.rows_at(np.array([end]))[0]) + 1)
+            part = EventPath.assemble(
+                times=path.times[rows], values=path.values[rows], end=path.end if end is None else end, clock=path.clock
+            )
+            return MatchingEngine(process, Dataset((part,), False), rng=self.rng)
+
+        return engine
+
+    def filter(self, process: Process) -> list[ParticleFilter]:
+        require_sizes(process, self.data)
+        require_density(process.trawl, self.data.duration)
+        if self._exact(process).loglike == -math.inf:
+            raise self.explain_impossible(process)
+        weigher = Weigher(self.layout, process)
+        return [
+            ParticleFilter(weigher, number, self._alone(process, path), self.rng)
+            for number, path in enumerate(self.data)
+        ]
+
+    def residuals(self, process: Process) -> list[pd.Series]:
+        return [pd.Series(states.residuals(), states.data.index[1:], name="resid") for states in self.filter(process)]
+
+    def predict(self, process: Process, horizons: list[float]) -> list[Pmf]:
+        """At the end of the data the smoother is the filter, and it cannot collapse."""
+        return self.smooth(process)[-1].predict(horizons)
+
+    def continuations(self, process: Process, duration: float, count: int, rng: np.random.Generator) -> list[EventPath]:
+        states = self.smooth(process)[-1]
+        return list(states.continuations(duration, states.choose(count, rng), rng))
+
+
+class _Exact:
+    """The exponential process with the same mean lifetime as another: its likelihood, and exact draws of matchings."""
+
+    def __init__(self, process: Process, engine: PathEngine, owner: MatchingEngine) -> None:
+        self.process, self.engine, self.loglike, self._owner = process, engine, engine.loglike(process), owner
+
+    def draw(self, count: int) -> list[Matching]:
+        """Draw the causes of the jumps, and then which of the live events leaves at each departure."""
+        rng, layout = self._owner.rng, self._owner.layout
+        by_path = [
+            [events.paired(states.data.jumps, rng) for events in states.draw(count, rng)]
+            for states in self.engine.smooth(self.process)
+        ]
+        return [layout.matching(events) for events in zip(*by_path, strict=True)]

@@ -1,0 +1,293 @@
+"""The compiled Markov chain on matchings."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from trawlkit.arrays import Array, Floats, Ints
+from trawlkit.compiled import kernel
+
+#: What stands for the partner of a jump that has none: its event outlasts the window, was alive at its start, or is a
+#: permanent move. The column of each in `Weights.alone` is its bitwise complement.
+TO_END, FROM_START, FOR_GOOD = -1, -2, -3
+#: Dropping so many bits of a float leaves 256 ages to an octave.
+SHIFT = 44
+# A move that loses more log weight than this is not worth the exponential.
+_HOPELESS = -22.0
+
+
+class Index(NamedTuple):
+    """The jumps in runs of one path, magnitude and side, each in order of time. Rises come before their falls."""
+
+    members: Ints
+    bounds: Ints
+    #: For each member, where the next jump of the other side lies among the members.
+    near: Ints
+    #: By jump: its path, and what it adds to the total of the lasting events if its event was alive at the start.
+    paths: Ints
+    sizes: Ints
+
+
+class Matching(NamedTuple):
+    """Each jump's partner, and for each path the total size of the events that are alive throughout."""
+
+    partners: Ints
+    totals: Ints
+
+
+class Weights(NamedTuple):
+    """Log weights: by jump, by the age of a departing event, and by path and total of the lasting events."""
+
+    times: Floats
+    born: Floats
+    alone: Floats
+    by_age: Floats
+    first_age: int
+    lasting: Floats
+    first_total: int
+
+
+class Slopes(NamedTuple):
+    """The derivatives of `Weights`, along a new last axis. `times` has no rows if they do not move."""
+
+    times: Floats
+    born: Floats
+    alone: Floats
+    by_age: Floats
+    lasting: Floats
+
+
+@kernel
+def random_bits(state: np.uint64) -> tuple[np.uint64, np.uint64]:
+    """Return the next state and output of the generator SplitMix64, which is quick enough for one move of a chain."""
+    state += np.uint64(0x9E3779B97F4A7C15)
+    bits = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return state, bits ^ (bits >> np.uint64(31))
+
+
+@kernel
+def _uniform(bits: np.uint64, shift: int) -> float:
+    """Make a uniform number from 24 of the bits."""
+    return (np.int64((bits >> np.uint64(shift)) & np.uint64(0xFFFFFF)) + 0.5) / 0x1000000
+
+
+@kernel
+def place(age: float, first_age: int, length: int) -> tuple[int, float]:
+    """Return the entry of a table by age that lies just below an age, and the share of the way to the next."""
+    if age <= 0:
+        return length - 2, 1.0
+    bits = np.float64(age).view(np.int64)
+    entry = int(bits >> SHIFT) - first_age
+    return (entry, (bits & (2**SHIFT - 1)) / 2**SHIFT) if entry >= 0 else (0, 0.0)
+
+
+@kernel
+def interpolate(table: Floats, first_age: int, age: float) -> float:
+    """Read a table by age."""
+    entry, share = place(age, first_age, len(table))
+    return (1 - share) * table[np.uint64(entry)] + share * table[np.uint64(entry + 1)]
+
+
+@kernel
+def _part(times: Floats, born: Floats, alone: Floats, by_age: Floats, first_age: int, jump: int, partner: int) -> float:
+    if partner < 0:
+        return alone[np.uint64(jump), np.uint64(~partner)]
+    first, last = np.uint64(min(jump, partner)), np.uint64(max(jump, partner))
+    return born[first] + interpolate(by_age, first_age, times[last] - times[first])
+
+
+@kernel
+def _lasting(lasting: Floats, path: int, column: int) -> float:
+    return lasting[path, column] if 0 <= column < lasting.shape[1] else -np.inf
+
+
+@kernel
+def _pick(alone: Floats, jump: int, uniform: float) -> tuple[int, float]:
+    """Draw what a jump without a partner is, by the weights. Return that and the log of their sum."""
+    top = max(alone[jump, 0], alone[jump, 1], alone[jump, 2])
+    to_end, from_start = math.exp(alone[jump, 0] - top), math.exp(alone[jump, 1] - top)
+    total = to_end + from_start + math.exp(alone[jump, 2] - top)
+    code = TO_END if uniform * total < to_end else FROM_START if uniform * total < to_end + from_start else FOR_GOOD
+    return code, top + math.log(total)
+
+
+@kernel
+def _swap_partners(
+    index: Index, weights: Weights, partners: Ints, held: Floats, steps: Ints, state: np.uint64
+) -> np.uint64:
+    """Offer each jump a swap of partners with a later jump of its size. `held` is the weight of each jump's part."""
+    members, (times, born, alone, by_age, first_age, _, _) = index.members, weights
+    for run in range(len(index.bounds) - 1):
+        stop = index.bounds[run + 1]
+        for position in range(index.bounds[run], stop - 1):
+            state, bits = random_bits(state)
+            other = position + steps[bits & np.uint64(255)]
+            if other >= stop:
+                continue
+            j, k = members[np.uint64(position)], members[np.uint64(other)]
+            a, b = partners[np.uint64(j)], partners[np.uint64(k)]
+            first, second = (
+                _part(times, born, alone, by_age, first_age, j, b),
+                _part(times, born, alone, by_age, first_age, k, a),
+            )
+            gain = first + second - held[np.uint64(j)] - held[np.uint64(k)]
+            if gain > _HOPELESS and (gain >= 0 or _uniform(bits, 40) < math.exp(gain)):
+                partners[j], partners[k], held[j], held[k] = b, a, first, second
+                if b >= 0:
+                    partners[b], held[b] = j, first
+                if a >= 0:
+                    partners[a], held[a] = k, second
+    return state
+
+
+@kernel
+def _part_and_join(
+    index: Index, weights: Weights, matching: Matching, held: Floats, steps: Ints, state: np.uint64
+) -> np.uint64:
+    """Offer each rise to part from, or to join, a fall near it. Then redraw what each jump without a partner is."""
+    (members, bounds, near, paths, sizes), (partners, totals) = index, matching
+    times, born, alone, by_age, first_age, lasting, first_total = weights
+    # In a stationary path these moves seldom succeed far from the ends, so most sweeps leave out the middle.
+    state, bits = random_bits(state)
+    is_hurried = len(sizes) > 0 and sizes[0] != 0 and bits & np.uint64(7) != 0
+    for run in range(0, len(bounds) - 1, 2):
+        for position in range(bounds[run], bounds[run + 1]):
+            if is_hurried and bounds[run] + steps[-1] < position < bounds[run + 1] - steps[-1]:
+                continue
+            j = members[position]
+            state, bits = random_bits(state)
+            step = steps[bits & np.uint64(255)]
+            other = near[position] + (step - 1 if bits & np.uint64(256) else -step)
+            if not bounds[run + 1] <= other < bounds[run + 2]:
+                continue
+            k, path = members[other], paths[j]
+            is_pair = partners[j] == k
+            if not (is_pair or (partners[j] < 0 and partners[k] < 0)):
+                continue
+            state, more = random_bits(state)
+            (a, first), (b, second) = _pick(alone, j, _uniform(more, 0)), _pick(alone, k, _uniform(more, 24))
+            together = _part(times, born, alone, by_age, first_age, j, k)
+            a, b, sign = (a, b, 1) if is_pair else (partners[j], partners[k], -1)
+            total = totals[path] + sign * (sizes[j] * (a == FROM_START) + sizes[k] * (b == FROM_START))
+            gain = _lasting(lasting, path, total - first_total) - _lasting(lasting, path, totals[path] - first_total)
+            if _uniform(bits, 40) < math.exp(min(gain + sign * (first + second - together), 0.0)):
+                totals[path] = total
+                partners[j], partners[k] = (a, b) if is_pair else (k, j)
+                held[j], held[k] = (alone[j, ~a], alone[k, ~b]) if is_pair else (together, together)
+    for j in range(len(partners)):
+        if partners[j] < 0:
+            state, bits = random_bits(state)
+            code, path = _pick(alone, j, _uniform(bits, 0))[0], paths[j]
+            total = totals[path] + sizes[j] * (int(code == FROM_START) - int(partners[j] == FROM_START))
+            gain = _lasting(lasting, path, total - first_total) - _lasting(lasting, path, totals[path] - first_total)
+            if gain >= 0 or _uniform(bits, 40) < math.exp(gain):
+                partners[j], totals[path], held[j] = code, total, alone[j, ~code]
+    return state
+
+
+@kernel
+def weigh(weights: Weights, matching: Matching, held: Floats) -> float:
+    """Fill in the weight of each jump's part, and return that of the whole matching."""
+    (times, born, alone, by_age, first_age, lasting, first_total), partners, total = weights, matching.partners, 0.0
+    for j in range(len(partners)):
+        if 0 <= partners[j] < j:
+            held[j] = held[partners[j]]
+        else:
+            held[j] = _part(times, born, alone, by_age, first_age, j, partners[j])
+            total += held[j]
+    for path in range(len(lasting)):
+        total += _lasting(lasting, path, matching.totals[path] - first_total)
+    return total
+
+
+@kernel
+def sweep(index: Index, weights: Weights, matching: Matching, steps: Ints, count: int, seed: Array) -> None:
+    """Run so many sweeps. `steps` holds 256 distances between jumps, and `seed` the generator's state."""
+    held, state = np.empty(len(matching.partners)), seed[0]
+    weigh(weights, matching, held)
+    for _ in range(count):
+        state = _swap_partners(index, weights, matching.partners, held, steps, state)
+        state = _part_and_join(index, weights, matching, held, steps, state)
+    seed[0] = state
+
+
+@kernel
+def _mix(base: Floats, change: Floats, power: float, mixed: Floats) -> None:
+    for k in range(len(base)):
+        mixed[k] = base[k] + power * change[k]
+
+
+@kernel
+def anneal(
+    index: Index,
+    base: Weights,
+    change: Weights,
+    matching: Matching,
+    steps: Ints,
+    count: int,
+    seed: Array,
+    powers: Floats,
+    found: Floats,
+) -> None:
+    """Run `count` sweeps under ``base + power * change`` for each power, and note the weight under `change` after."""
+    mixed = Weights(
+        base.times,
+        base.born,
+        base.alone.copy(),
+        base.by_age.copy(),
+        base.first_age,
+        base.lasting.copy(),
+        base.first_total,
+    )
+    held = np.empty(len(matching.partners))
+    for level in range(len(powers)):
+        _mix(base.alone.ravel(), change.alone.ravel(), powers[level], mixed.alone.ravel())
+        _mix(base.by_age, change.by_age, powers[level], mixed.by_age)
+        _mix(base.lasting.ravel(), change.lasting.ravel(), powers[level], mixed.lasting.ravel())
+        sweep(index, mixed, matching, steps, count, seed)
+        found[level] = weigh(change, matching, held)
+
+
+@kernel
+def score(
+    index: Index,
+    weights: Weights,
+    slopes: Slopes,
+    matching: Matching,
+    steps: Ints,
+    count: int,
+    seed: Array,
+    blocks: Ints,
+    found: Floats,
+) -> None:
+    """Run `count` sweeps for each row of `found`, and add to it the derivatives of the weights, by block of jumps.
+
+    `blocks` has the block of each jump, and then that of each path's lasting events.
+    """
+    (times, _, _, by_age, first_age, _, first_total), (partners, totals) = weights, matching
+    by_time, by_birth, alone, of_ages, lasting = slopes
+    for draw in range(len(found)):
+        sweep(index, weights, matching, steps, count, seed)
+        for j in range(len(partners)):
+            k, block = partners[j], blocks[j]
+            if k < 0:
+                for p in range(found.shape[2]):
+                    found[draw, block, p] += alone[j, ~k, p]
+            elif k > j:
+                age = times[k] - times[j]
+                entry, share = place(age, first_age, len(by_age))
+                for p in range(found.shape[2]):
+                    found[draw, block, p] += (
+                        by_birth[j, p] + (1 - share) * of_ages[entry, p] + share * of_ages[entry + 1, p]
+                    )
+                if len(by_time) and age > 0:
+                    slope = (
+                        interpolate(by_age, first_age, 1.005 * age) - interpolate(by_age, first_age, 0.995 * age)
+                    ) / (0.01 * age)
+                    for p in range(found.shape[2]):
+                        found[draw, block, p] += slope * (by_time[k, p] - by_time[j, p])
+        for path in range(len(totals)):
+            for p in range(found.shape[2]):
+                found[draw, blocks[len(partners) + path], p] += lasting[path, totals[path] - first_total, p]

@@ -1,0 +1,208 @@
+"""The compiled particle filter of an event path.
+
+A particle holds the jumps at which its live events arrived. Of the events that were alive at the start it holds only
+the total size that is left, since their law given that is known.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from trawlkit.arrays import Array, Floats, Ints
+from trawlkit.compiled import kernel
+from trawlkit.engines.matching.kernels import FOR_GOOD, FROM_START, Weights, interpolate
+
+#: Returned, less the number of the stop, if no particle can explain a jump.
+COLLAPSED = -1
+
+
+class Particles(NamedTuple):
+    """By particle: its live events and how many they are, its column of totals, and its log weight without theirs."""
+
+    alive: Array
+    counts: Ints
+    columns: Ints
+    weights: Floats
+
+
+class Stops(NamedTuple):
+    """Times at which the filter stops, each a jump or else a query; and the initial events' weights then."""
+
+    times: Floats
+    #: The jump, or -1 for a query.
+    jumps: Ints
+    #: A place among the rows of `lasting`, which has a column for each total; and the area there.
+    rows: Floats
+    lasting: Floats
+    areas: Floats
+    #: The rate at which that area shrinks.
+    outflows: Floats
+
+
+class Answers(NamedTuple):
+    """At each stop: the log of the total weight before and after it, and the effective share of the particles.
+
+    A query also gets the first two moments of each count, the rate at which it falls, and the mean square of the total.
+    """
+
+    before: Floats
+    after: Floats
+    shares: Floats
+    means: Floats
+    squares: Floats
+    hazards: Floats
+    total_squares: Floats
+
+
+@kernel
+def _initial(stops: Stops, stop: int, column: int) -> float:
+    if not 0 <= column < stops.lasting.shape[1]:
+        return -np.inf
+    row = min(int(stops.rows[stop]), len(stops.lasting) - 2)
+    share = stops.rows[stop] - row
+    return (1 - share) * stops.lasting[row, column] + share * stops.lasting[row + 1, column]
+
+
+@kernel
+def _normalise(logs: Floats, chances: Floats) -> float:
+    top = logs.max()
+    for k in range(len(logs)):
+        chances[k] = math.exp(logs[k] - top)
+    total = chances.sum()
+    chances /= total
+    return top + math.log(total)
+
+
+@kernel
+def _resample(particles: Particles, logs: Floats, chances: Floats, total: float, uniform: float) -> None:
+    """Draw the particles afresh, systematically and in place."""
+    count, reached = len(chances), 0.0
+    copies = np.zeros(count, np.int64)
+    for k in range(count):
+        before, reached = reached, reached + chances[k] * count
+        copies[k] = min(int(reached + uniform), count) - min(int(before + uniform), count)
+        particles.weights[k] += total - math.log(count) - logs[k]
+    source = 0
+    for k in range(count):
+        if copies[k] == 0:
+            while source < count and copies[source] < 2:
+                source += 1
+            if source == count:  # rounding left one place over
+                particles.weights[k] = -np.inf
+                continue
+            copies[source] -= 1
+            for n in range(particles.counts[source]):
+                particles.alive[k, n] = particles.alive[source, n]
+            particles.counts[k], particles.columns[k] = particles.counts[source], particles.columns[source]
+            particles.weights[k] = particles.weights[source]
+
+
+@kernel
+def _describe(
+    weights: Weights,
+    outliving: Floats,
+    kinds: Ints,
+    sizes: Ints,
+    rates: Floats,
+    particles: Particles,
+    stops: Stops,
+    stop: int,
+    chances: Floats,
+    answers: Answers,
+) -> None:
+    counts, time = np.zeros(len(sizes)), stops.times[stop]
+    for k in range(len(chances)):
+        if chances[k] < 1e-9:
+            continue
+        counts[:], total = 0.0, 0.0
+        for n in range(particles.counts[k]):
+            jump = particles.alive[k, n]
+            age = time - weights.times[jump]
+            hazard = math.exp(
+                interpolate(weights.by_age, weights.first_age, age) - interpolate(outliving, weights.first_age, age)
+            )
+            counts[kinds[jump]] += 1
+            answers.hazards[stop, kinds[jump]] += chances[k] * hazard
+            total += rates[kinds[jump], 1]
+        column, here = particles.columns[k], _initial(stops, stop, particles.columns[k])
+        for kind in range(len(sizes)):
+            mean = pairs = 0.0
+            if stops.areas[stop] > 1e-12 / rates[kind, 0] or column != -weights.first_total:
+                expected = rates[kind, 0] * stops.areas[stop]
+                mean = expected * math.exp(_initial(stops, stop, column - sizes[kind]) - here)
+                pairs = expected * (expected * math.exp(_initial(stops, stop, column - 2 * sizes[kind]) - here))
+                answers.hazards[stop, kind] += chances[k] * mean * stops.outflows[stop] / stops.areas[stop]
+            answers.means[stop, kind] += chances[k] * (counts[kind] + mean)
+            answers.squares[stop, kind] += chances[k] * (counts[kind] ** 2 + (2 * counts[kind] + 1) * mean + pairs)
+            total += mean * rates[kind, 1]
+        answers.total_squares[stop] += chances[k] * total**2
+
+
+@kernel
+def advance(
+    weights: Weights,
+    outliving: Floats,
+    jumps: Ints,
+    kinds: Ints,
+    sizes: Ints,
+    rates: Floats,
+    particles: Particles,
+    stops: Stops,
+    first: int,
+    last: int,
+    rng: np.random.Generator,
+    answers: Answers,
+) -> int:
+    """Filter through the stops from `first` to `last`, and return how far it came. That is short if a particle is full.
+
+    `outliving` is the log survival function by age. `kinds` gives each jump's place among the sizes that are followed.
+    For each of those, `sizes` has its step among the totals, and `rates` its fleeting rate and the size itself.
+    """
+    (alive, counts, columns, own), times, first_age = particles, weights.times, weights.first_age
+    logs, chances, options = np.empty(len(own)), np.empty(len(own)), np.empty(alive.shape[1] + 3)
+    following = np.empty(len(own))
+    for stop in range(first, last):
+        time, jump = stops.times[stop], stops.jumps[stop]
+        if counts.max() == alive.shape[1]:
+            return stop
+        for k in range(len(own)):
+            count, lasting = counts[k], _initial(stops, stop, columns[k])
+            staying = lasting
+            for n in range(count):
+                age = time - times[alive[k, n]]
+                survival = interpolate(outliving, first_age, age)
+                staying += survival
+                is_rival = jump >= 0 and jumps[alive[k, n]] == -jumps[jump]
+                options[n] = math.exp(interpolate(weights.by_age, first_age, age) - survival) if is_rival else 0.0
+            logs[k] = own[k] + staying
+            if jump < 0 or not logs[k] > -1e20:
+                following[k] = logs[k]
+                continue
+            column = columns[k] + jumps[jump] * (sizes[0] != 0)
+            left = _initial(stops, stop, column)
+            options[count], options[count + 1] = math.exp(weights.born[jump]), math.exp(weights.alone[jump, ~FOR_GOOD])
+            options[count + 2] = math.exp(min(weights.alone[jump, ~FROM_START] + left - lasting, 600.0))
+            total = options[: count + 3].sum()
+            mark, cause = rng.random() * total, 0
+            while cause < count + 2 and mark >= options[cause]:
+                mark, cause = mark - options[cause], cause + 1
+            following[k] = logs[k] + math.log(total)
+            if cause < count:
+                staying -= interpolate(outliving, first_age, time - times[alive[k, cause]])
+                alive[k, cause], counts[k] = alive[k, count - 1], count - 1
+            elif cause == count:
+                alive[k, count], counts[k] = jump, count + 1
+            elif cause == count + 2 and total > 0:
+                columns[k], staying = column, staying + left - lasting
+            own[k] = following[k] - staying
+        answers.before[stop] = _normalise(logs, chances)
+        if not following.max() > -1e20:
+            return COLLAPSED - stop
+        answers.after[stop] = _normalise(following, chances)
+        answers.shares[stop] = 1 / (len(own) * (chances * chances).sum())
+        if jump < 0:
+            _describe(weights, outliving, kinds, sizes, rates, particles, stops, stop, chances, answers)
+        elif answers.shares[stop] < 0.5:
+            _resample(particles, following, chances, answers.after[stop], rng.random())
+    return last

@@ -1,0 +1,173 @@
+"""The hidden events of one path, from draws of its matchings."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from trawlkit.activity.areas import Births
+from trawlkit.activity.calendar import Calendar
+from trawlkit.arrays import Array, Floats, Ints
+from trawlkit.bases.compound import split_totals
+from trawlkit.data.events import EventPath
+from trawlkit.data.hidden_events import ARRIVAL, DEPARTURE, PERMANENT, HiddenEvents
+from trawlkit.engines.interface import SmoothedJumps
+from trawlkit.engines.laws import Moments, Pmf, tabulate
+from trawlkit.engines.matching.kernels import TO_END
+from trawlkit.engines.matching.layout import causes_of
+from trawlkit.engines.matching.weights import Weigher
+from trawlkit.engines.monte_carlo import CHAINS, batch_errors, law_of_chains
+from trawlkit.simulation.windows import Continuer
+from trawlkit.trawls.families import ExpTrawl
+from trawlkit.trawls.quadrature import invert
+
+
+class MatchingSmoother(SmoothedJumps):
+    """The hidden counts at each time, given the whole path. The draws are in order, chain after chain."""
+
+    is_simulated = True
+
+    def __init__(
+        self,
+        weigher: Weigher,
+        number: int,
+        partners: Array,
+        totals: Ints,
+        alone: Callable[..., Any],
+        rng: np.random.Generator,
+    ) -> None:
+        self._weigher, self._number, self._partners, self._alone, self._rng = weigher, number, partners, alone, rng
+        self.data, self._process, self._jumps = (
+            weigher.layout.data.parts[number],
+            weigher.process,
+            weigher.layout.jumps_of(number),
+        )
+        basis, area = self._process.basis, max(math.exp(self._log_areas(np.zeros(1))[0]), 1e-100)
+        #: For each draw, the sizes of the events that are alive throughout.
+        if self._process.is_stationary:
+            self._lasting = split_totals(basis, area, totals[:, number], rng)
+        else:
+            mean = (1 - self._process.permanent_share) * basis.checked_total() * area
+            self._lasting = [basis.draw_sizes(count, rng) for count in rng.poisson(mean, len(totals))]
+
+    def _log_areas(self, horizons: Floats) -> Floats:
+        return self._weigher.log_areas(
+            np.full(len(horizons), self._number), self._weigher.ends[self._number] + horizons
+        )
+
+    @cached_property
+    def loglike(self) -> float:  # type: ignore[override]
+        return self._alone(None).loglike(self._process)
+
+    def _events(self, draw: int) -> HiddenEvents:
+        return self._weigher.layout.events(self._partners[draw], self._number, self._lasting[draw])
+
+    @cached_property
+    def _smoothed(self) -> tuple[Moments, Floats]:
+        jumps = self.data.jumps
+        sizes = np.union1d(np.concatenate([jumps, -jumps, *self._lasting]), self._process.basis.sizes_within(1))
+        sizes, draws = sizes[self._process.basis.allows(sizes)], len(self._partners)
+        batches, squares, noise = np.zeros((4 * CHAINS, len(self.data), len(sizes))), 0.0, 0.0
+        for draw in range(draws):
+            events, counts = self._events(draw), np.zeros(batches.shape[1:])
+            counts[:, np.searchsorted(sizes, events.sizes)] = events.counts(jumps)
+            batches[draw * len(batches) // draws] += counts * len(batches) / draws
+            squares, noise = squares + counts**2 / draws, noise + (counts @ sizes) ** 2 / draws
+        mean = batches.mean(axis=0)
+        moments = Moments(sizes, mean, np.maximum(squares - mean**2, 0.0), np.maximum(noise - (mean @ sizes) ** 2, 0.0))
+        return moments, batch_errors(batches.reshape(CHAINS, 4, *mean.shape))
+
+    def moments(self, times: Floats | None = None) -> Moments:
+        return self._smoothed[0] if times is None else self._smoothed[0].take(self.data.rows_at(times))
+
+    def errors(self) -> Floats:
+        return self._smoothed[1]
+
+    def causes(self) -> Floats:
+        causes = causes_of(self._partners[:, self._jumps], self._jumps.start)
+        return np.column_stack([np.mean(causes == cause, axis=0) for cause in (DEPARTURE, ARRIVAL, PERMANENT)])
+
+    def marginal(self, size: int, time: float) -> Pmf:
+        row, draws = self.data.rows_at(np.array([time]))[0], map(self._events, range(len(self._partners)))
+        return Pmf.of_draws(
+            np.array([events.counts(self.data.jumps)[row, events.sizes == size].sum() for events in draws])
+        )
+
+    def choose(self, count: int, rng: np.random.Generator) -> Ints:
+        """Choose draws that are as far apart as can be."""
+        return rng.permutation(((np.arange(count) + rng.random()) * len(self._partners) / count).astype(np.int64))
+
+    def draw(self, count: int, rng: np.random.Generator) -> list[HiddenEvents]:
+        return [self._events(draw) for draw in self.choose(count, rng).tolist()]
+
+    # The future
+
+    def _alive(self, draws: Ints, horizon: float, rng: np.random.Generator) -> list[tuple[Ints, Floats]]:
+        """Return, for some draws, the sizes of the events alive at the end and how long each has left on the clock."""
+        trawl, (rows, jumps) = self._process.trawl, np.nonzero(self._partners[draws, self._jumps] == TO_END)
+        ages = np.maximum(self._weigher.ends[self._number] - self._weigher.times[self._jumps][jumps], 0.0)
+        lives = np.maximum(
+            invert(trawl.checked_survival, (1 - rng.random(len(ages))) * trawl.checked_survival(ages)) - ages, 0.0
+        )
+        laters = np.append(0.0, np.geomspace(1e-4, 1e4, 200) * horizon)
+        fall, cuts, found = (
+            self._log_areas(np.zeros(1)) - self._log_areas(laters),
+            np.cumsum(np.bincount(rows, minlength=len(draws))),
+            [],
+        )
+        for draw, some, left in zip(draws, np.split(jumps, cuts), np.split(lives, cuts), strict=False):
+            lasting = self._lasting[draw]
+            found.append(
+                (
+                    np.append(self.data.jumps[some], lasting),
+                    np.append(left, np.interp(rng.exponential(size=len(lasting)), fall, laters)),
+                )
+            )
+        return found
+
+    def continuations(self, duration: float, draws: Ints, rng: np.random.Generator) -> Iterator[EventPath]:
+        """Simulate on from the end of the path, once for each of some draws."""
+        schedules = self._weigher.layout.schedules
+        continuer = Continuer(
+            self._process, self.data, 0.0, duration, schedules[self._number].excited_after(-1) if schedules else None
+        )
+        return (
+            continuer.path(rng, sizes, int(self.data.values[-1]), lives)
+            for sizes, lives in self._alive(draws, duration, rng)
+        )
+
+    def predict(self, horizons: list[float]) -> list[Pmf]:
+        """Return the laws of later values. Without a clock only the departures are simulated, and not the newcomers."""
+        process, value, longest, count = self._process, int(self.data.values[-1]), max(horizons), len(self._partners)
+        if not longest:
+            return [Pmf(value, np.ones(1))] * len(horizons)
+        draws = np.repeat(np.arange(count), math.ceil(4000 / count))
+        if process.clock is not None:
+            paths = self.continuations(longest, draws, self._rng)
+            return [
+                law_of_chains(values)
+                for values in np.array(
+                    [path.values[path.rows_at(self.data.end + np.array(horizons))] for path in paths]
+                ).T
+            ]
+        staying = np.array(
+            [value - sizes @ (lives[:, None] <= horizons) for sizes, lives in self._alive(draws, longest, self._rng)]
+        )
+        calendar, share, laws = Calendar.of(self.data), process.permanent_share, []
+        for values, ahead in zip(staying.T, horizons, strict=True):
+            births = Births(process.arrivals, calendar, self.data.end, self.data.end + ahead)
+            # Permanent moves are as events that last far beyond the horizon.
+            lasting = share and births.area(process.arrivals, ExpTrawl(1e-7 / longest))
+            laws.append(
+                law_of_chains(
+                    values,
+                    tabulate(
+                        process.basis, (1 - share) * births.area(process.arrivals, process.trawl) + share * lasting
+                    ),
+                )
+            )
+        return laws

@@ -1,0 +1,238 @@
+"""The log weight of each part of a matching, under one process."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from trawlkit.activity.quadrature import gauss
+from trawlkit.arrays import Floats, Ints, log
+from trawlkit.engines.matching.kernels import FOR_GOOD, FROM_START, SHIFT, TO_END, Weights
+from trawlkit.engines.matching.layout import Layout
+from trawlkit.errors import ModelError
+from trawlkit.messages import remedy
+from trawlkit.process import Process
+from trawlkit.trawls.base import Trawl
+
+#: The log weight of a lifetime that the trawl rules out. It is finite, so that a chain can find its way out of one.
+REMOTE = -1e7
+#: The log weight of a size that the basis lacks.
+FORBIDDEN = -1e30
+
+
+def _logs(values: Floats) -> Floats:
+    return np.where(values > 1e-300, np.log(np.maximum(values, 1e-300)), REMOTE)
+
+
+def log_survival(trawl: Trawl, ages: Floats) -> Floats:
+    """Return the log of the chance of outliving each age."""
+    return -ages / trawl.area() if trawl.memoryless else _logs(trawl.checked_survival(ages))
+
+
+def log_density(trawl: Trawl, ages: Floats, resolution: float) -> Floats:
+    """Return the log density of each age. An age of zero stands for any under the `resolution`."""
+    if trawl.memoryless:
+        return -ages / trawl.area() - math.log(trawl.area())
+    logs = _logs(trawl.checked_density(np.where(ages > 0, ages, resolution)))
+    if not ages.all():
+        left = 1 - trawl.checked_survival(np.array([resolution]))[0]
+        mean = left / resolution if left > 1e-8 else trawl.checked_density(resolution * gauss(8)[0]) @ gauss(8)[1]
+        logs[ages == 0] = _logs(np.array(mean))
+    return logs
+
+
+def require_density(trawl: Trawl, longest: float) -> None:
+    """Raise `ModelError` if the survival function has a step."""
+    edges = np.append(0.0, np.geomspace(1e-12, 1, 400)) * max(longest, 10 * trawl.area())
+    low, high = edges[1:-1], edges[2:]
+    for _ in range(30):
+        middle = (low + high) / 2
+        above, between, below = (trawl.checked_survival(ages) for ages in (low, middle, high))
+        low, high = np.where(above - between > between - below, (low, middle), (middle, high))
+    falls = np.append(
+        trawl.checked_survival(low) - trawl.checked_survival(high), 1 - trawl.checked_survival(np.array([1e-300]))
+    )
+    if falls.max() > 1e-6:
+        raise ModelError(
+            f"Under {trawl}, a share {falls.max():.3g} of all events live exactly "
+            f"{np.append(high, 0)[falls.argmax()]:.6g}. "
+            "An event path has a likelihood only if lifetimes have a density. "
+            + remedy("Smooth that step of the survival function, or fit snapshots from {sample}.")
+        )
+
+
+class Weigher:
+    """Gives log weights, for any jumps or ages."""
+
+    def __init__(self, layout: Layout, process: Process) -> None:
+        process._require_values()
+        self.layout, self.process, trawl = layout, process, process.trawl
+        spells, exposures, log_speeds, self._log_arrivals = _timings(layout, process)
+        #: The clock's time of each jump since its path began, and of each path's end.
+        self.times = np.concatenate([np.cumsum(part[:-1]) for part in spells])
+        self.ends = np.array([part.sum() for part in spells])
+        if process.clock is None:  # keep every digit of the gaps
+            self.times = np.concatenate([path.times[1:] - path.times[0] for path in layout.data])
+        self._fleeting, total = 1 - process.permanent_share, process.basis.checked_total()
+        #: The area of the events that are alive at each path's start.
+        self.first_areas = self._fleeting * np.exp(self.log_areas(np.arange(len(spells)), 0 * self.ends))
+        #: The terms that all matchings share: one for each jump, and one for each path.
+        self.by_jump = np.concatenate(
+            [speeds - total * part[:-1] for speeds, part in zip(log_speeds, exposures, strict=True)]
+        )
+        self.by_path = -total * (self.first_areas + [part[-1] for part in exposures])
+        self._mean_lifetime = trawl.area()
+
+    def log_areas(self, numbers: Ints, laters: Floats) -> Floats:
+        """Return the log of the area that is alive at the starts of some paths, and still so much later."""
+        process, trawl = self.process, self.process.trawl
+        is_far = trawl.memoryless * laters / trawl.area()  # an exponential tail needs no table, and cannot underflow
+        laters = laters * (not trawl.memoryless)
+        if process.arrivals is None:
+            return _logs(trawl.checked_overlap(laters)) - is_far
+        areas = [
+            self.layout.births[k].area(process.arrivals, trawl, later) for k, later in zip(numbers, laters, strict=True)
+        ]
+        return _logs(np.array(areas)) - is_far
+
+    def _log_rates(self, sizes: Ints) -> Floats:
+        lowest = sizes.min(initial=0)
+        is_narrow = sizes.max(initial=0) - lowest < len(sizes)
+        rates = self.process.basis.checked_rates(np.arange(lowest, sizes.max() + 1) if is_narrow else sizes)
+        logs = np.maximum(log(rates), FORBIDDEN)
+        return logs[sizes - lowest] if is_narrow else logs
+
+    @cached_property
+    def born(self) -> Floats:
+        """The weight of each jump as the arrival of an event that will depart."""
+        return self._log_rates(self.layout.sizes) + self._log_arrivals + math.log(self._fleeting)
+
+    def alone(self, code: int, jumps: Ints) -> Floats:
+        """Return the weights of some jumps that have no partner."""
+        process, trawl, times, paths = self.process, self.process.trawl, self.times[jumps], self.layout.paths[jumps]
+        if code == FOR_GOOD:
+            return np.maximum(self.born[jumps] + log(process.permanent_share / self._fleeting), FORBIDDEN)
+        if code == TO_END:
+            return self.born[jumps] + log_survival(trawl, np.maximum(self.ends[paths] - times, 0.0))
+        weights = self._log_rates(-self.layout.sizes[jumps]) + math.log(self._fleeting) + log_survival(trawl, times)
+        for number in np.unique(paths).tolist() if process.arrivals else ():
+            laters = times[paths == number]
+            grid = (
+                laters
+                if len(laters) <= 48
+                else np.expm1(np.linspace(0, np.log1p(laters[-1] / self._mean_lifetime * 8), 48))
+                * self._mean_lifetime
+                / 8
+            )
+            grid = grid * (not trawl.memoryless)
+            levels = self.layout.births[number].level_at_departure(process.arrivals, trawl, grid)
+            weights[paths == number] += np.interp(laters, grid, log(levels))
+        return weights
+
+    def lasting(self, totals: Ints, log_areas: Floats | None = None) -> Floats:
+        """Return the weight of the events on each area, by their total: by default those that outlast each path."""
+        logs = self.log_areas(np.arange(len(self.ends)), self.ends) if log_areas is None else log_areas
+        basis, areas = self.process.basis, self._fleeting * np.exp(logs)
+        free = basis.checked_total() * areas[:, None]
+        if not self.layout.is_stationary:
+            return free
+        # On a tiny area the chance of a total is a power of that area.
+        least = math.log(1e-30 / basis.checked_total())
+        laws = np.maximum(
+            basis.log_probabilities(totals, np.exp(np.append(np.maximum(logs, least), least - 1))), FORBIDDEN
+        )
+        return laws[:-1] + free + np.minimum(logs - least, 0.0)[:, None] * np.rint(laws[:-1] - laws[-1])
+
+    def of_pairs(self, born: Ints, gone: Ints) -> Floats:
+        """Return the weights of events that arrive and depart at these jumps."""
+        return self.born[born] + log_density(
+            self.process.trawl, self.times[gone] - self.times[born], self.layout.resolution
+        )
+
+    def shared(self, is_conditional: bool) -> Floats:
+        """Return each path's term that all matchings share, less the log chance of its first value if that is given."""
+        if not (is_conditional and self.layout.is_stationary):
+            return self.by_path
+        pairs = zip(self.layout.first_values, self.first_areas, strict=True)
+        return self.by_path - [self.process.basis.logpmf(value, area) for value, area in pairs]
+
+
+def _timings(layout: Layout, process: Process) -> tuple[list[Floats], list[Floats], list[Any], Any]:
+    """Return each path's spells on the clock, their exposures and its log speeds; and the log arrival curve."""
+    if not process.activities:
+        spells = [np.diff(path.times, append=path.end) for path in layout.data]
+        return spells, spells, [0.0] * len(spells), 0.0
+    timings: list[Any] = [schedule.timing(process.clock, process.arrivals) for schedule in layout.schedules]
+    speeds = [np.log(timing.speeds[:-1]) if process.clock else 0.0 for timing in timings]
+    arrivals = np.concatenate([timing.log_arrivals[:-1] for timing in timings]) if process.arrivals else 0.0
+    return [timing.spells for timing in timings], [timing.exposures for timing in timings], speeds, arrivals
+
+
+class Parts:
+    """One matching, sorted into its kinds of part so that it can be weighed exactly under one process after another."""
+
+    def __init__(self, partners: Ints) -> None:
+        self.born = np.flatnonzero(partners > np.arange(len(partners)))
+        self.gone = partners[self.born]
+        self.alone = {code: np.flatnonzero(partners == code) for code in (TO_END, FROM_START, FOR_GOOD)}
+
+    def terms(self, weigher: Weigher) -> Iterator[tuple[Ints, Floats]]:
+        """Yield the first jumps of the parts of each kind, with their weights."""
+        yield self.born, weigher.of_pairs(self.born, self.gone)
+        yield from ((jumps, weigher.alone(code, jumps)) for code, jumps in self.alone.items() if len(jumps))
+
+
+class Grid:
+    """The ages and the totals at which weights are tabulated for the kernels.
+
+    The ages are the floats with few significant bits, so that the bits of any age give its place among them.
+    """
+
+    def __init__(self, weigher: Weigher) -> None:
+        layout, basis, gaps = weigher.layout, weigher.process.basis, np.diff(weigher.times, prepend=0.0)
+        longest = max(float(weigher.ends.max()), layout.resolution)
+        first, last = (
+            int(np.float64(age).view(np.int64)) >> SHIFT
+            for age in (gaps.min(where=gaps > 0, initial=longest) / 2, 1.1 * longest)
+        )
+        self.first, self.ages = first, (np.arange(first, last + 2) << SHIFT).view(np.float64)
+        reach = int(np.abs(layout.first_values).max())
+        if basis.is_two_sided:
+            spread = math.sqrt(weigher.first_areas.max() * basis.moment(2))
+            reach += 10 + int(3 * np.abs(layout.sizes).max(initial=0) + min(10 * spread, 1e4))
+        lowest, highest = basis.checked_range()
+        self.totals = (
+            np.arange(-reach * (lowest < 0), reach * (highest > 0) + 1)
+            if layout.is_stationary
+            else np.zeros(1, np.int64)
+        )
+
+    def by_age(self, logs: Callable[[Floats], Floats]) -> Floats:
+        """Tabulate a log weight for linear interpolation. The last entry is for an age of zero."""
+        table = logs(np.append(self.ages, 0.0))
+        is_remote = table[:-1] <= REMOTE
+        if is_remote.any() and not is_remote.all():  # lead a chain towards the ages that are possible
+            possible, remote = np.flatnonzero(~is_remote), np.flatnonzero(is_remote)
+            table[remote] *= 1 + np.maximum(np.maximum(possible[0] - remote, remote - possible[-1]), 0) / 256
+        # Raise the nodes by the mean error of the straight lines between them, which would add up over many events.
+        misses = logs((self.ages[1:] + self.ages[:-1]) / 2) - (table[1:-1] + table[:-2]) / 2
+        misses[is_remote[1:] | is_remote[:-1] | (np.abs(misses) > 0.1)] = 0.0
+        table[1:-2] += (misses[1:] + misses[:-1]) / 3
+        return table
+
+    def weights(self, weigher: Weigher) -> Weights:
+        """Return all the weights as arrays."""
+        jumps, trawl, resolution = np.arange(len(weigher.times)), weigher.process.trawl, weigher.layout.resolution
+        return Weights(
+            times=weigher.times,
+            born=weigher.born,
+            alone=np.column_stack([weigher.alone(code, jumps) for code in (TO_END, FROM_START, FOR_GOOD)]),
+            by_age=self.by_age(lambda ages: log_density(trawl, ages, resolution)),
+            first_age=self.first,
+            lasting=weigher.lasting(self.totals),
+            first_total=int(self.totals[0]),
+        )
