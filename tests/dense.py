@@ -145,3 +145,31 @@ def compound_pmf(rates, area, reach=200):
         own[reach + size * counts] = stats.poisson.pmf(counts, rate * area)
         law = np.convolve(law, own, "same")
     return law
+
+
+def dense_mixture(rates, weights, phis, path, cap=9, b=0.0):
+    """Filter the count of each size in each class of a mixture of exponential lifetimes.
+
+    Returns the log-likelihood, the mean count of each size after each row and at the end, and the residuals.
+    """
+    classes = [(y, rates[y] * w * (1 - b), phi) for y in sorted(rates) for w, phi in zip(weights, phis, strict=True)]
+    counts = np.indices(np.broadcast_to(cap, len(classes)))
+    law = np.prod([stats.poisson.pmf(own, nu / phi) for own, (_, nu, phi) in zip(counts, classes, strict=True)], axis=0)
+    if not b:
+        law *= np.tensordot([y for y, _, _ in classes], counts, 1) == path.values[0]
+    outflow = sum(rates.values()) + np.tensordot([phi for _, _, phi in classes], counts, 1)
+    loglike, means, residuals = 0.0, [], []
+    for spell, jump in zip([*np.diff(path.times, append=path.end), 0], [*path.jumps, 0, 0], strict=True):
+        loglike, law = loglike + np.log(law.sum()), law / law.sum()
+        means.append((counts * law).reshape(len(rates), -1).sum(axis=1))
+        law = law * np.exp(-spell * outflow)
+        if jump:
+            residuals.append(-np.log(law.sum()))
+            moved = b * rates.get(jump, 0) * law
+            for axis, (y, nu, phi) in enumerate(classes):
+                if y == jump:
+                    moved += nu * np.roll(law, 1, axis) * (counts[axis] > 0)
+                if y == -jump:
+                    moved += phi * np.roll(law * counts[axis], -1, axis)
+            law = moved
+    return loglike, np.array(means), np.array(residuals)

@@ -23,7 +23,7 @@ class FleetingPriceModel(PriceProcess, Model):
     basis : LevyBasis
         The rates at which moves of each size arrive, in ticks.
     trawl : Trawl
-        How long fleeting moves last. Everything but simulation needs `ExpTrawl`.
+        How long fleeting moves last. Under `ExpTrawl` the likelihood is exact, and otherwise it is simulated.
     b : float, optional
         The share of arrivals that are permanent.
     arrivals, clock : Activity, optional

@@ -130,7 +130,7 @@ def test_a_boundary_is_a_warning_and_valid_json():
         ("fit .", "Is a directory"),
         ("fit day.csv --value spread", "--value 'spread' matches no columns"),
         ("fit day.csv --basis poisson", "--basis skellam"),
-        ("fit day.csv --trawl gamma", "--sample STEP"),
+        ("fit day.csv --trawl gamma --method em", "--method mcem"),
         ("fit day.csv --tick 0.3", "not a multiple"),
         ("fit day.csv --time-unit eons", "Unknown time_unit"),
         ("fit day.csv --fix psi=1", "no parameter 'psi'"),

@@ -189,11 +189,9 @@ def test_a_window_beyond_the_limit_is_refused():
         TrawlModel(Skellam(1e12, 1e12), ExpTrawl(1)).loglike(EventPath([0, 1], [0, 1]))
 
 
-def test_other_trawls_have_no_exact_filter(day):
-    model = TrawlModel(Skellam(1, 1), GammaTrawl(1, 1))
-    for verb in (model.fit, model.loglike, model.filter, model.smooth):
-        with pytest.raises(ModelError, match=r"path\.sample\(dt\)"):
-            verb(day)
+def test_other_trawls_have_no_online_filter():
+    with pytest.raises(ModelError, match=r"Filter\.run"):
+        Filter(TrawlModel(Skellam(1, 1), GammaTrawl(1, 1))).start(0)
 
 
 def test_lists_are_independent_paths(day):

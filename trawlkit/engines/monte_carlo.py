@@ -15,6 +15,7 @@ from trawlkit.arrays import Floats, Ints
 from trawlkit.engines.interface import FullLikelihood
 from trawlkit.engines.laws import Pmf
 from trawlkit.errors import ModelError
+from trawlkit.messages import remedy
 from trawlkit.parameters import Space
 from trawlkit.process import Process
 
@@ -91,8 +92,13 @@ class MonteCarlo(FullLikelihood):
         if error <= (target if self.precision else 5 * target):
             return ()
         return (
-            f"The Monte Carlo error of the log-likelihood is {error:.2g}, above the target of {target:.2g}, and more "
-            "work would take too long. Allow for that error in any comparison, or use fewer data or a simpler model.",
+            f"The Monte Carlo error of the log-likelihood is {error:.2g}"
+            + (f", above the target of {target:.2g}, and more work would take too long. " if self.precision else ". ")
+            + remedy(
+                "Allow for it in any comparison."
+                if self.precision
+                else "For a smaller one at the cost of time, give {precision}."
+            ),
         )
 
 

@@ -291,7 +291,9 @@ class Estimate:
     def cautions(self) -> list[tuple[str, type[Warning]]]:
         """Return what a reader of these numbers must be told, each with its class of warning."""
         found: list[tuple[str, type[Warning]]] = []
-        if not self.converged:
+        if not self.converged and self.position_noise is not None:
+            found.append((f"The Monte Carlo fit did not converge, in {self.n_iter} iterations.", ConvergenceWarning))
+        elif not self.converged:
             ran_out = self.n_iter >= self.settings.max_iter
             advice = "Raise max_iter, or continue from results.model." if ran_out else "Try other starting values."
             stop = f"The fit did not converge, and stopped after {self.n_iter} iterations short of a maximum."

@@ -27,6 +27,10 @@ TARGET = 0.2
 _FIRST_EFFORT = 16
 # A standard error above 3 in logs means that the data do not locate the parameter.
 _FLAT = 0.1
+_UNIDENTIFIED = (
+    "The data say too little of the shape of the lifetimes, as when very many events are alive at once. Try a simpler "
+    "trawl, or fix one of its parameters."
+)
 
 
 class _Reading(NamedTuple):
@@ -106,7 +110,7 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
     engine, space = problem.engine, problem.space
     assert isinstance(engine, MonteCarlo)
     effort, least_share, tired, before, converged = _FIRST_EFFORT, 0.25, 0, None, not space.ranges
-    information, noise, is_unmixed = Information(np.zeros((0, 0))), np.zeros(0), False
+    information, noise, is_unmixed, has_passed = Information(np.zeros((0, 0))), np.zeros(0), False, False
     while problem.iterations_left and not converged and tired < 3:
         position = space.position(process)
         reading = _read(space, position, engine.sample(process, space, effort), least_share)
@@ -122,36 +126,43 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
         shortfall = max(
             np.max(noise / errors, where=~information.undetermined, initial=0.0) / TARGET, reading.vagueness / 0.2
         )
-        converged = is_near and shortfall < 1 and not is_unmixed and not reading.is_rising and effort > _FIRST_EFFORT
+        is_settled = is_near and shortfall < 1 and not is_unmixed and not reading.is_rising
+        # The first round to pass may owe that to luck in its estimated errors, so a longer one must confirm it.
+        converged, has_passed = is_settled and (has_passed or effort == engine.most_effort), has_passed or is_settled
         if before is not None:  # go further while steps keep their direction, and less far once they turn back
             kept = reading.score @ before[0] / (before[1] @ before[0] + 1e-300)
             least_share = float(
                 np.clip(least_share * (4 if kept < -0.5 and not is_near else 0.5 if kept > 0.3 else 1), 2e-3, 1)
             )
+        if (
+            has_passed
+        ):  # the last step must reach the maximum, or the noise of earlier rounds would stay in the estimate
+            least_share = 0.01
         step = reading.step / max(np.abs(reading.step).max(), 1.0)
         process, before = (
             _relabelled(space, space.at(position + step)) if not converged else space.at(position + step),
             (step, reading.score),
         )
         tired += effort == engine.most_effort and (is_near or len(problem.history) % 4 == 0)
-        growth = float(np.clip(1.3 * shortfall**2, 1.5, 4)) if is_near else 1.15
+        growth = 4.0 if is_settled else float(np.clip(1.3 * shortfall**2, 1.5, 4)) if is_near else 1.15
         effort = min(int(effort * growth), engine.most_effort)
         problem.record(math.nan)
         if is_rough and (np.abs(step).max() < 0.15 or is_near or len(problem.history) > 12):
             break
-    if is_unmixed:
+    if information.undetermined.any() and any(
+        name in process.trawl_names.values() for name in np.array(list(space.ranges))[information.undetermined]
+    ):
+        converged = False
+        problem.notes.append(f"{_UNIDENTIFIED} {process.trawl.simplification}".rstrip())
+    elif is_unmixed:
         problem.notes.append(
             "The independent chains of hidden events still disagree, so they have not mixed, and the estimates "
             "and their "
             "errors cannot be trusted. Try a simpler trawl, or fit snapshots by the pairwise likelihood."
         )
-    elif not converged and tired:
+    elif not converged:
         problem.notes.append(
-            "The Monte Carlo errors did not fall under a fifth of the standard errors in a reasonable time. The "
-            "data say "
-            "little of the shape of the lifetimes, as when very many events are alive at once. Try a simpler "
-            "trawl, or fix "
-            "one of its parameters."
+            f"The Monte Carlo errors did not fall under a fifth of the standard errors. {_UNIDENTIFIED}"
         )
     return Outcome(process, math.nan, information, converged, mc_error=noise)
 

@@ -186,7 +186,9 @@ def estimate(
             engine.precision, engine.tick = settings.precision, step
             problem.history[-1] = llf = engine.loglike(outcome.process)
             problem.notes.extend(llf.cautions)
-            outcome = attrs.evolve(outcome, loglike=llf, converged=outcome.converged and not llf.cautions)
+            outcome = attrs.evolve(
+                outcome, loglike=llf, converged=outcome.converged and not (llf.cautions and settings.precision)
+            )
     flags = outcome.information.undetermined if outcome.information else outcome.undetermined
     assert flags is not None
     zeros = _at_zero(problem.space, outcome)

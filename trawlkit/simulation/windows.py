@@ -55,7 +55,7 @@ def simulate(
     opening = opening if time_unit else process.time_scale.adopt(opening)
     process.time_scale.require(opening)
     clock, start = opening.clock, float(opening.times[0])
-    if isinstance(duration, str | datetime.timedelta):
+    if isinstance(duration, str | datetime.timedelta) and clock.unit_seconds:
         duration = clock.length(duration, "duration")
     check_duration(duration)
     calendar = Calendar(clock, start, duration, None if dt is None else clock.length(dt, "dt"))

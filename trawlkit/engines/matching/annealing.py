@@ -64,7 +64,7 @@ def _rescheduled(powers: Floats, noise: Floats, count: int) -> Floats:
     """Space the powers so that the change varies as much between any two."""
     local = np.sqrt(np.convolve(np.pad(noise, 2, "edge"), np.ones(5), "valid"))
     lengths = np.append(0.0, np.cumsum(np.minimum(local, 3 * np.sqrt(noise) + np.median(local)) * np.diff(powers)))
-    lengths = lengths / (lengths[-1] or 1.0) + 0.3 * powers
+    lengths = lengths / (lengths[-1] or 1.0) + powers
     return np.interp(np.linspace(0, lengths[-1], count + 1), lengths, powers)
 
 

@@ -36,6 +36,8 @@ from trawlkit.trawls.families import ExpTrawl
 
 # About how many moves a chain may make in one round, and how many scores of its draws are kept.
 _MOST_MOVES, _MOST_DRAWS = 250_000_000, 2000
+#: The most moves in one round of annealing: by default, and when a precision is asked for.
+ANNEALING_MOVES = 4e8, 5e9
 
 
 class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, Continues):
@@ -187,7 +189,7 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
 
     def loglike(self, process: Process) -> Loglike:
         target = self.precision or 0.1 + 0.02 * math.sqrt(self.data.nobs)
-        found = self._anneal(process, target, 5e9 if self.precision else 6e8)
+        found = self._anneal(process, target, ANNEALING_MOVES[bool(self.precision)])
         return Loglike(found, found.error, self.shortfall(found.error, target))
 
     def rough_loglike(self, process: Process) -> Loglike:

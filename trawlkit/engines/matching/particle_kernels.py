@@ -197,7 +197,7 @@ def advance(
                 columns[k], staying = column, staying + left - lasting
             own[k] = following[k] - staying
         answers.before[stop] = _normalise(logs, chances)
-        if not following.max() > -1e20:
+        if not following.max() > (answers.after[stop - 1] if stop else 0.0) - 1e6:
             return COLLAPSED - stop
         answers.after[stop] = _normalise(following, chances)
         answers.shares[stop] = 1 / (len(own) * (chances * chances).sum())
