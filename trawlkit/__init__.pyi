@@ -5,6 +5,7 @@ from .activity.base import Activity as Activity
 from .activity.covariates import Covariates as Covariates
 from .activity.curves import Seasonal as Seasonal, Trend as Trend
 from .activity.excitation import SelfExciting as SelfExciting
+from .activity.feedback import Feedback as Feedback
 from .bases.base import LevyBasis as LevyBasis
 from .bases.finite import FiniteBasis as FiniteBasis, Poisson as Poisson, Skellam as Skellam
 from .bases.infinite import Geometric as Geometric, NegativeBinomial as NegativeBinomial
@@ -31,6 +32,7 @@ from .filtering.hidden_counts import (
 from .filtering.initial_bounds import InitialBounds as InitialBounds, initial_bounds as initial_bounds
 from .filtering.online import OnlineFilter as OnlineFilter
 from .forecasting.forecast import Forecast as Forecast
+from .forecasting.outlook import Outlook as Outlook
 from .loading import load_results as load_results
 from .model import EMEstimator as EMEstimator, TrawlModel as TrawlModel
 from .parameters import parameter as parameter

@@ -6,6 +6,7 @@ from trawlkit.activity.base import Product
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.curves import Seasonal, Trend
 from trawlkit.activity.excitation import SelfExciting
+from trawlkit.activity.feedback import Feedback
 from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
 from trawlkit.bases.infinite import Geometric, NegativeBinomial
 from trawlkit.bases.two_sided import TwoSided
@@ -26,7 +27,7 @@ _BUILT_IN: tuple[type, ...] = (
     *(TrawlModel, FleetingPriceModel),
     *(Poisson, Skellam, FiniteBasis, Geometric, NegativeBinomial, TwoSided),
     *(ExpTrawl, MixedExpTrawl, GammaTrawl, InverseGaussianTrawl, GIGTrawl, HyperExpTrawl, LogNormalTrawl, WeibullTrawl),
-    *(Product, Seasonal, Trend, Covariates, SelfExciting),
+    *(Product, Seasonal, Trend, Covariates, SelfExciting, Feedback),
 )
 
 

@@ -1,5 +1,6 @@
 """The public verbs of a model: fit, evaluate, filter, forecast and simulate."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -22,7 +23,7 @@ from trawlkit.filtering.filter import Filter, Smoother
 from trawlkit.forecasting.forecast import Forecast, forecast
 from trawlkit.process import Process, StationaryProcess
 from trawlkit.progress import progress_bar
-from trawlkit.results.backtest import Backtest, run_backtest
+from trawlkit.results.backtest import Backtest, Options, run_backtest
 from trawlkit.results.results import TrawlResults
 from trawlkit.simulation.windows import simulate
 
@@ -73,7 +74,8 @@ class Model(Process):
         method : str, optional
             For event paths "em" (the default), "lbfgs", "complete", "partial" or "bounds"; under another
             trawl than `ExpTrawl`, "mcem" (the default) or "complete". For sampled
-            series "exact" (the default where it exists), "pairwise" (the default otherwise) or "moments".
+            series "exact" (the default where it exists), "pairwise" (the default otherwise), "moments" or
+            "mcem" (the default under `Feedback`).
         fixed : mapping, optional
             Values to hold, by parameter name.
         initial : {"stationary", "conditional"}
@@ -170,16 +172,22 @@ class Model(Process):
         steps: Any = None,
         covariates: Any = None,
         rng: Seed = None,
+        given: str | None = None,
         kind: Kind | None = None,
         time_unit: str | None = None,
     ) -> Forecast:
         """Return the predictive law after the end of one series.
 
-        `horizon`, `steps`, `covariates` and `rng` are as for `TrawlResults.forecast`, and the others as for `fit`, but
-        not a list.
+        `horizon`, `steps`, `covariates`, `rng` and `given` are as for `TrawlResults.forecast`, and the others as for
+        `fit`, but not a list.
         """
         return forecast(
-            self.with_covariates(covariates), as_series(data, kind, time_unit, self.time_scale), horizon, steps, rng
+            self.with_covariates(covariates),
+            as_series(data, kind, time_unit, self.time_scale),
+            horizon,
+            steps,
+            rng,
+            given,
         )
 
 
@@ -253,6 +261,9 @@ class TrawlModel(StationaryProcess, Model):
         method: str | None = None,
         lags: int | None = None,
         fixed: Mapping[str, float] | None = None,
+        given: str | None = None,
+        season: int | None = None,
+        rng: Seed = None,
         time_unit: str | None = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
@@ -269,12 +280,26 @@ class TrawlModel(StationaryProcess, Model):
             The number or the share of rows in the first fit. Forecasts start from the last of them.
         refit_every : int, optional
             Refit on all the rows so far after this many more. By default the first fit serves throughout.
-        method, lags, fixed, time_unit, n_jobs, progress
+        given : {"history", "last"}, optional
+            For a sampled series, whether to forecast from all its values or from the last alone. The default is the
+            history, unless the model has no exact filter and was fitted by pairs or by moments.
+        season : int, optional
+            The steps in a season, for the seasonal naive forecast. By default it is the model's longest period, or else
+            the day, the week or the year that suits the step of dated data.
+        method, lags, fixed, rng, time_unit, n_jobs, progress
             As for `fit`. The workers share the refits.
         """
         series = as_series(data, "sampled", time_unit, self.time_scale)
-        settings = settings_for(method or default_method(self, as_dataset(series), lags=lags), fixed, lags=lags)
-        return run_backtest(self, settings, series, horizons, train, refit_every, n_jobs, progress)
+        settings = settings_for(
+            method or default_method(self, as_dataset(series), lags=lags), fixed, lags=lags, rng=rng
+        )
+        options = Options(
+            attrs.evolve(settings, precision=math.inf),
+            given or ("history" if settings.method == "mcem" else None),
+            season,
+            rng,
+        )
+        return run_backtest(self, options, series, horizons, train, refit_every, n_jobs, progress)
 
 
 @attrs.frozen

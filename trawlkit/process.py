@@ -12,6 +12,7 @@ import numpy as np
 from trawlkit.activity.base import Activity
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.excitation import excitation_of
+from trawlkit.activity.feedback import feedback_of
 from trawlkit.arrays import like
 from trawlkit.bases.base import LevyBasis
 from trawlkit.data.coerce import as_dataset
@@ -64,6 +65,14 @@ class Process(Parametric, ABC):
                 raise ModelError(f"{slot}= takes an Activity, such as Seasonal('1D'), not {activity!r}.")
             if refusal := next(filter(None, (factor.refusals.get(slot) for factor in activity.factors)), None):
                 raise ModelError(refusal)
+        if feedback_of(self.arrivals) and not (
+            self.is_stationary and self.basis.has_sizes and self.basis.is_non_negative
+        ):
+            raise ModelError(
+                "Feedback multiplies the arrivals by the earlier values, so those cannot be negative. Use it in "
+                "a TrawlModel "
+                "whose basis has positive sizes, such as NegativeBinomial."
+            )
 
     def __repr__(self) -> str:
         fields = [

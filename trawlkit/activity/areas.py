@@ -124,6 +124,23 @@ def _with_masses(weights: Floats, overlaps: Floats) -> Floats:
     return shares * np.maximum(-np.diff(overlaps), 0.0)[:, None]
 
 
+def nodes_per_step(arrivals: Activity | None, calendar: Calendar, step: float) -> int:
+    """Return how many nodes integrate a curve over one step of a sampled series."""
+    cell = min((factor.cell_length(calendar) for factor in functions_of_time(arrivals)), default=math.inf)
+    return 1 if cell == math.inf else min(5 + math.ceil(step / cell), 24)
+
+
+def step_weights(trawl: Trawl, step: float, order: int, overlaps: Floats) -> Floats:
+    """Return the weights of a step's nodes, by its age in steps, given the overlaps at those ages and at one more."""
+    if order == 1:
+        return np.maximum(-np.diff(overlaps), 0.0)[:, None]
+    (nodes, spread), (points, crowded) = refined(order, max(order, _ORDER)), graded(order)
+    ages = step * (np.arange(len(overlaps) - 1)[:, None] + nodes)
+    table = trawl.checked_survival(ages.ravel()).reshape(ages.shape) @ spread
+    table[0] = trawl.checked_survival(step * points) @ crowded
+    return _with_masses(table, overlaps)
+
+
 class Areas(NamedTuple):
     """Areas at the points of a grid. The last two have a row for each lag, counted back from the point."""
 
@@ -138,8 +155,7 @@ class _Grid:
 
     def __init__(self, arrivals: Activity | None, calendar: Calendar, step: float, points: int, lags: Ints) -> None:
         self.arrivals, self.calendar, self.step, self.points, self.lags = arrivals, calendar, step, points, lags
-        cell = min(factor.cell_length(calendar) for factor in functions_of_time(arrivals))
-        self.order = 1 if cell == math.inf else min(5 + math.ceil(step / cell), 24)
+        self.order = nodes_per_step(arrivals, calendar, step)
         self._past, self._curves = Past.of(arrivals, calendar), {}  # type: ignore[var-annotated]
         self._kernel: tuple[Trawl, int, Floats, Floats] | None = None
 
@@ -154,11 +170,7 @@ class _Grid:
                 )
             overlaps = trawl.checked_overlap(np.arange(before + self.points + 1.0, dtype=np.float64) * self.step)
             count = max(int(np.sum(overlaps[:-1] > 1e-16 * overlaps[0])), int(self.lags[-1]) + 1)
-            (nodes, spread), (points, crowded) = refined(self.order, max(self.order, _ORDER)), graded(self.order)
-            heights = trawl.checked_survival(self.step * (np.arange(count)[:, None] + nodes).ravel()).reshape(count, -1)
-            table = heights @ spread
-            table[0] = trawl.checked_survival(self.step * points) @ crowded
-            self._kernel = trawl, before, _with_masses(table, overlaps[: count + 1]), overlaps
+            self._kernel = trawl, before, step_weights(trawl, self.step, self.order, overlaps[: count + 1]), overlaps
         return self._kernel[1:]
 
     def areas(self, arrivals: Activity | None, trawl: Trawl) -> Areas:
@@ -249,7 +261,7 @@ def _are_whole(numbers: Floats) -> bool:
 def _cycle(arrivals: Activity | None, calendar: Calendar, step: float) -> int:
     """Return the number of steps after which the curve repeats exactly, or 0 if it does not."""
     seasons = [factor for factor in functions_of_time(arrivals) if isinstance(factor, Seasonal)]
-    if len(seasons) < len(functions_of_time(arrivals)):
+    if not seasons or len(seasons) < len(functions_of_time(arrivals)):
         return 0
     times = calendar.start + np.linspace(-Past.of(arrivals, calendar).length, calendar.duration, 2001)
     periods = np.array([season.length(calendar.clock) for season in seasons]) / step

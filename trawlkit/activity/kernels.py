@@ -1,4 +1,4 @@
-"""The compiled sums of a self-exciting clock."""
+"""The compiled sums of a self-exciting clock, and of feedback."""
 
 import math
 
@@ -19,3 +19,14 @@ def decayed_sums(times: Floats, is_jump: Bools, timescales: Floats, first: Float
             decay = (times[n] - times[n - 1]) / timescales[k]
             sums[n, k] = (sums[n - 1, k] + is_jump[n - 1]) * math.exp(-decay) if decay < 200 else 0.0
     return sums
+
+
+@kernel
+def weighted_means(values: Floats, memory: float) -> Floats:
+    """Return the exponentially weighted mean of the values before each, and then of all. It is 0 before the first."""
+    means, is_first = np.zeros(len(values) + 1), True
+    for n in range(len(values)):
+        means[n + 1] = means[n]
+        if not math.isnan(values[n]):
+            means[n + 1], is_first = values[n] if is_first else memory * means[n] + (1 - memory) * values[n], False
+    return means

@@ -31,7 +31,7 @@ def compound_logpmf(basis: Basis, values: Ints, areas: Floats) -> Floats:
     log_none = -areas[:, None] * basis.checked_total()
     if not basis.is_two_sided:
         sign = 1 if basis.is_non_negative else -1
-        tables = _one_sign(basis, sign, areas, up_reach if sign > 0 else down_reach)
+        tables = one_sign(basis, sign, areas, up_reach if sign > 0 else down_reach)
         return np.where(sign * values >= 0, tables[:, np.maximum(sign * values, 0)] + log_none, -np.inf)
 
     # Both sums can be large and cancel. Widen the tables until that no longer changes the answer.
@@ -40,8 +40,8 @@ def compound_logpmf(basis: Basis, values: Ints, areas: Floats) -> Floats:
     typical = min(means[sizes > 0].sum() + sizes[-1], -means[sizes < 0].sum() - sizes[0])
     margin, result, unsettled = int(2 * typical) + 12, np.empty((len(areas), len(values))), np.arange(len(areas))
     while margin * len(values) <= MAX_TERMS:
-        ups = _one_sign(basis, 1, areas[unsettled], up_reach + 2 * margin)
-        downs = _one_sign(basis, -1, areas[unsettled], down_reach + 2 * margin)
+        ups = one_sign(basis, 1, areas[unsettled], up_reach + 2 * margin)
+        downs = one_sign(basis, -1, areas[unsettled], down_reach + 2 * margin)
         shares = np.empty(len(unsettled))
         for position, row in enumerate(unsettled):
             shares[position] = log_difference(ups[position], downs[position], values, margin, result[row])
@@ -61,7 +61,8 @@ def checked_top(basis: Basis, top: int) -> int:
     return top
 
 
-def _one_sign(basis: Basis, sign: int, areas: Floats, top: int) -> Floats:
+def one_sign(basis: Basis, sign: int, areas: Floats, top: int) -> Floats:
+    """Return log(P(total) / P(0)) for the events of one sign, with a row for each area and a column for each total."""
     sizes = basis.sizes_within(checked_top(basis, top))
     sizes = sizes[sign * sizes > 0][::sign]
     rates = basis.checked_rates(sizes)
@@ -76,7 +77,7 @@ def split_totals(basis: Basis, area: float, totals: Ints, rng: np.random.Generat
     spread = math.sqrt(area * basis.moment(2)) if basis.is_two_sided else 0.0
     reach = int(min(area * basis.checked_total() + 10 * spread, 1e5)) + 30 * basis.is_two_sided
     top = int(np.abs(totals).max(initial=0)) + reach * basis.is_two_sided
-    tables = {sign: _one_sign(basis, sign, np.array([area]), top)[0] for sign in (1, -1)}
+    tables = {sign: one_sign(basis, sign, np.array([area]), top)[0] for sign in (1, -1)}
     sizes = np.arange(1, top + 1)
     rates = {sign: log(sizes * basis.checked_rates(sign * sizes)) for sign in (1, -1)}
 

@@ -149,6 +149,7 @@ def forecast(
     alpha: float,
     pmf: bool,
     future: str | None,
+    given: str | None,
     output: str | None,
     **options: Any,
 ) -> None:
@@ -160,7 +161,9 @@ def forecast(
         if not horizon and not steps and isinstance(part, EventPath):
             horizons = [results.half_life * count for count in _AHEAD]
         model = results.model.with_covariates(future and read_future(future, results.model, options))
-        ahead = model.forecast(part, horizons, steps=steps or (None if horizons else _AHEAD))
+        ahead = model.forecast(
+            part, horizons, steps=steps or (None if horizons else _AHEAD), given=given or results.given
+        )
         moments = pd.DataFrame({"mean": ahead.mean, "var": ahead.var, "median": ahead.quantile(0.5)})
         table = pd.concat([moments, ahead.interval(alpha)], axis=1).assign(time=ahead.times)
         if ahead.is_simulated:

@@ -97,6 +97,7 @@ def smooth(**arguments: Any) -> None:
 )
 @click.option("--alpha", type=float, default=0.05, help="The chance left outside the interval.  [0.05]")
 @click.option("--future", metavar="FILE", help="The times and the covariates up to the horizon, laid out like FILE.")
+@click.option("--given", type=click.Choice(["history", "last"]), help="What a sampled series is forecast from.")
 @click.option("--pmf", is_flag=True, help="Write the whole predictive laws.")
 @options.output_option
 @options.fit_options

@@ -19,6 +19,7 @@ from trawlkit.activity.base import Activity
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.curves import Seasonal, Trend
 from trawlkit.activity.excitation import SelfExciting
+from trawlkit.activity.feedback import Feedback
 from trawlkit.cli import choice
 from trawlkit.cli.messages import in_flags
 from trawlkit.cli.options import number_or_text
@@ -127,11 +128,14 @@ class Request:
     clock: str | None = None
     seasonal: tuple[str, ...] = ()
     trend: bool | None = None
+    feedback: bool | None = None
     covariate: tuple[str, ...] = ()
 
     def activities(self, frames: list[pd.DataFrame]) -> dict[str, Any]:
         """Return the `clock` and the `arrivals` of the model, given the covariates of each series."""
-        factors: list[Activity] = [Trend()] if self.trend else []
+        factors: list[Activity] = [
+            factor for factor, is_wanted in ((Trend(), self.trend), (Feedback(), self.feedback)) if is_wanted
+        ]
         for text in self.seasonal:
             found = re.fullmatch(r"([^:]*):(\d+)", text)
             factors.append(Seasonal(found[1], int(found[2])) if found else Seasonal(text))

@@ -132,6 +132,9 @@ activity_options = stack(
         metavar="PERIOD[:N]",
         help="A season of arrivals, such as 1D, with N harmonics.  [2]",
     ),
+    click.option(
+        "--feedback", is_flag=True, default=None, help="Let the recent values of a sampled series drive its arrivals."
+    ),
     click.option("--trend", is_flag=True, default=None, help="Let the arrivals rise or fall steadily."),
     click.option(
         "--covariate", multiple=True, metavar="COLUMN", help="A column that drives the arrivals. It can be repeated."

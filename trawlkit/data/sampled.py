@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import attrs
@@ -171,6 +172,16 @@ class SampledSeries(Observed):
             labels=None if self.labels is None else self.labels[rows],
             source_rows=None,
             source=None,
+        )
+
+    def followed_by(self, lag: int, value: int, real: Callable[[Floats], Floats]) -> SampledSeries:
+        """Add a value so many steps after the last row. `real` converts a time in equal steps to a real one."""
+        times = np.append(self.times, real(self.grid_times[-1:] + lag * self.dt))
+        return self.replace(
+            times=times,
+            steps=np.append(self.steps, self.steps[-1] + lag),
+            values=np.append(self.values, value),
+            labels=None,
         )
 
     def observed(self) -> tuple[Ints, Ints]:

@@ -5,13 +5,14 @@ from collections.abc import Collection
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import Ints
+from trawlkit.activity.feedback import feedback_of
+from trawlkit.arrays import Ints, Seed
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.screening import describe_reversals
 from trawlkit.engines.feasibility import with_sizes
 from trawlkit.engines.interface import Engine
-from trawlkit.errors import DataError
+from trawlkit.errors import DataError, ModelError
 from trawlkit.messages import remedy
 from trawlkit.process import Process
 
@@ -20,6 +21,14 @@ class EventEngine(Engine):
     """An engine for event paths."""
 
     data_kind = "events"
+
+    def __init__(
+        self, process: Process, data: Dataset, initial: str = "stationary", lags: int | None = None, rng: Seed = None
+    ) -> None:
+        super().__init__(process, data, initial, lags, rng)
+        if feedback_of(process.arrivals):
+            cause = "Feedback acts from one snapshot to the next, but these data are an event path. "
+            raise ModelError(cause + remedy("Put it on a grid with {sample}, or use a self-exciting clock."))
 
     @classmethod
     def prepare(cls, process: Process, data: Dataset, fixed: Collection[str]) -> Process:

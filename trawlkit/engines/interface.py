@@ -234,6 +234,14 @@ class Continues(Engine):
         """Simulate until `duration` after the end, each time from a draw of the filtered hidden state."""
 
 
+class LooksAhead(Engine):
+    """An engine that can simulate all the steps after the last sampled series together."""
+
+    @abstractmethod
+    def futures(self, process: Process, steps: int, count: int) -> Ints:
+        """Return at least `count` rows of the values at so many steps. Rows from one filter are consecutive."""
+
+
 class Online(ABC):
     """A filter that is fed one jump at a time, and holds no history."""
 

@@ -3,11 +3,12 @@
 from typing import Any, TypeVar, cast
 
 from trawlkit.data.dataset import Dataset
+from trawlkit.engines.cohorts.engine import CohortEngine
 from trawlkit.engines.exponential.complete import CompleteEngine
 from trawlkit.engines.exponential.paths import PathEngine
 from trawlkit.engines.exponential.snapshots.engine import ExactSnapshotEngine
 from trawlkit.engines.exponential.varying.engine import VaryingPathEngine
-from trawlkit.engines.interface import Engine
+from trawlkit.engines.interface import Engine, Filters
 from trawlkit.engines.matching.complete import LifetimesEngine
 from trawlkit.engines.matching.engine import MatchingEngine
 from trawlkit.engines.pairwise.engine import PairwiseEngine
@@ -24,6 +25,7 @@ ENGINES: list[type[Engine]] = [
     LifetimesEngine,
     ExactSnapshotEngine,
     PairwiseEngine,
+    CohortEngine,
 ]
 
 Capable = TypeVar("Capable", bound=Engine)
@@ -64,3 +66,12 @@ _MISMATCH = {
 
 def _of_kind(data: Dataset, needs: type[Engine]) -> list[type[Engine]]:
     return [engine for engine in ENGINES if engine.data_kind == data.kind and issubclass(engine, needs)]
+
+
+def method_given(given: str | None, process: Process, data: Dataset) -> str | None:
+    """Name the method whose engine forecasts from the whole "history", or from the "last" value."""
+    if given not in (None, "history", "last") or (given == "last" and data.is_events):
+        raise ModelError(remedy('{given} takes "history" or, for a sampled series, "last".'))
+    if given == "history":
+        return next((engine.methods[0] for engine in engines_for(process, data, Filters)), None)
+    return given and "pairwise"

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
+from trawlkit.activity.feedback import feedback_of
 from trawlkit.arrays import Floats, check_alpha, read_only
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.screening import describe_quiet_rows, describe_rounding
@@ -109,6 +110,11 @@ class Estimate:
     def method(self) -> str:
         """The name of the estimator."""
         return self.settings.method
+
+    @property
+    def given(self) -> str | None:
+        """The default of `given` in its forecasts: "history" after a Monte Carlo fit, and otherwise None."""
+        return "history" if self.method == "mcem" else None
 
     @property
     def nobs(self) -> int:
@@ -311,6 +317,12 @@ class Estimate:
                     " An arrival curve does this at times with no arrivals, and is still well fitted at the others."
                 )
             found.append((message, BoundaryWarning))
+        if (
+            feedback_of(self.model.arrivals)
+            and (bred := RealTerms(self.model, self.dataset)(self.model)["reproduction"][0]) >= 1
+        ):
+            message = f"The fitted feedback is explosive: its reproduction is {bred:.3g}. Trust only short forecasts."
+            found.append((message, DataWarning))
         if self.cov_type == "sandwich" and self.model.trawl.has_long_memory():
             message = (
                 "The fitted trawl has long memory, under which the usual standard errors and information criteria "

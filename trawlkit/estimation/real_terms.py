@@ -9,11 +9,15 @@ import numpy as np
 
 from trawlkit.activity.areas import AreaTable
 from trawlkit.activity.base import Quantities
+from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.cohorts import CohortGrid, on_whole_steps
 from trawlkit.activity.excitation import excitation_of
+from trawlkit.activity.feedback import feedback_of
 from trawlkit.activity.schedule import Schedule
 from trawlkit.data.dataset import Dataset
 from trawlkit.parameters import POSITIVE, Range
 from trawlkit.process import Process
+from trawlkit.simulation.steps import reproduction
 
 _LIFETIMES = ("lifetime_10%", "lifetime_median", "lifetime_90%")
 
@@ -45,7 +49,7 @@ class RealTerms:
             }
         if not process.activities:
             return found
-        factors = self._along_paths(process, found) if self._data.is_events else self._at_rows(process)
+        factors = self._along_paths(process, found) if self._data.is_events else self._at_rows(process, found)
         for name in ("mean", "variance", "mean_hidden_count", "noise_variance") * (not process.has_steady_law):
             if name not in factors:
                 found.pop(name, None)
@@ -54,8 +58,16 @@ class RealTerms:
             found |= {f"{slot}.{name}": value for name, value in activity.quantities(self._data).items()}
         return found
 
-    def _at_rows(self, process: Process) -> dict[str, float]:
-        """Return the factors by which the curve changes some quantities."""
+    def _at_rows(self, process: Process, found: Quantities) -> dict[str, float]:
+        """Return the factors by which the curve changes some quantities, and add that of any feedback to `found`."""
+        if feedback_of(process.arrivals):
+            grids = [
+                CohortGrid(process.arrivals, Calendar.of(series), len(on_whole_steps(series)[0]))
+                for series in self._data
+            ]
+            bred = [reproduction(process, grid.cohorts(process.arrivals, process.trawl)) for grid in grids]
+            found["reproduction"] = float(np.average(bred, weights=[grid.count for grid in grids])), POSITIVE
+            return {}
         whole = self._table.areas(process.arrivals, process.trawl).whole
         rows = [self._table.points_of(number, series.observed()[0]) for number, series in enumerate(self._data)]
         return dict.fromkeys(

@@ -1,19 +1,20 @@
 """Predictive laws."""
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import attrs
 import numpy as np
 import pandas as pd
 
 from trawlkit.arrays import Seed, check_alpha
+from trawlkit.data.dataset import Dataset
 from trawlkit.data.horizons import Horizons, read_horizons
 from trawlkit.data.levels import in_prices
 from trawlkit.data.series import Observed
 from trawlkit.engines.interface import Forecasts
 from trawlkit.engines.laws import Pmf
-from trawlkit.engines.registry import engine_for
+from trawlkit.engines.registry import Capable, engine_for, engine_of, method_given
 from trawlkit.errors import ModelError
 from trawlkit.process import Process
 
@@ -119,11 +120,20 @@ class Forecast:
         return self._squeeze(self._quantiles([alpha / 2, 1 - alpha / 2], ["lower", "upper"]))
 
 
-def forecast(process: Process, series: Observed, horizon: Any, steps: Any = None, rng: Seed = None) -> Forecast:
+def forecast(
+    process: Process, series: Observed, horizon: Any, steps: Any = None, rng: Seed = None, given: str | None = None
+) -> Forecast:
     """Return the predictive law after the end of one series."""
     horizons, engine = (
         read_horizons(series, horizon, steps),
-        engine_for(process, process.read(series), Forecasts, rng=rng),
+        forecaster(process, process.read(series), given, rng, Forecasts),
     )
     process._require_values()
     return Forecast(horizons, engine.predict(process, horizons.lengths), series.tick)
+
+
+def forecaster(process: Process, data: Dataset, given: str | None, rng: Seed, needs: type[Capable]) -> Capable:
+    """Return the engine that forecasts from the "history" or from the "last" value; by default the first that can."""
+    if method := method_given(given, process, data):
+        return cast(Capable, engine_of(method, process, data)(process, data, rng=rng))
+    return engine_for(process, data, needs, rng=rng)

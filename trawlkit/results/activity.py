@@ -12,6 +12,7 @@ from trawlkit.activity.areas import AreaTable
 from trawlkit.activity.base import Curve
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.curves import Seasonal
+from trawlkit.activity.feedback import feedback_of
 from trawlkit.activity.schedule import Stopwatch
 from trawlkit.arrays import Floats, Ints
 from trawlkit.data.dataset import Dataset
@@ -37,6 +38,12 @@ def with_band(fit: Estimate, curve: Callable[[Process], Floats], alpha: float) -
             errors[np.linalg.norm(fit.information.flat_directions.T @ table, axis=0) > 0.1 * errors] = np.nan
         reach = np.exp(fit.critical_value(alpha) * errors)
     return pd.DataFrame({"estimate": centre, "lower": centre / reach, "upper": centre * reach})
+
+
+def _fed_back(model: Process, series: Any) -> Floats:
+    """Return the multiplier that is due to feedback at each row."""
+    feedback = feedback_of(model.arrivals)
+    return 1 + feedback.params["strength"] * feedback.levels(series.values)[:-1] if feedback else np.ones(len(series))
 
 
 def _require_activities(fit: Estimate) -> None:
@@ -69,7 +76,7 @@ def activity(fit: Estimate, alpha: float = 0.05, *, series: int | str = 0) -> pd
 
     curves: dict[str, Callable[[Process], Floats]] = {
         "clock": speeds,
-        "arrivals": lambda model: np.exp(curve.log(model.arrivals)),
+        "arrivals": lambda model: np.exp(curve.log(model.arrivals)) * _fed_back(model, data),
     }
     return pd.concat({slot: with_band(fit, curves[slot], alpha) for slot in fit.model.activities}, axis=1).set_axis(
         data.index
@@ -140,10 +147,11 @@ class Binned:
 
         return self._average(middles, arrived, lengths), with_band(self._fit, fitted, alpha)
 
-    def levels(self, alpha: float) -> tuple[Floats, Floats, pd.DataFrame]:
+    def levels(self, alpha: float) -> tuple[Floats, Floats | None, pd.DataFrame]:
         """Return the mean of sampled values, their fitted mean, and the level at which the arrivals would hold them.
 
-        If events have both signs, these are of the squared distance from the fitted mean.
+        If events have both signs, these are of the squared distance from the fitted mean. Under feedback the mean
+        is left out.
         """
         fit, rows = self._fit, [series.observed()[0] for series in self.data]
         times = [series.grid_times[some] for series, some in zip(self.data, rows, strict=True)]
@@ -158,8 +166,19 @@ class Binned:
         curves = [Curve(fit.model.arrivals, *pair) for pair in zip(self._calendars, times, strict=True)]
 
         def sustained(model: Process) -> Floats:
-            multipliers = self._average(times, (np.exp(curve.log(model.arrivals)) for curve in curves), ones)
+            multipliers = self._average(
+                times,
+                (
+                    np.exp(curve.log(model.arrivals)) * _fed_back(model, series)[some]
+                    for curve, series, some in zip(curves, self.data, rows, strict=True)
+                ),
+                ones,
+            )
             return abs(model.basis.moment(order)) * model.trawl.area() * multipliers
 
         mean = abs(fit.model.basis.moment(order)) * self._average(times, areas, ones)
-        return self._average(times, values, ones), mean, with_band(fit, sustained, alpha)
+        return (
+            self._average(times, values, ones),
+            None if feedback_of(fit.model.arrivals) else mean,
+            with_band(fit, sustained, alpha),
+        )

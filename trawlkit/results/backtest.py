@@ -1,21 +1,29 @@
 """Scoring the forecasts of a sampled series out of sample."""
 
+from __future__ import annotations
+
+import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr
 
-from trawlkit.arrays import check_count
+from trawlkit.activity.base import functions_of_time
+from trawlkit.activity.curves import Seasonal
+from trawlkit.arrays import Floats, Ints, Seed, check_alpha, check_count
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.time.clock import UNIT_SECONDS
 from trawlkit.engines.feasibility import require_sizes
-from trawlkit.engines.registry import engine_for
 from trawlkit.engines.snapshots import SnapshotEngine
-from trawlkit.errors import ConvergenceWarning, DataError, warn
+from trawlkit.errors import ConvergenceWarning, DataError, ModelError, warn
 from trawlkit.estimation.estimate import Settings
 from trawlkit.estimation.methods import estimate
+from trawlkit.estimation.sandwich import long_run_variance
+from trawlkit.forecasting.forecast import forecaster
 from trawlkit.parallel import run_all
 from trawlkit.process import Process
 
@@ -29,7 +37,8 @@ class Backtest:
     forecasts : DataFrame
         A row for each horizon and target time: the ``latest`` value, the ``outcome``, the predictive
         ``mean``, the ``log_score`` (minus the log probability of the outcome), the ranked probability
-        score ``rps``, and the cumulative probabilities just below and at the outcome.
+        score ``rps``, and the cumulative probabilities just below and at the outcome. With a season, ``seasonal``
+        is the latest value at the same point of it.
     params : DataFrame
         The estimates of each fit, by the time of its last row.
     """
@@ -42,23 +51,107 @@ class Backtest:
 
     @property
     def scores(self) -> pd.DataFrame:
-        """The mean scores by horizon, beside those of the forecast that nothing changes."""
+        """The mean scores by horizon, beside those of no change and of the seasonal naive forecast, if there is one."""
         table = self.forecasts
         change = table["outcome"] - table["latest"]
         losses = table[["log_score", "rps"]].assign(
             mse=(table["outcome"] - table["mean"]) ** 2, no_change_rps=change.abs(), no_change_mse=change**2
         )
+        if "seasonal" in table:
+            losses = losses.assign(
+                seasonal_rps=(miss := table["outcome"] - table["seasonal"]).abs(), seasonal_mse=miss**2
+            )
         groups = losses.groupby(level="horizon")
         return groups.mean().assign(n=groups.size())
 
+    def coverage(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return, by horizon, how often the central intervals at the level 1 - `alpha` held the outcome.
+
+        An interval of integers holds more than its level. ``randomised`` counts an outcome at an end only in part, so
+        for calibrated forecasts it is the level itself.
+        """
+        check_alpha(alpha)
+        lower, upper = self.forecasts["pit_lower"], self.forecasts["pit_upper"]
+        is_inside = (upper >= alpha / 2) & (lower < 1 - alpha / 2)
+        share = (upper.clip(alpha / 2, 1 - alpha / 2) - lower.clip(alpha / 2, 1 - alpha / 2)) / (upper - lower)
+        return (
+            pd.DataFrame({"coverage": is_inside, "randomised": share.fillna(1.0 * is_inside)})
+            .groupby(level="horizon")
+            .mean()
+        )
+
+    def compare(self, other: Backtest, score: str = "log_score") -> pd.DataFrame:
+        """Test whether two models forecast equally well (Diebold and Mariano, 1995).
+
+        Parameters
+        ----------
+        other : Backtest
+            Of the same outcomes at the same horizons.
+        score : {"log_score", "rps", "mse"}
+
+        Returns
+        -------
+        DataFrame
+            By horizon: the mean ``difference`` of the scores, which is negative if this model is better, its ``std
+            err`` under serial correlation, their ratio as the ``statistic``, and the two-sided ``pvalue``.
+        """
+        if score not in ("log_score", "rps", "mse"):
+            raise ModelError(f'The score must be "log_score", "rps" or "mse", not {score!r}.')
+        if not self.forecasts["outcome"].equals(other.forecasts["outcome"]):
+            raise DataError(
+                "The two backtests are of different outcomes. Run both on one series, with the same train and horizons."
+            )
+        first, second = (
+            one.forecasts.assign(mse=lambda table: (table["outcome"] - table["mean"]) ** 2)[score]
+            for one in (self, other)
+        )
+        rows = {}
+        for horizon, gaps in (first - second).groupby(level="horizon"):
+            error = math.sqrt(
+                max(long_run_variance([(gaps - gaps.mean()).to_numpy()[:, None]], horizon)[0, 0], 0.0)
+            ) / len(gaps)
+            statistic = gaps.mean() / error if error else 0.0
+            rows[horizon] = gaps.mean(), error, statistic, 2 * stdtr(len(gaps) - 1, -abs(statistic))
+        return pd.DataFrame(
+            rows.values(), pd.Index(list(rows), name="horizon"), ["difference", "std err", "statistic", "pvalue"]
+        )
+
+
+class Options(NamedTuple):
+    """How to fit and to forecast, as for `TrawlModel.backtest`."""
+
+    settings: Settings
+    given: str | None
+    season: int | None
+    rng: Seed
+
+
+def _season(process: Process, series: SampledSeries) -> int | None:
+    """Return the steps in the model's longest period, or else in the day, the week or the year that suits them."""
+    periods = [
+        factor.length(series.clock) for factor in functions_of_time(process.arrivals) if isinstance(factor, Seasonal)
+    ]
+    if isinstance(series.clock.origin, pd.Timestamp) and not periods:
+        periods = [UNIT_SECONDS[unit] / series.clock.seconds for unit in ("days", "weeks", "years")]
+        periods = [period for period in periods if period > 1.5 * series.dt][:1]
+    steps = round(max(periods, default=0) / series.dt)
+    return steps if 1 < steps < len(series) / 2 else None
+
+
+def _seasonal(series: SampledSeries, targets: Ints, horizon: int, season: int) -> Floats:
+    """Return the latest value known at each origin that shares its target's point of the season, or NaN."""
+    wanted = series.steps[targets] - season * math.ceil(horizon / season)
+    rows = np.searchsorted(series.steps, wanted - 1e-6)
+    return np.where(np.abs(series.steps[rows] - wanted) < 1e-6, series.values[rows], np.nan)
+
 
 def _one_period(
-    process: Process, settings: Settings, series: SampledSeries, horizons: list[int], known: int, stop: int
+    process: Process, options: Options, series: SampledSeries, horizons: list[int], known: int, stop: int
 ) -> tuple[Any, ...]:
     """Fit the first `known` rows, and forecast from the last of them and the rows before `stop`."""
-    fit, data = estimate(process, Dataset((series[:known],), False), settings), Dataset((series,), False)
+    fit, data = estimate(process, Dataset((series[:known],), False), options.settings), Dataset((series,), False)
     require_sizes(fit.model, data)
-    engine = engine_for(fit.model, data, SnapshotEngine)
+    engine = forecaster(fit.model, data, options.given, options.rng, SnapshotEngine)
     tables = []
     for horizon in horizons:
         origins, targets = series.pairs(horizon)
@@ -66,12 +159,14 @@ def _one_period(
         tables.append(
             engine.score_forecasts(fit.model, series[: stop + horizon], horizon, origins[chosen], targets[chosen])
         )
+        if options.season:
+            tables[-1]["seasonal"] = _seasonal(series, targets[chosen], horizon, options.season)
     return fit.model.params, fit.converged, tables
 
 
 def run_backtest(
     process: Process,
-    settings: Settings,
+    options: Options,
     series: Any,
     horizons: int | Sequence[int],
     train: int | float,
@@ -90,7 +185,14 @@ def run_backtest(
         )
     check_count("refit_every", period := len(series) if refit_every is None else refit_every)
     starts = range(first, len(series), period)
-    tasks = [(process, settings, series, steps, known, known + period) for known in starts]
+    if options.season is not None:
+        check_count("season", options.season)
+    seeds = [None] * len(starts) if options.rng is None else np.random.default_rng(options.rng).spawn(len(starts))
+    options = options._replace(season=options.season or _season(process, series))
+    tasks = [
+        (process, options._replace(rng=seed), series, steps, known, known + period)
+        for known, seed in zip(starts, seeds, strict=True)
+    ]
     params, converged, tables = zip(*run_all(_one_period, tasks, n_jobs, progress, "backtest"), strict=True)
     if not all(converged):
         warn(f"{converged.count(False)} of {len(tasks)} fits in the backtest did not converge.", ConvergenceWarning)

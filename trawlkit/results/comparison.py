@@ -106,7 +106,7 @@ def _fit_all(
     warn_of_misfit(dataset, any(model.reverts_to_mean for model in models))
     methods = [method or default_method(model, dataset, lags=options["lags"]) for model in models]
     if "pairwise" in methods:  # which compares with no full likelihood
-        methods = ["pairwise"] * len(models)
+        methods = [name.replace("pairwise", "mcem") if "mcem" in methods else "pairwise" for name in methods]
     tasks = [(model, dataset, settings_for(name, **options)) for model, name in zip(models, methods, strict=True)]
     fitted = iter(run_all(estimate, tasks, n_jobs, progress, "compare"))
     fits = [item if isinstance(item, Estimate) else next(fitted) for item in items]

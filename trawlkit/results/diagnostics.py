@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, kolmogorov
+from scipy.special import chdtrc, kolmogorov, ndtri
 
 from trawlkit.activity.schedule import Schedule
-from trawlkit.arrays import Floats, Ints, check_count
+from trawlkit.arrays import Floats, Ints, check_alpha, check_count
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.hidden_events import ARRIVAL
@@ -17,6 +17,7 @@ from trawlkit.data.levels import in_prices
 from trawlkit.engines.interface import Forecasts
 from trawlkit.engines.registry import engine_for
 from trawlkit.estimation.estimate import Estimate
+from trawlkit.estimation.sandwich import long_run_variance
 from trawlkit.results.inference import HypothesisTest
 from trawlkit.simulation.windows import simulate_like
 
@@ -153,7 +154,7 @@ def true_survival(fit: Estimate, ages: Floats) -> Floats | None:
     return np.append(1.0, surviving)[np.searchsorted(np.concatenate(spans)[order], ages, side="right")]
 
 
-def estimate_trawl(data: Any, lags: int = 20, *, time_unit: str | None = None) -> pd.Series:
+def estimate_trawl(data: Any, lags: int = 20, *, time_unit: str | None = None, alpha: float | None = None) -> Any:
     """Estimate the shape of the trawl from a sampled series, with no model.
 
     The slope of the autocorrelation is minus the survival function over the mean lifetime, so this is
@@ -165,13 +166,36 @@ def estimate_trawl(data: Any, lags: int = 20, *, time_unit: str | None = None) -
         Sampled series, as for `TrawlModel.fit`.
     lags : int
         How many steps to cover.
+    alpha : float, optional
+        Add pointwise confidence bands at the level 1 - `alpha`. They allow for serial correlation and heavy tails, but
+        not for long memory.
 
     Returns
     -------
     Series
-        Estimates of ``trawl.survival(age) / trawl.area()``, by the age in the middle of each step.
+        Estimates of ``trawl.survival(age) / trawl.area()``, by the age in the middle of each step. With `alpha`,
+        a DataFrame with the columns ``trawl``, ``std err``, ``lower`` and ``upper``.
     """
     check_count("lags", lags)
     dataset, steps = as_dataset(data, "sampled", time_unit), np.arange(1, lags + 1)
     falls = -np.diff(dataset.acf(steps), prepend=1.0) / dataset.dt
-    return pd.Series(falls, pd.Index((steps - 0.5) * dataset.dt, name="age"), name="trawl")
+    shape = pd.Series(falls, pd.Index((steps - 0.5) * dataset.dt, name="age"), name="trawl")
+    if alpha is None:
+        return shape
+    check_alpha(alpha)
+    # Each row's influence on each autocorrelation, and so on their differences.
+    (mean, variance), correlations = dataset.moments(), dataset.acf(steps)
+    influences = [np.zeros((len(series), lags + 1)) for series in dataset]
+    for lag, correlation in zip(steps, correlations, strict=True):
+        pairs = [series.pairs(lag) for series in dataset]
+        for series, table, (earlier, later) in zip(dataset, influences, pairs, strict=True):
+            first, second = series.values[earlier] - mean, series.values[later] - mean
+            table[earlier, lag] = (
+                (first * second - correlation * (first**2 + second**2) / 2)
+                / variance
+                / sum(len(rows) for rows, _ in pairs)
+            )
+    covariance = long_run_variance([np.diff(table, axis=1) / dataset.dt for table in influences], lags, correlations[0])
+    errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    reach = ndtri(1 - alpha / 2) * errors
+    return shape.to_frame().assign(**{"std err": errors, "lower": falls - reach, "upper": falls + reach})

@@ -20,6 +20,7 @@ from trawlkit.estimation.estimate import PERSISTENCE, Estimate
 from trawlkit.estimation.sandwich import RobustCovariance, robust_covariance
 from trawlkit.filtering.filter import Filter, Smoother
 from trawlkit.forecasting.forecast import Forecast, forecast
+from trawlkit.forecasting.outlook import Outlook, outlook
 from trawlkit.results import diagnostics, inference
 from trawlkit.results.activity import activity
 from trawlkit.results.bootstrap import bootstrap
@@ -117,6 +118,7 @@ class TrawlResults(Estimate):
         series: int | str = -1,
         covariates: Any = None,
         rng: Seed = None,
+        given: str | None = None,
     ) -> Forecast:
         """Return the predictive law after the end of the data.
 
@@ -129,12 +131,26 @@ class TrawlResults(Estimate):
             For a sampled series, how many steps ahead, in place of `horizon`.
         series : int or str
             Which series of a list, by position or by label. The default is the last.
+        given : {"history", "last"}, optional
+            For a sampled series, whether to forecast from all its values or from the last alone. The default is the
+            history, unless the model has no exact filter and was fitted by pairs or by moments.
         covariates : DataFrame, optional
             Rows up to the horizon, if the model's `Covariates` do not have them yet.
         rng : int or Generator, optional
             The source of randomness, if the forecast must be simulated. By default it is derived from the data.
         """
-        return forecast(self.model.with_covariates(covariates), self.dataset.pick(series), horizon, steps, rng)
+        return forecast(
+            self.model.with_covariates(covariates), self.dataset.pick(series), horizon, steps, rng, given or self.given
+        )
+
+    def outlook(
+        self, steps: int, *, draws: int = 8000, rng: Seed = None, series: int | str = -1, covariates: Any = None
+    ) -> Outlook:
+        """Simulate the next `steps` of a sampled series, for their total, their maximum and the chance of a capacity.
+
+        `draws` is the number of futures. The other arguments are as for `forecast`.
+        """
+        return outlook(self.model.with_covariates(covariates), self.dataset.pick(series), steps, draws, rng)
 
     def continuations(
         self, duration: Any, count: int = 1, *, rng: Seed = None, series: int | str = -1, covariates: Any = None
@@ -155,7 +171,8 @@ class TrawlResults(Estimate):
         Returns
         -------
         list of EventPath
-            Each starts when the value was last known, and carries its true ``counts``.
+            Each starts when the value was last known, and carries its true ``counts``. A sampled series that has no
+            exact filter is continued as a `SampledSeries`.
         """
         check_count("count", count)
         data, model = self.dataset.pick(series), self.model.with_covariates(covariates)

@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.feedback import feedback_of
 from trawlkit.arrays import Floats, Ints, Seed
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.series import Observed
 from trawlkit.process import Process
 from trawlkit.simulation.paths import check_duration, simulate_path
+from trawlkit.simulation.steps import simulate_steps
 from trawlkit.simulation.varying import Simulator
 
 
@@ -59,6 +61,8 @@ def simulate(
         duration = clock.length(duration, "duration")
     check_duration(duration)
     calendar = Calendar(clock, start, duration, None if dt is None else clock.length(dt, "dt"))
+    if feedback_of(process.arrivals):
+        return simulate_steps(process, calendar, np.random.default_rng(rng))
     return _sampler(process, calendar, start, duration)(np.random.default_rng(rng), None, first_value)
 
 
@@ -67,6 +71,8 @@ def simulate_like(process: Process, data: Dataset, rng: np.random.Generator) -> 
 
     def over(series: Observed) -> EventPath:
         calendar = Calendar.of(series)
+        if feedback_of(process.arrivals):
+            return simulate_steps(process, calendar, rng)
         if not process.activities:
             return simulate_path(process, calendar.duration + (calendar.step or 0.0), rng)
         return Simulator(process, calendar, calendar.start, calendar.duration or 1e-6 * (calendar.step or 1.0)).path(

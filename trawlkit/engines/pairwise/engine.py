@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from trawlkit.activity.feedback import feedback_of
 from trawlkit.arrays import Floats, Ints
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.interface import Pieces
@@ -16,6 +17,7 @@ from trawlkit.engines.pairwise.pair_counts import PairCounts
 from trawlkit.engines.pairwise.pair_law import laws_given, log_pair_probabilities
 from trawlkit.engines.snapshots import Block, SnapshotEngine, by_situation, last_value
 from trawlkit.engines.spans import SpanAreas
+from trawlkit.messages import remedy
 from trawlkit.newton import Surface
 from trawlkit.parameters import Space
 from trawlkit.process import Process
@@ -29,6 +31,13 @@ class PairwiseEngine(SnapshotEngine, Pieces):
 
     methods = ("pairwise", "moments")
     are_residuals_independent = False
+
+    @classmethod
+    def refusal(cls, process: Process) -> str | None:
+        cause = "Feedback depends on the whole history, so neither pairs of values nor the last one will do. "
+        return super().refusal(process) or (
+            cause + remedy("Use {method}.", method="mcem") if feedback_of(process.arrivals) else None
+        )
 
     @property
     def kind(self) -> str:  # type: ignore[override]

@@ -10,13 +10,12 @@ import pandas as pd
 from trawlkit.data.horizons import Horizons, read_span
 from trawlkit.data.series import Observed
 from trawlkit.engines.interface import Forecasts
-from trawlkit.engines.registry import engine_for
 from trawlkit.errors import DataError
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.filtering.filter import hidden_counts
 from trawlkit.filtering.hidden_counts import integer_band, require_size
 from trawlkit.filtering.initial_bounds import initial_bounds
-from trawlkit.forecasting.forecast import Forecast
+from trawlkit.forecasting.forecast import Forecast, forecaster
 from trawlkit.results import diagnostics, inference
 from trawlkit.results.activity import Binned, with_band
 from trawlkit.results.reporting import drawing
@@ -178,7 +177,9 @@ def plot_forecast(fit: Estimate, horizon: Any = None, ax: Any = None, *, series:
     if horizon is None:
         horizon = 5 * max(min(fit.half_life, data.duration / 10), data.duration / len(data))
     ahead = read_span(data, horizon) * np.linspace(0, 1, 41) ** 1.5
-    laws = engine_for(fit.model, fit.model.read(data), Forecasts).predict(fit.model, ahead.tolist())
+    if fit.given and (step := fit.dataset.time_scale.step):  # such forecasts come in whole steps
+        ahead = step * np.unique(np.ceil(ahead / step))
+    laws = forecaster(fit.model, fit.model.read(data), fit.given, None, Forecasts).predict(fit.model, ahead.tolist())
     forecast = Forecast(Horizons(ahead.tolist(), pd.Index(ahead), False), laws, data.tick)
     (ax,) = axes_or_new(ax, 1)
     timeline = Timeline.between(data, max(data.closing_time - 2 * ahead[-1], data.times[0]), data.closing_time)
@@ -233,7 +234,8 @@ def plot_activity(fit: Estimate, ax: Any = None, *, alpha: float = 0.05, series:
         label = f"arrivals per {clock.unit[:-1] if clock.unit else 'unit of time'}"
     else:
         observed, mean, curve = binned.levels(alpha)
-        ax.plot(x, mean, color=GREY, lw=1.0, label="fitted mean")
+        if mean is not None:
+            ax.plot(x, mean, color=GREY, lw=1.0, label="fitted mean")
         label = "squared distance from the mean" if fit.model.basis.is_two_sided else "value"
     ax.fill_between(
         x, curve["lower"], curve["upper"], color=ORANGE, alpha=0.25, lw=0, label=f"{100 * (1 - alpha):g}% band"
@@ -292,9 +294,10 @@ def plot_trawl(fit: Estimate, ax: Any = None, *, lags: int = 30) -> Any:
     (ax,), trawl = axes_or_new(ax, 1), fit.model.trawl
     oldest = 5 * trawl.half_life()
     if "autocorrelation" in fit.model.features and not fit.model.activities:
-        empirical = diagnostics.estimate_trawl(fit.dataset.on_grid(trawl.half_life() / 5), lags)
+        empirical = diagnostics.estimate_trawl(fit.dataset.on_grid(trawl.half_life() / 5), lags, alpha=0.05)
         oldest = empirical.index[-1]
-        ax.plot(empirical.index, empirical, "o", color=BLUE, ms=3.5, label="from the autocorrelation")
+        ax.vlines(empirical.index, empirical["lower"], empirical["upper"], color=BLUE, lw=0.7)
+        ax.plot(empirical.index, empirical["trawl"], "o", color=BLUE, ms=3.5, label="from the autocorrelation")
     ages = oldest * np.linspace(0, 1, 300) ** 2
     heights = trawl.checked_survival(ages) / trawl.area()
     ax.fill_between(ages, heights, color=ORANGE, alpha=0.15, lw=0)

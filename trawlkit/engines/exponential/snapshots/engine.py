@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.feedback import feedback_of
 from trawlkit.arrays import Floats, Ints
 from trawlkit.data.events import EventPath
 from trawlkit.data.sampled import SampledSeries
@@ -35,12 +36,17 @@ class ExactSnapshotEngine(SnapshotEngine, FullLikelihood, Pieces, Filters, Conti
 
     @classmethod
     def refusal(cls, process: Process) -> str | None:
-        if process.trawl.memoryless and process.basis.has_sizes and process.basis.largest_size == 1:
+        if (
+            process.trawl.memoryless
+            and process.basis.has_sizes
+            and process.basis.largest_size == 1
+            and not feedback_of(process.arrivals)
+        ):
             return super().refusal(process)
         return super().refusal(process) or (
-            "A sampled series has an exact likelihood, filter and smoother only under TrawlModel with Poisson or "
+            "A sampled series has an exact likelihood only under TrawlModel with Poisson or "
             f"Skellam and ExpTrawl, not under {process}. "
-            + remedy("For hidden counts use one of those models; for a likelihood, use {method}.", method="pairwise")
+            + remedy("Use {method}, or leave the method out.", method="mcem")
         )
 
     @property
@@ -120,9 +126,7 @@ class ExactSnapshotEngine(SnapshotEngine, FullLikelihood, Pieces, Filters, Conti
 
     def log_chance(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
         """Run the filter on to the outcome."""
-        calendar, steps = Calendar.of(past, lag * past.dt), np.append(past.steps, past.steps[-1] + lag)
-        times = np.append(past.times, calendar.real(np.array([calendar.end + lag * past.dt])))
-        extended = past.replace(times=times, steps=steps, values=np.append(past.values, outcome), labels=None)
+        extended = past.followed_by(lag, outcome, Calendar.of(past, lag * past.dt).real)
         if not process.basis.is_two_sided and process.arrivals is None:  # the latest value is the whole state
             extended = extended[-2:]
         return float(SampleChain(extended, process.arrivals).run(Dynamics(process)).log_chances[-1])

@@ -1,0 +1,66 @@
+"""Arrivals that follow the series' own recent values."""
+
+from __future__ import annotations
+
+from typing import ClassVar, Self
+
+import attrs
+import numpy as np
+
+from trawlkit.activity.base import Activity
+from trawlkit.activity.kernels import weighted_means
+from trawlkit.arrays import Floats
+from trawlkit.data.dataset import Dataset
+from trawlkit.errors import ModelError
+from trawlkit.parameters import parameter
+
+
+@attrs.frozen
+class Feedback(Activity):
+    """The multiplier ``1 + strength * z`` of the arrivals in a step, where z is a weighted mean of the earlier values.
+
+    Cases breed cases. After the first value z is that value, and after each later one it becomes ``memory * z + (1 -
+    memory) * value``. A missing value leaves it as it was, and before the data it is zero. This is for snapshots under
+    a basis of positive sizes. The process is stable if `strength` times its mean without feedback is under 1.
+
+    Parameters
+    ----------
+    strength : float, optional
+        Per unit of the series' value.
+    memory : float, optional
+        Between 0 and 1. The higher it is, the further back z reaches.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from trawlkit import Feedback
+    >>> Feedback(strength=0.1, memory=0.5).levels(np.array([10.0, 20.0, 0.0])).tolist()
+    [0.0, 10.0, 15.0, 7.5]
+    """
+
+    strength: float | None = parameter(lower=0)
+    memory: float | None = parameter(lower=0, upper=1)
+
+    is_history_dependent: ClassVar[bool] = True
+    refusals: ClassVar[dict[str, str]] = {
+        "clock": "Feedback acts on the arrivals of a sampled series, so pass it as arrivals=. "
+        "For an event path, the clock SelfExciting does the like."
+    }
+
+    def multiplier(self, times: Floats) -> Floats:
+        """Refuse, since it depends on the series."""
+        raise ModelError("Feedback depends on the values so far. For its values on the data, use results.activity().")
+
+    def levels(self, values: Floats) -> Floats:
+        """Return z before each of some values at consecutive steps, and then after the last."""
+        return weighted_means(np.array(values, dtype=float), self.params["memory"])
+
+    def started(self, data: Dataset) -> Self:
+        """Start where half of all arrivals would be due to feedback."""
+        guess = {"strength": 1 / max(data.moments()[0], 0.1), "memory": 0.5}
+        return self._replace({name: guess[name] for name, value in self.params.items() if value is None})
+
+
+def feedback_of(arrivals: Activity | None) -> Feedback | None:
+    """Return the factor of an arrival curve that is feedback, if it has one."""
+    return next((factor for factor in (arrivals.factors if arrivals else ()) if isinstance(factor, Feedback)), None)

@@ -1,0 +1,301 @@
+"""The engine for sampled series under any basis and trawl."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy.special import logsumexp
+
+from trawlkit.activity.base import functions_of_time
+from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.feedback import feedback_of
+from trawlkit.arrays import Array, Floats, Ints, first_true
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.sampled import SampledSeries
+from trawlkit.engines.cohorts.particles import Particles, Track, block_length, describe_collapse
+from trawlkit.engines.cohorts.states import CohortStates
+from trawlkit.engines.cohorts.tallies import Tallies, first_loglike
+from trawlkit.engines.feasibility import require_sizes
+from trawlkit.engines.interface import Continues, Filters, LooksAhead, PieceScores
+from trawlkit.engines.laws import Pmf, tabulate
+from trawlkit.engines.monte_carlo import CHAINS, Draws, Loglike, MonteCarlo, law_of_chains
+from trawlkit.engines.snapshots import Block, SnapshotEngine
+from trawlkit.errors import ConvergenceWarning, DataError, warn
+from trawlkit.messages import remedy
+from trawlkit.parallel import run_all
+from trawlkit.parameters import Space, given_names
+from trawlkit.process import Process
+from trawlkit.simulation.step_kernels import COUNT, SIZE
+from trawlkit.simulation.steps import Futures, Stepper
+
+# The most steps of particles in one round of filters: by default, and when a precision is asked for.
+_MOST_WORK = 6e7, 2e9
+_FILTERS, _DRAWS, _FORECAST_PARTICLES = 2 * CHAINS, 12, 2000
+
+
+class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, LooksAhead):
+    """The likelihood of sampled series, with forecasts from their whole history."""
+
+    methods = ("mcem",)
+
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        return "exact, given the first value" if self.is_conditional else "exact"
+
+    @property
+    def most_effort(self) -> int:
+        return int(np.clip(5e6 // sum(len(series) for series in self.data), 64, 20_000))
+
+    def pilot(self, process: Process) -> Process:
+        others = functions_of_time(process.arrivals)
+        return attrs.evolve(process, arrivals=functools.reduce(operator.mul, others) if others else None)
+
+    def start(self, process: Process) -> Process:
+        process._require_values()
+        return process
+
+    def start_from(self, process: Process, pilot: Process) -> Process:
+        """Take the pairwise fit, less the arrivals that any feedback will bring."""
+        given, start = (
+            given_names(process),
+            process._replace({name: pilot.params[name] for name in pilot.params.keys() - given_names(process)}),
+        )
+        start = start.with_activities(lambda activity: activity.started(self.data))
+        if feedback := feedback_of(start.arrivals):
+            start = attrs.evolve(
+                start, basis=start.basis.scaled(1 / (1 + feedback.params["strength"] * self.data.moments()[0]), given)
+            )
+        return start
+
+    def _run(self, function: Callable[[np.random.Generator], Any], count: int) -> list[Any]:
+        answers = run_all(function, [(rng,) for rng in self.rng.spawn(count)], self.n_jobs, False, "", "threads")
+        self.tick()
+        return answers
+
+    def loglike(self, process: Process) -> Loglike:
+        """Average the filters' log-likelihoods. Each is too low by half its variance, which is put back."""
+        tracks, count = [Track(process, series) for series in self.data], 200
+        steps, target = (
+            sum(len(track.values) for track in tracks),
+            self.precision or 0.1 + 0.015 * math.sqrt(self.data.nobs),
+        )
+        most = int(np.clip(_MOST_WORK[bool(self.precision)] / steps / _FILTERS, count, 1e6))
+        while True:
+            runs = [self._run(functools.partial(_filter, track, count), _FILTERS) for track in tracks]
+            if not np.isfinite(gains := np.hstack([[gains for gains, _ in run] for run in runs])).all():
+                return self._failure(process, tracks, runs)
+            variance = float(
+                np.add.reduceat(gains, np.arange(0, steps, 3 * block_length(tracks[0])), axis=1)
+                .var(axis=0, ddof=1)
+                .sum()
+            )
+            variance = max(variance, float(gains.sum(axis=1).var(ddof=1)) / 2)
+            if (error := math.sqrt(variance / _FILTERS + variance**2 / 25)) <= target or count == most:
+                break
+            count = min(int(count * np.clip(1.5 * variance / min(_FILTERS * target**2 / 2, 3 * target), 2, 30)), most)
+        cautions = [
+            describe_collapse(track, np.array([sizes for _, sizes in run]))
+            for track, run in zip(tracks, runs, strict=True)
+        ]
+        value = (
+            gains.sum() / _FILTERS + variance / 2 - sum(first_loglike(track) for track in tracks if self.is_conditional)
+        )
+        return Loglike(value, error, (*next(filter(None, cautions), ()), *self.shortfall(error, target)))
+
+    def _failure(self, process: Process, tracks: list[Track], runs: list[list[Any]]) -> Loglike:
+        """Return -inf, with a caution unless some value is impossible even by itself."""
+        if np.isinf(process.basis.logpmf(self.data.marginal[0], process.trawl.area())).any():
+            return Loglike(-math.inf)
+        for track, run in zip(tracks, runs, strict=True):
+            if (step := first_true(np.isinf(np.sum([gains for gains, _ in run], axis=0)))) is not None:
+                where = track.series.describe_row(int(np.searchsorted(track.steps, step)))
+                return Loglike(
+                    -math.inf,
+                    0.0,
+                    (
+                        f"No particle can explain the value in {where}, though it may be possible. Use a basis "
+                        "with more sizes, or shorter lifetimes.",
+                    ),
+                )
+        raise FloatingPointError("the particle weights are not numbers")
+
+    def _tallies(self, process: Process, effort: int) -> list[Tallies]:
+        """Draw from about `effort` times 60 particles, in filters of up to 500."""
+        filters, found = _FILTERS * math.ceil(effort * 60 / (500 * _FILTERS)), []
+        for series in self.data:
+            track = Track(process, series)
+            length, count = block_length(track), max(effort * 60 // filters, 100)
+            runs = self._run(functools.partial(_smooth, track, count, length), filters)
+            found.append(Tallies(track, runs, length, _DRAWS))
+        return found
+
+    def sample(self, process: Process, space: Space, effort: int) -> Draws:
+        if np.isinf(process.basis.logpmf(self.data.marginal[0], process.trawl.area())).any():
+            raise self.explain_impossible(process)
+        tallies = self._tallies(process, effort)
+        scores = [one.scores(space, space.position(process), self.is_conditional) for one in tallies]
+        block, following = (np.concatenate(part, axis=2) for part in zip(*scores, strict=True))
+        totals, block, following = (
+            block.mean(axis=1).sum(axis=1),
+            block - block.mean(axis=(0, 1)),
+            following - following.mean(axis=(0, 1)),
+        )
+        products = np.array(
+            [
+                np.tensordot(one, one + 2 * other, ((0, 1), (0, 1))) / _DRAWS
+                for one, other in zip(block, following, strict=True)
+            ]
+        )
+        missing = (products + products.transpose(0, 2, 1)).reshape(CHAINS, -1, *products.shape[1:]).mean(axis=1) / 2
+        return Draws(
+            totals.reshape(CHAINS, -1, totals.shape[1]),
+            missing,
+            lambda trial: sum(one.loglike(trial, self.is_conditional) for one in tallies),
+        )
+
+    def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
+        tallies = self._tallies(space.at(position), min(200, self.most_effort))
+        return [one.scores(space, position, self.is_conditional)[0].mean(axis=(0, 1)) for one in tallies]
+
+    # The hidden counts and the future
+
+    def _states(self, process: Process, smooths: bool) -> list[CohortStates]:
+        require_sizes(process, self.data)
+        engines = [CohortEngine(process, Dataset((series,), False), rng=self.rng) for series in self.data]
+        return [
+            CohortStates(Track(process, one.data.parts[0]), smooths, functools.partial(one.loglike, process), self.rng)
+            for one in engines
+        ]
+
+    def filter(self, process: Process) -> list[CohortStates]:
+        return self._states(process, False)
+
+    def smooth(self, process: Process) -> list[CohortStates]:
+        return self._states(process, True)
+
+    def _at_end(self, process: Process, steps: int) -> tuple[list[Particles], Stepper]:
+        require_sizes(process, self.data)
+        track = Track(process, self.data.parts[-1], steps)
+        count = int(np.clip(2e6 // len(track.values), 100, 500))
+        filters = [Particles(track, count, rng).run_to(len(track.values)) for rng in self.rng.spawn(4 * CHAINS)]
+        for caution in describe_collapse(
+            track,
+            np.array(
+                [one.sizes + 3 * (np.arange(len(one.sizes)) < len(one.sizes) - block_length(track)) for one in filters]
+            ),
+        ):
+            warn(caution, ConvergenceWarning)
+        return filters, Stepper(process, track.cohorts)
+
+    def _whole_steps(self, horizon: float) -> int:
+        if abs(horizon / self.data.dt - round(horizon / self.data.dt)) > 1e-6:
+            raise DataError(
+                remedy("A forecast from the whole history must be a whole number of steps ahead. Give {steps}.")
+            )
+        return round(horizon / self.data.dt)
+
+    def futures(self, process: Process, steps: int, count: int) -> Ints:
+        filters, stepper = self._at_end(process, steps)
+        return np.concatenate([one.futures(stepper, steps, math.ceil(count / len(filters))).values for one in filters])
+
+    def predict(self, process: Process, horizons: list[float]) -> list[Pmf]:
+        steps = [self._whole_steps(horizon) for horizon in horizons]
+        (filters, stepper), laws = self._at_end(process, max(steps)), []
+        for ahead in steps:
+            if not ahead:
+                groups = [one.states(250) for one in filters]
+                laws.append(
+                    law_of_chains(
+                        np.concatenate(
+                            [
+                                (
+                                    some[..., SIZE] * some[..., COUNT] * (np.arange(some.shape[1]) < lengths[:, None])
+                                ).sum(axis=1)
+                                for some, lengths in groups
+                            ]
+                        )
+                    )
+                )
+                continue
+            draws = Futures(
+                *map(np.concatenate, zip(*(one.futures(stepper, ahead, 500) for one in filters), strict=True))
+            )
+            laws.append(law_of_chains(*_last_step(process, draws)))
+        return laws
+
+    def continuations(self, process: Process, duration: float, count: int, rng: np.random.Generator) -> list[Any]:
+        series, steps, self.rng = self.data.parts[-1], self._whole_steps(duration), rng
+        times = Calendar.of(series, duration).real(series.grid_times[-1] + series.dt * np.arange(steps + 1))
+        futures = rng.permutation(self.futures(process, steps, count))[:count]
+        fields = {"times": times, "steps": np.arange(steps + 1.0), "labels": None, "source": None, "source_rows": None}
+        return [series.replace(values=np.append(series.values[-1], values), **fields) for values in futures]
+
+    def rolling_laws(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
+        """Also note the log probability of each outcome, which is far more exact than a table of draws can give."""
+        track = Track(process, series)
+        count = int(np.clip(4e6 // len(track.values), 300, _FORECAST_PARTICLES))
+        particles, stepper, self._chances = (
+            Particles(track, count, self.rng),
+            Stepper(process, track.cohorts),
+            np.empty(len(origins)),
+        )
+        newcomers = functools.lru_cache(500)(functools.partial(tabulate, process.basis))
+        for position, step in enumerate(track.steps[origins].tolist()):
+            draws = particles.run_to(step + 1).futures(stepper, lag, count)
+            values, added = _last_step(process, draws, newcomers)
+            law = Pmf.of_draws(values) if added is None else Pmf.of_draws(values).plus(added)
+            if lag > 1:
+                needed, columns = np.unique(
+                    int(track.values[step + lag]) - draws.values[:, -1] + draws.arrived, return_inverse=True
+                )
+                areas, rows = np.unique(draws.areas + 1e-300, return_inverse=True)
+                self._chances[position] = logsumexp(
+                    process.basis.log_probabilities(needed, areas)[rows, columns]
+                ) - math.log(count)
+            yield np.array([position]), law.values, law.probabilities[None]
+        if lag == 1:
+            self._chances = particles.run_to(track.steps[origins[-1]] + 2).gains[track.steps[origins] + 1]
+
+    def log_chance(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
+        """Filter on to the outcome."""
+        track = Track(process, past.followed_by(lag, outcome, Calendar.of(past, lag * past.dt).real))
+        return float(Particles(track, _FORECAST_PARTICLES, self.rng).run_to(len(track.values)).gains[-1])
+
+    def score_forecasts(
+        self, process: Process, series: SampledSeries, lag: int, origins: Ints, targets: Ints, exact_tails: bool = True
+    ) -> pd.DataFrame:
+        table = super().score_forecasts(process, series, lag, origins, targets, exact_tails=False)
+        if len(origins):
+            for position in np.flatnonzero(np.isinf(self._chances)).tolist() if exact_tails else ():
+                self._chances[position] = self.log_chance(
+                    process, series[: origins[position] + 1], lag, table["outcome"].iloc[position]
+                )
+            table["log_score"] = -self._chances
+        return table
+
+
+def _filter(track: Track, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    particles = Particles(track, count, rng).run_to(len(track.values))
+    return particles.gains, particles.sizes
+
+
+def _smooth(track: Track, count: int, length: int, rng: np.random.Generator) -> list[tuple[int, Array]]:
+    return list(Particles(track, count, rng, 3 * length + 1).smoothed(length, _DRAWS))
+
+
+def _last_step(
+    process: Process, draws: Futures, newcomers: Callable[[float], Pmf] | None = None
+) -> tuple[Ints, Pmf | None]:
+    """Return draws of the last value or, if its newcomers have one law, of its survivors with that law."""
+    if np.ptp(draws.areas):
+        return draws.values[:, -1], None
+    return draws.values[:, -1] - draws.arrived, (newcomers or functools.partial(tabulate, process.basis))(
+        float(draws.areas[0])
+    )

@@ -1,0 +1,268 @@
+"""The compiled particle filter of a sampled series."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from trawlkit.activity.cohorts import Cohorts
+from trawlkit.arrays import Array, Floats, Ints
+from trawlkit.compiled import kernel
+from trawlkit.simulation.step_kernels import BEFORE, BIRTH, COUNT, SIZE, lasting_chance, thinned
+
+#: In the column BEFORE, marks a group that has just arrived.
+NEW = -1
+
+
+class Ring(NamedTuple):
+    """The particles of the last few steps. Those of a step are in the slot of its number modulo that of the slots."""
+
+    groups: Array
+    lengths: Ints
+    parents: Ints
+    chances: Floats
+
+
+class Laws(NamedTuple):
+    """For the steps from `first` on: the row of each in the tables of the log laws of its rises and of its falls."""
+
+    first: int
+    rows: Ints
+    #: By row, side and total; and the log of each row's area.
+    totals: Floats
+    log_areas: Floats
+    #: By side and size, the log of the size times its rate. A side with no sizes has a `reach` of 0.
+    log_rates: Floats
+    reach: Ints
+
+
+@kernel
+def _resample(chances: Floats, chosen: Ints) -> None:
+    mark, reached, source = np.random.random(), chances[0] * len(chosen), 0
+    for k in range(len(chosen)):
+        while reached < mark + k and source < len(chances) - 1:
+            source += 1
+            reached += chances[source] * len(chosen)
+        chosen[k] = source
+
+
+@kernel
+def _tilted_mean(logs: Floats, tilt: float) -> float:
+    top, total, moment = -np.inf, 0.0, 0.0
+    for x in range(len(logs)):
+        top = max(top, logs[x] + tilt * x)
+    for x in range(len(logs)):
+        if logs[x] + tilt * x > top - 12:
+            term = math.exp(logs[x] + tilt * x - top)
+            total, moment = total + term, moment + x * term
+    return moment / total
+
+
+@kernel
+def _choose_tilt(
+    groups: Array, lengths: Ints, parents: Ints, lasting: Floats, ups: Floats, downs: Floats, value: float
+) -> float:
+    """Return the tilt that gives survivors and newcomers the observed value as their mean, for a few particles."""
+    low, high, stride = -7.0, 7.0, len(parents) // 4 + 1
+    for _ in range(11):
+        middle = (low + high) / 2
+        tilt, mean = 0.05 * math.sinh(middle), 0.0
+        for k in range(0, len(parents), stride):
+            for n in range(lengths[parents[k]]):
+                birth, size, count, _ = groups[parents[k], n]
+                if count:
+                    odds = lasting[birth] * math.exp(min(tilt * size, 300.0))
+                    mean += count * size * odds / (1 - lasting[birth] + odds + 1e-300)
+        mean = mean / math.ceil(len(parents) / stride) + _tilted_mean(ups, tilt) - _tilted_mean(downs, -tilt)
+        low, high = (middle, high) if mean < value else (low, middle)
+    return 0.05 * math.sinh((low + high) / 2)
+
+
+@kernel
+def _add(groups: Array, length: int, birth: int, size: int, count: int, before: int, merges: bool) -> int:
+    """Add events to a particle, to a like group if it `merges`. Return its new length, which may be too long."""
+    for n in range(min(length, len(groups)) - 1, -1 if merges else length, -1):
+        if (groups[n, BEFORE] == NEW) != (before == NEW):
+            break
+        if groups[n, SIZE] == size:
+            groups[n, COUNT] += count
+            groups[n, BEFORE] += max(before, 0)
+            return length
+    if length < len(groups):
+        groups[length, BIRTH], groups[length, SIZE], groups[length, COUNT], groups[length, BEFORE] = (
+            birth,
+            size,
+            count,
+            before,
+        )
+    return length + 1
+
+
+@kernel
+def _split(
+    groups: Array,
+    length: int,
+    step: int,
+    sign: int,
+    total: int,
+    logs: Floats,
+    log_rates: Floats,
+    log_area: float,
+    reach: int,
+) -> int:
+    """Add events of one sign that make up a total, taking each time the one that holds a unit chosen at random."""
+    if reach == 1 and total:
+        return _add(groups, length, step, sign, total, NEW, False)
+    while total:
+        mark, size, offset = np.random.random() * total, 0, log_area - logs[total]
+        for candidate in range(1, min(total, reach) + 1):
+            term = math.exp(log_rates[candidate] + logs[total - candidate] + offset)
+            size, mark = candidate if term > 0 else size, mark - term
+            if mark <= 0:
+                break
+        length, total = _add(groups, length, step, sign * size, 1, NEW, True), total - max(size, 1)
+    return length
+
+
+@kernel
+def _draw_total(ups: Floats, downs: Floats, net: float, terms: Floats) -> tuple[int, int, float]:
+    """Draw the rises and the falls given their difference, unless it is NaN. Return them with its log probability."""
+    if math.isnan(net):
+        return _draw(ups, terms)[0], _draw(downs, terms)[0], 0.0
+    first, last = max(0, -int(net)), min(len(downs), len(ups) - int(net))
+    if first >= last:
+        return 0, 0, -np.inf
+    if last == first + 1:
+        return first + int(net), first, ups[first + int(net)] + downs[first]
+    for down in range(first, last):
+        terms[down] = ups[down + int(net)] + downs[down]
+    down, weight = _draw(terms[first:last], terms[first:last])
+    return first + down + int(net), first + down, weight
+
+
+@kernel
+def _draw(logs: Floats, terms: Floats) -> tuple[int, float]:
+    top, total = logs.max(), 0.0
+    if top == -np.inf:
+        return 0, top
+    for x in range(len(logs)):
+        total += math.exp(logs[x] - top) if logs[x] > top - 40 else 0.0
+        terms[x] = total
+    return int(np.searchsorted(terms[: len(logs)], np.random.random() * total)), top + math.log(total)
+
+
+@kernel
+def advance(
+    cohorts: Cohorts,
+    laws: Laws,
+    values: Floats,
+    ring: Ring,
+    first: int,
+    last: int,
+    seed: int,
+    gains: Floats,
+    sizes: Floats,
+    lasting: Floats,
+) -> int:
+    """Filter the steps from `first` to `last`, and return how far it came. That is short if a particle is full.
+
+    `gains` receives the log probability of each value, and `sizes` the effective number of particles. `lasting` is
+    room for a number by cohort.
+    """
+    np.random.seed(seed)
+    slots, count, width = ring.groups.shape[:3]
+    terms, logs, factors, merges = np.empty(laws.totals.shape[2]), np.empty(count), np.empty(33), cohorts.keep >= 0
+    for step in range(first, last):
+        now, then, row, value = step % slots, (step - 1) % slots, laws.rows[step - laws.first], values[step]
+        old, new, lengths, parents = ring.groups[then], ring.groups[now], ring.lengths[then], ring.parents[now]
+        ups, downs = (
+            laws.totals[row, 0, : len(terms) if laws.reach[0] else 1],
+            laws.totals[row, 1, : len(terms) if laws.reach[1] else 1],
+        )
+        _resample(ring.chances[then], parents)
+        oldest = step
+        for k in range(count):
+            for n in range(lengths[k]):
+                birth = old[k, n, BIRTH]
+                oldest = min(oldest, birth) if birth else oldest
+        for birth in range(oldest - 1, step):
+            lasting[birth if birth >= oldest else 0] = lasting_chance(cohorts, birth if birth >= oldest else 0, step)
+        tilt = 0.0 if math.isnan(value) or not step else _choose_tilt(old, lengths, parents, lasting, ups, downs, value)
+        for attempt in range(8):
+            for size in range(-16, 17):
+                factors[size] = math.exp(min(tilt * size, 300.0))
+            for k in range(count):
+                source, groups, length, survivors, weight, product = old[parents[k]], new[k], 0, 0, 0.0, 1.0
+                for n in range(lengths[parents[k]]):
+                    birth, size, before = source[n, BIRTH], source[n, SIZE], source[n, COUNT]
+                    if before:
+                        odds = lasting[birth] * (
+                            factors[size] if abs(size) <= 16 else math.exp(min(tilt * size, 300.0))
+                        )
+                        total = 1 - lasting[birth] + odds + 1e-300
+                        kept = thinned(before, odds / total)
+                        survivors += kept * size
+                        weight += kept * max(tilt * size - 300, 0.0)
+                        if before == 1 and 1e-50 < total < 1e50 and 1e-200 < product < 1e200:
+                            product *= total
+                        else:
+                            weight += before * math.log(total)
+                        length = _add(groups, length, 0 if merges else birth, size, kept, before, merges)
+                up, down, fit = _draw_total(ups, downs, value - survivors, terms)
+                logs[k] = weight + math.log(product) - tilt * survivors + fit
+                if fit > -np.inf:
+                    length = _split(
+                        groups, length, step, 1, up, ups, laws.log_rates[0], laws.log_areas[row], laws.reach[0]
+                    )
+                    length = _split(
+                        groups, length, step, -1, down, downs, laws.log_rates[1], laws.log_areas[row], laws.reach[1]
+                    )
+                if length > width:
+                    return step
+                ring.lengths[now, k] = length
+            top = logs.max()
+            if top > -np.inf:
+                break
+            tilt = math.copysign(abs(tilt) + 4.0 ** (attempt - 3), laws.reach[1] - laws.reach[0])  # let fewer survive
+        chances = ring.chances[now]
+        chances[:] = np.exp(logs - top) if top > -np.inf else np.ones(count)
+        gains[step] = top + math.log(chances.mean())
+        chances /= chances.sum()
+        sizes[step] = 1 / (chances * chances).sum()
+    return last
+
+
+@kernel
+def trace(ring: Ring, latest: int, first: int, last: int, draws: int, seed: int) -> Array:
+    """Follow some particles of the `latest` step back, and list their groups at the steps from `first` to `last`.
+
+    A row holds the draw, the step, and the columns of the group.
+    """
+    np.random.seed(seed)
+    slots, chosen, used = len(ring.groups), np.empty(draws, np.int64), 0
+    _resample(ring.chances[latest % slots], chosen)
+    rows = np.empty((draws * (last - first) * ring.groups.shape[2], 6), np.int32)
+    for draw in range(draws):
+        particle = chosen[draw]
+        for step in range(latest, first - 1, -1):
+            for n in range(ring.lengths[step % slots, particle] if step < last else 0):
+                rows[used, 0], rows[used, 1] = draw, step
+                for column in range(4):
+                    rows[used, 2 + column] = ring.groups[step % slots, particle, n, column]
+                used += 1
+            particle = ring.parents[step % slots, particle]
+    return rows[:used].copy()
+
+
+@kernel
+def add_moments(rows: Array, last: int, sizes: Ints, sums: Floats, squares: Floats) -> None:
+    """Add the count of each size, and its square, from what `trace` lists of the steps before `last`."""
+    counts = np.zeros(len(sizes))
+    for n in range(len(rows)):
+        if n and (rows[n, 0] != rows[n - 1, 0] or rows[n, 1] != rows[n - 1, 1]):
+            counts[:] = 0.0
+        kind, step, count = np.searchsorted(sizes, rows[n, 2 + SIZE]), rows[n, 1], rows[n, 2 + COUNT]
+        if step < last and kind < len(sizes):
+            sums[step, kind] += count
+            squares[step, kind] += count * (2 * counts[kind] + count)
+            counts[kind] += count

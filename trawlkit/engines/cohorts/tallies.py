@@ -1,0 +1,93 @@
+"""What smoothed draws of the hidden events count, and the complete-data likelihood that follows from that."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Array, Floats, Ints
+from trawlkit.engines.cohorts.kernels import NEW
+from trawlkit.engines.cohorts.particles import Track
+from trawlkit.parameters import Space
+from trawlkit.process import Process
+
+
+class Tallies:
+    """For draws of each block of steps and of the next: the arrivals by step and by size, and who stayed or left.
+
+    The complete-data log-likelihood is linear in those counts, with the coefficients that `logs` gives.
+    """
+
+    def __init__(self, track: Track, runs: list[list[tuple[int, Array]]], length: int, draws: int) -> None:
+        from scipy.sparse import csr_array
+
+        self._track, self._length, count = track, length, len(track.values)
+        #: The axes of the rows of `matrix`: the run, its draw, the block, and whether it is that block or the next.
+        self.shape = len(runs), draws, len(runs[0]), 2
+        draw, step, birth, size, alive, before = (
+            np.concatenate([rows for run in runs for _, rows in run]).astype(np.int64).T
+        )
+        pieces = np.repeat(np.arange(len(runs) * len(runs[0])), [len(rows) for run in runs for _, rows in run])
+        run, block = np.divmod(pieces, len(runs[0]))
+        rows, is_new = np.ravel_multi_index((run, draw, block, step // length - block), self.shape), before == NEW
+        old, cohorts = ~is_new, track.cohorts
+        # Who stays depends on the age alone, unless the curve changes within a step. Under memorylessness not even on
+        # that.
+        shift = (birth[old] - 1) * (birth[old] > 0) * (cohorts.nodes.shape[1] == 1)
+        keys = ((birth[old] - shift) * count + step[old] - shift) * (cohorts.keep < 0)
+        self._sizes, sizes = _distinct(size[is_new])
+        keys, trials = _distinct(keys)
+        self._births, self._steps = np.divmod(keys, count)
+        first = count + len(self._sizes)
+        columns = np.concatenate([step[is_new], count + sizes, first + trials, first + len(keys) + trials])
+        entries = np.concatenate([alive[is_new], alive[is_new], alive[old], before[old] - alive[old]]).astype(float)
+        where = np.concatenate([rows[is_new], rows[is_new], rows[old], rows[old]]), columns
+        self.matrix = csr_array((entries, where), (math.prod(self.shape), first + 2 * len(keys)))
+        self.mean = np.tile([1.0, 0.0], self.matrix.shape[0] // 2) @ self.matrix / (len(runs) * draws)
+
+    def logs(self, process: Process, is_conditional: bool) -> tuple[Floats, Floats]:
+        """Return the coefficient of each count, and for each block the term that all draws share."""
+        track = Track(process, self._track.series, grid=self._track.grid)
+        cohorts, births, steps = track.cohorts, self._births, self._steps
+        now, before = (
+            np.where(births > 0, (cohorts.nodes[births] * cohorts.by_age[at - births]).sum(axis=1), cohorts.first[at])
+            for at in (steps, steps - 1)
+        )
+        lasting = np.full(len(steps), cohorts.keep) if cohorts.keep >= 0 else np.clip(now / (before + 1e-300), 0, 1)
+        shared = -process.basis.checked_total() * track.fresh
+        if is_conditional:
+            shared[0] -= first_loglike(track)
+        logs = np.log(
+            np.concatenate([track.fresh, process.basis.checked_rates(self._sizes), lasting, 1 - lasting]) + 1e-300
+        )
+        return logs, np.add.reduceat(shared, np.arange(0, len(shared), self._length))
+
+    def loglike(self, process: Process, is_conditional: bool) -> float:
+        """Return the mean complete-data log-likelihood of the draws."""
+        logs, shared = self.logs(process, is_conditional)
+        return float(self.mean @ logs + shared.sum())
+
+    def scores(self, space: Space, position: Floats, is_conditional: bool) -> tuple[Floats, Floats]:
+        """Return the complete-data scores of the draws of each block, and of the block after it."""
+        pairs = [
+            [self.logs(space.at(position + sign * step), is_conditional) for sign in (1, -1)]
+            for step in 1e-5 * np.eye(len(position))
+        ]
+        logs, shared = (np.column_stack([(above[k] - below[k]) / 2e-5 for above, below in pairs]) for k in (0, 1))
+        found = (self.matrix @ logs).reshape(*self.shape, -1)
+        return found[..., 0, :] + shared, found[..., 1, :]
+
+
+def _distinct(keys: Ints) -> tuple[Ints, Ints]:
+    """Return the distinct keys, in any order, and the position of each key among them."""
+    positions, distinct = pd.factorize(keys)
+    return distinct, positions
+
+
+def first_loglike(track: Track) -> float:
+    """Return the log probability of the first value that is not missing."""
+    step, cohorts = int(np.argmax(~np.isnan(track.values))), track.cohorts
+    area = cohorts.first[step] + np.sum(cohorts.nodes[1 : step + 1] * cohorts.by_age[:step][::-1])
+    return float(track.process.basis.logpmf(track.values[step], area))

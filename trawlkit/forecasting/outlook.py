@@ -1,0 +1,80 @@
+"""What planners ask of a whole horizon: its total, its maximum, and the chance of passing a capacity."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from trawlkit.arrays import Ints, Seed, check_count
+from trawlkit.data.horizons import Horizons, read_horizons
+from trawlkit.data.levels import in_prices
+from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.series import Observed
+from trawlkit.engines.interface import LooksAhead
+from trawlkit.engines.monte_carlo import CHAINS, batch_errors, law_of_chains
+from trawlkit.engines.registry import engine_for
+from trawlkit.errors import DataError
+from trawlkit.forecasting.forecast import Forecast
+from trawlkit.messages import remedy
+from trawlkit.process import Process
+
+
+@attrs.frozen(eq=False, repr=False)
+class Outlook:
+    """Simulated futures of a sampled series, given its whole history and with the parameters taken as known."""
+
+    _ahead: Horizons
+    _values: Ints
+    _tick: float | None
+
+    def __repr__(self) -> str:
+        rows = {
+            name: [law.mean, law.error["mean"], *law.interval()]
+            for name, law in (("total", self.total), ("maximum", self.maximum))
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "error", "2.5%", "97.5%"])
+        return f"Outlook over {self._values.shape[1]} steps, from {len(self._values):,} simulated futures\n{table}"
+
+    def _law(self, values: Ints) -> Forecast:
+        return Forecast(
+            Horizons(self._ahead.lengths[-1:], self._ahead.times[-1:], True), [law_of_chains(values)], self._tick
+        )
+
+    @property
+    def paths(self) -> pd.DataFrame:
+        """The futures, with a row for each step and a column for each draw."""
+        return pd.DataFrame(in_prices(self._values.T, self._tick), self._ahead.times)
+
+    @property
+    def total(self) -> Forecast:
+        """The law of the sum of the values over the horizon."""
+        return self._law(self._values.sum(axis=1))
+
+    @property
+    def maximum(self) -> Forecast:
+        """The law of the highest value within the horizon."""
+        return self._law(self._values.max(axis=1))
+
+    def chance_above(self, capacity: float) -> pd.DataFrame:
+        """Return the ``probability`` of having exceeded `capacity` by each step, with its Monte Carlo ``error``."""
+        passed = np.maximum.accumulate(in_prices(self._values, self._tick), axis=1) > capacity
+        chances, batches = (
+            passed.mean(axis=0),
+            np.array([batch.mean(axis=0) for batch in np.array_split(passed, 4 * CHAINS)]),
+        )
+        least = np.sqrt(np.maximum(chances * (1 - chances), 1 / len(passed)) / len(passed))
+        errors = np.maximum(batch_errors(batches.reshape(CHAINS, 4, -1)), least)
+        return pd.DataFrame({"probability": chances, "error": errors}, self._ahead.times)
+
+
+def outlook(process: Process, series: Observed, steps: int, draws: int, rng: Seed) -> Outlook:
+    """Simulate the steps after one sampled series."""
+    check_count("steps", steps)
+    check_count("draws", draws, 16)
+    if not isinstance(series, SampledSeries):
+        raise DataError(
+            remedy("An outlook is for a sampled series. For an event path use continuations, or fit {sample}.")
+        )
+    futures = engine_for(process, process.read(series), LooksAhead, rng=rng).futures(process, steps, draws)
+    return Outlook(read_horizons(series, None, np.arange(1, steps + 1)), futures, series.tick)

@@ -1,0 +1,81 @@
+"""The compiled simulation of a process from one step of a grid to the next."""
+
+import numpy as np
+
+from trawlkit.activity.cohorts import Cohorts
+from trawlkit.arrays import Array, Floats, Ints
+from trawlkit.compiled import kernel
+
+#: The columns of a group of like events: its cohort, their size, how many are alive, and how many were a step ago.
+BIRTH, SIZE, COUNT, BEFORE = 0, 1, 2, 3
+
+
+@kernel
+def lasting_chance(cohorts: Cohorts, birth: int, step: int) -> float:
+    """Return the chance that an event of a cohort, alive a step ago, is alive at this step."""
+    if cohorts.keep >= 0:
+        return cohorts.keep
+    now, before = cohorts.first[step], cohorts.first[step - 1]
+    if birth > 0:
+        now = before = 0.0
+        for node in range(cohorts.nodes.shape[1]):
+            now += cohorts.nodes[birth, node] * cohorts.by_age[step - birth, node]
+            before += cohorts.nodes[birth, node] * cohorts.by_age[step - birth - 1, node]
+    return min(max(now / before, 0.0), 1.0) if before > 0 else 0.0
+
+
+@kernel
+def thinned(count: int, chance: float) -> int:
+    """Draw how many of some events are kept."""
+    if count > 12:
+        return np.random.binomial(count, chance)
+    kept = 0
+    for _ in range(count):
+        kept += np.random.random() < chance
+    return kept
+
+
+@kernel
+def run_on(
+    cohorts: Cohorts,
+    groups: Array,
+    lengths: Ints,
+    start: int,
+    sizes: Ints,
+    totals: Floats,
+    feedback: Floats,
+    seed: int,
+    values: Ints,
+    fresh: Floats,
+) -> None:
+    """Simulate the steps after `start` from each of some states, filling a row of `values` for each.
+
+    `totals` are the cumulative rates of the `sizes`. `feedback` holds its strength, its memory and its level. `fresh`
+    receives the area of the last step's arrivals, and their total size. A runaway is cut short with an infinite area.
+    """
+    np.random.seed(seed)
+    alive = np.empty((groups.shape[1] + 64, 3), np.int64)
+    for draw in range(len(groups)):
+        length, level = lengths[draw], feedback[2]
+        alive[:length] = groups[draw, :length, :3]
+        for ahead in range(values.shape[1]):
+            step, kept, value, added = start + 1 + ahead, 0, 0, 0
+            for n in range(length):
+                count = thinned(alive[n, COUNT], lasting_chance(cohorts, alive[n, BIRTH], step))
+                if count:
+                    alive[kept, BIRTH], alive[kept, SIZE], alive[kept, COUNT] = alive[n, BIRTH], alive[n, SIZE], count
+                    kept, value = kept + 1, value + count * alive[n, SIZE]
+            area = max((cohorts.nodes[step] * cohorts.by_age[0]).sum(), 0.0) * (1 + feedback[0] * level)
+            if area * totals[-1] > 1e7:
+                fresh[draw, 0] = np.inf
+                return
+            arrived, length = np.random.poisson(area * totals[-1]), kept
+            while arrived:
+                count = arrived if len(sizes) == 1 else 1
+                size = sizes[np.searchsorted(totals, np.random.random() * totals[-1])]
+                if length == len(alive):
+                    alive = np.concatenate((alive, alive))
+                alive[length, BIRTH], alive[length, SIZE], alive[length, COUNT] = step, size, count
+                length, arrived, added = length + 1, arrived - count, added + size * count
+            values[draw, ahead], fresh[draw, 0], fresh[draw, 1] = value + added, area, added
+            level = feedback[1] * level + (1 - feedback[1]) * (value + added)

@@ -1,0 +1,94 @@
+"""Simulating snapshots a step at a time, as feedback needs."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.cohorts import CohortGrid, Cohorts
+from trawlkit.activity.feedback import feedback_of
+from trawlkit.activity.quadrature import gauss
+from trawlkit.arrays import Array, Floats, Ints
+from trawlkit.data.events import EventPath
+from trawlkit.errors import LimitError, ModelError
+from trawlkit.process import Process
+from trawlkit.simulation.paths import require_few_events
+from trawlkit.simulation.step_kernels import run_on
+
+
+class Futures(NamedTuple):
+    """Simulated values, a row for each draw; and the area and the total size of the last step's arrivals."""
+
+    values: Ints
+    areas: Floats
+    arrived: Ints
+
+
+class Stepper:
+    """Simulates one process on from states of its events, in groups."""
+
+    def __init__(self, process: Process, cohorts: Cohorts) -> None:
+        basis, self._cohorts, self._feedback = process.basis, cohorts, feedback_of(process.arrivals)
+        self._sizes = basis.sizes_within(basis.reach(1e-12 * basis.checked_total()))
+        self._totals = np.cumsum(basis.checked_rates(self._sizes))
+
+    def run(
+        self, groups: Array, lengths: Ints, start: int, level: float, steps: int, rng: np.random.Generator
+    ) -> Futures:
+        """Simulate so many `steps` after the step `start`, where any feedback has this `level`."""
+        feedback = np.array([*(self._feedback.params.values() if self._feedback else (0.0, 0.0)), level])
+        values, fresh = np.empty((len(groups), steps), dtype=np.int64), np.zeros((len(groups), 2))
+        run_on(
+            self._cohorts,
+            groups,
+            lengths,
+            start,
+            self._sizes,
+            self._totals,
+            feedback,
+            int(rng.integers(2**32)),
+            values,
+            fresh,
+        )
+        if np.isinf(fresh).any():
+            raise LimitError(
+                "The feedback ran away, to millions of arrivals in a step. Use a shorter horizon, or a lower strength."
+            )
+        return Futures(values, fresh[:, 0], fresh[:, 1].astype(np.int64))
+
+
+def reproduction(process: Process, cohorts: Cohorts) -> float:
+    """Return how much of the value each unit of it breeds by feedback, on average over the steps."""
+    feedback, curve = feedback_of(process.arrivals), cohorts.nodes @ gauss(cohorts.nodes.shape[1])[1]
+    return (
+        feedback.params["strength"] * process.plain.basis.moment(1) * process.trawl.area() * float(curve.mean())
+        if feedback
+        else 0.0
+    )
+
+
+def simulate_steps(process: Process, calendar: Calendar, rng: np.random.Generator) -> EventPath:
+    """Simulate over a calendar's window. The path that is returned is right only at the steps."""
+    process._require_values()
+    if not calendar.step:
+        raise ModelError("Feedback acts from one snapshot to the next, so it has no event path. Give the step as dt=.")
+    count = math.floor(calendar.duration / calendar.step * (1 + 1e-9)) + 1
+    require_few_events(count)
+    cohorts = CohortGrid(process.arrivals, calendar, count).cohorts(process.arrivals, process.trawl)
+    if (bred := reproduction(process, cohorts)) >= 1:
+        raise LimitError(
+            f"The feedback is explosive: each unit of the value breeds {bred:.3g} more. Use a lower strength, or "
+            "lower rates."
+        )
+    sizes, counts = np.unique(
+        process.basis.draw_sizes(rng.poisson(process.basis.checked_total() * cohorts.first[0]), rng), return_counts=True
+    )
+    groups, first = np.column_stack([0 * sizes, sizes, counts, counts]).astype(np.int32)[None], int(sizes @ counts)
+    later = Stepper(process, cohorts).run(groups, np.array([len(sizes)]), 0, first, count - 1, rng).values[0]
+    times = calendar.start + calendar.step * np.arange(count)
+    return EventPath.assemble(
+        times=times, values=np.append(first, later), end=max(calendar.end, times[-1]), clock=calendar.clock
+    )
