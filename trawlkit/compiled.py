@@ -14,17 +14,22 @@ _OPTIONS = {"no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"cont
 CELLS_PER_CALL = 30_000_000
 
 
-def kernel(function: Callable[..., Result], nogil: bool = True) -> Callable[..., Result]:
+def kernel(function: Callable[..., Result], nogil: bool = True, **options: bool) -> Callable[..., Result]:
     """Compile on first use, release the GIL, and cache on disk where a cache can be written."""
     try:
-        return numba.njit(cache=True, nogil=nogil, **_OPTIONS)(function)
+        return numba.njit(cache=True, nogil=nogil, **options, **_OPTIONS)(function)
     except RuntimeError:  # Numba found no writable directory
-        return numba.njit(nogil=nogil, **_OPTIONS)(function)
+        return numba.njit(nogil=nogil, **options, **_OPTIONS)(function)
 
 
 def brief_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compile a kernel that keeps the GIL, since it ends sooner than another thread could take over."""
     return kernel(function, nogil=False)
+
+
+def inner_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Compile a kernel that makes no arrays, without the counting of references that would cost more than its work."""
+    return kernel(function, _nrt=False)
 
 
 def interruptibly(function: Callable[..., Result], *arguments: object) -> Result:

@@ -185,7 +185,7 @@ class Parametric:
             The new values, by name.
         """
         ranges = self.ranges
-        for name in params:
+        for name in dict(params.items()):
             if name not in ranges:
                 raise ModelError(f"There is no parameter {name!r}. The parameters are: {', '.join(ranges)}.")
         return self._replace(dict(params.items()))

@@ -8,10 +8,10 @@ import sys
 
 import joblib
 
-from tests.benchmarks import activity, files, lifetimes, scale, speed, startup
+from tests.benchmarks import activity, counts, files, lifetimes, scale, speed, startup
 from tests.benchmarks.harness import BENCHMARKS
 
-MODULES = (speed, activity, lifetimes, scale, files, startup)  # importing them registers their benchmarks
+MODULES = (speed, activity, lifetimes, counts, scale, files, startup)  # importing them registers their benchmarks
 
 if __name__ == "__main__":
     print(f"Python {platform.python_version()} on {platform.machine()}, {joblib.cpu_count()} cores\n")

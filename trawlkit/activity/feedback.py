@@ -19,8 +19,8 @@ from trawlkit.parameters import parameter
 class Feedback(Activity):
     """The multiplier ``1 + strength * z`` of the arrivals in a step, where z is a weighted mean of the earlier values.
 
-    Cases breed cases. After the first value z is that value, and after each later one it becomes ``memory * z + (1 -
-    memory) * value``. A missing value leaves it as it was, and before the data it is zero. This is for snapshots under
+    Cases breed cases. The weights in z fall by the factor `memory` from each value to the one before, and add up to 1.
+    Missing values are passed over, and before the data z is zero. This is for snapshots under
     a basis of positive sizes. The process is stable if `strength` times its mean without feedback is under 1.
 
     Parameters
@@ -34,8 +34,8 @@ class Feedback(Activity):
     --------
     >>> import numpy as np
     >>> from trawlkit import Feedback
-    >>> Feedback(strength=0.1, memory=0.5).levels(np.array([10.0, 20.0, 0.0])).tolist()
-    [0.0, 10.0, 15.0, 7.5]
+    >>> Feedback(strength=0.1, memory=0.5).levels(np.array([10.0, 40.0])).tolist()
+    [0.0, 10.0, 30.0]
     """
 
     strength: float | None = parameter(lower=0)

@@ -24,9 +24,10 @@ def decayed_sums(times: Floats, is_jump: Bools, timescales: Floats, first: Float
 @kernel
 def weighted_means(values: Floats, memory: float) -> Floats:
     """Return the exponentially weighted mean of the values before each, and then of all. It is 0 before the first."""
-    means, is_first = np.zeros(len(values) + 1), True
+    means, weight = np.zeros(len(values) + 1), 0.0
     for n in range(len(values)):
         means[n + 1] = means[n]
         if not math.isnan(values[n]):
-            means[n + 1], is_first = values[n] if is_first else memory * means[n] + (1 - memory) * values[n], False
+            weight = memory * weight + 1
+            means[n + 1] += (values[n] - means[n]) / weight
     return means

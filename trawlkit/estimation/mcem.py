@@ -144,6 +144,8 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
             (step, reading.score),
         )
         tired += effort == engine.most_effort and (is_near or len(problem.history) % 4 == 0)
+        if is_near and engine.most_effort < 6 * effort and effort * shortfall**2 > 4 * engine.most_effort:
+            break  # the target is out of reach
         growth = 4.0 if is_settled else float(np.clip(1.3 * shortfall**2, 1.5, 4)) if is_near else 1.15
         effort = min(int(effort * growth), engine.most_effort)
         problem.record(math.nan)
@@ -162,7 +164,8 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
         )
     elif not converged:
         problem.notes.append(
-            f"The Monte Carlo errors did not fall under a fifth of the standard errors. {_UNIDENTIFIED}"
+            "The Monte Carlo errors of the estimates, or of their standard errors, did not fall under a fifth of those "
+            f"standard errors. {_UNIDENTIFIED}"
         )
     return Outcome(process, math.nan, information, converged, mc_error=noise)
 

@@ -50,13 +50,14 @@ def run_on(
 ) -> None:
     """Simulate the steps after `start` from each of some states, filling a row of `values` for each.
 
-    `totals` are the cumulative rates of the `sizes`. `feedback` holds its strength, its memory and its level. `fresh`
+    `totals` are the cumulative rates of the `sizes`. `feedback` holds its strength, its memory, its level and
+    the sum of its weights. `fresh`
     receives the area of the last step's arrivals, and their total size. A runaway is cut short with an infinite area.
     """
     np.random.seed(seed)
     alive = np.empty((groups.shape[1] + 64, 3), np.int64)
     for draw in range(len(groups)):
-        length, level = lengths[draw], feedback[2]
+        length, level, weight = lengths[draw], feedback[2], feedback[3]
         alive[:length] = groups[draw, :length, :3]
         for ahead in range(values.shape[1]):
             step, kept, value, added = start + 1 + ahead, 0, 0, 0
@@ -78,4 +79,5 @@ def run_on(
                 alive[length, BIRTH], alive[length, SIZE], alive[length, COUNT] = step, size, count
                 length, arrived, added = length + 1, arrived - count, added + size * count
             values[draw, ahead], fresh[draw, 0], fresh[draw, 1] = value + added, area, added
-            level = feedback[1] * level + (1 - feedback[1]) * (value + added)
+            weight = feedback[1] * weight + 1
+            level += (value + added - level) / weight

@@ -36,10 +36,11 @@ class Stepper:
         self._totals = np.cumsum(basis.checked_rates(self._sizes))
 
     def run(
-        self, groups: Array, lengths: Ints, start: int, level: float, steps: int, rng: np.random.Generator
+        self, groups: Array, lengths: Ints, start: int, level: float, seen: int, steps: int, rng: np.random.Generator
     ) -> Futures:
-        """Simulate so many `steps` after the step `start`, where any feedback has this `level`."""
-        feedback = np.array([*(self._feedback.params.values() if self._feedback else (0.0, 0.0)), level])
+        """Simulate so many `steps` after the step `start`, where any feedback has a `level` from so many values."""
+        strength, memory = self._feedback.params.values() if self._feedback else (0.0, 0.0)
+        feedback = np.array([strength, memory, level, (1 - memory**seen) / (1 - memory)])
         values, fresh = np.empty((len(groups), steps), dtype=np.int64), np.zeros((len(groups), 2))
         run_on(
             self._cohorts,
@@ -87,7 +88,7 @@ def simulate_steps(process: Process, calendar: Calendar, rng: np.random.Generato
         process.basis.draw_sizes(rng.poisson(process.basis.checked_total() * cohorts.first[0]), rng), return_counts=True
     )
     groups, first = np.column_stack([0 * sizes, sizes, counts, counts]).astype(np.int32)[None], int(sizes @ counts)
-    later = Stepper(process, cohorts).run(groups, np.array([len(sizes)]), 0, first, count - 1, rng).values[0]
+    later = Stepper(process, cohorts).run(groups, np.array([len(sizes)]), 0, first, 1, count - 1, rng).values[0]
     times = calendar.start + calendar.step * np.arange(count)
     return EventPath.assemble(
         times=times, values=np.append(first, later), end=max(calendar.end, times[-1]), clock=calendar.clock

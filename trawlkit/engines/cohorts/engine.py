@@ -36,8 +36,8 @@ from trawlkit.simulation.step_kernels import COUNT, SIZE
 from trawlkit.simulation.steps import Futures, Stepper
 
 # The most steps of particles in one round of filters: by default, and when a precision is asked for.
-_MOST_WORK = 6e7, 2e9
-_FILTERS, _DRAWS, _FORECAST_PARTICLES = 2 * CHAINS, 12, 2000
+_MOST_WORK = 2e7, 2e9
+_FILTERS, _FORECAST_PARTICLES = 2 * CHAINS, 2000
 
 
 class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, LooksAhead):
@@ -51,7 +51,7 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
 
     @property
     def most_effort(self) -> int:
-        return int(np.clip(5e6 // sum(len(series) for series in self.data), 64, 20_000))
+        return int(np.clip(1e6 // sum(len(series) for series in self.data), 64, 20_000))
 
     def pilot(self, process: Process) -> Process:
         others = functions_of_time(process.arrivals)
@@ -84,7 +84,7 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
         tracks, count = [Track(process, series) for series in self.data], 200
         steps, target = (
             sum(len(track.values) for track in tracks),
-            self.precision or 0.1 + 0.015 * math.sqrt(self.data.nobs),
+            self.precision or 0.1 + 0.025 * math.sqrt(self.data.nobs),
         )
         most = int(np.clip(_MOST_WORK[bool(self.precision)] / steps / _FILTERS, count, 1e6))
         while True:
@@ -127,13 +127,14 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
         raise FloatingPointError("the particle weights are not numbers")
 
     def _tallies(self, process: Process, effort: int) -> list[Tallies]:
-        """Draw from about `effort` times 60 particles, in filters of up to 500."""
-        filters, found = _FILTERS * math.ceil(effort * 60 / (500 * _FILTERS)), []
+        """Draw from about `effort` times 60 particles, in filters that are as large as is quick, for the least bias."""
+        filters, found = _FILTERS * math.ceil(effort * 60 / (4000 * _FILTERS)), []
         for series in self.data:
             track = Track(process, series)
             length, count = block_length(track), max(effort * 60 // filters, 100)
-            runs = self._run(functools.partial(_smooth, track, count, length), filters)
-            found.append(Tallies(track, runs, length, _DRAWS))
+            draws = min(6 + count // 60, 40)
+            runs = self._run(functools.partial(_smooth, track, count, length, draws), filters)
+            found.append(Tallies(track, runs, length, draws))
         return found
 
     def sample(self, process: Process, space: Space, effort: int) -> Draws:
@@ -149,7 +150,7 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
         )
         products = np.array(
             [
-                np.tensordot(one, one + 2 * other, ((0, 1), (0, 1))) / _DRAWS
+                np.tensordot(one, one + 2 * other, ((0, 1), (0, 1))) / len(one)
                 for one, other in zip(block, following, strict=True)
             ]
         )
@@ -286,8 +287,8 @@ def _filter(track: Track, count: int, rng: np.random.Generator) -> tuple[Floats,
     return particles.gains, particles.sizes
 
 
-def _smooth(track: Track, count: int, length: int, rng: np.random.Generator) -> list[tuple[int, Array]]:
-    return list(Particles(track, count, rng, 3 * length + 1).smoothed(length, _DRAWS))
+def _smooth(track: Track, count: int, length: int, draws: int, rng: np.random.Generator) -> list[tuple[int, Array]]:
+    return list(Particles(track, count, rng, 3 * length + 1).smoothed(length, draws))
 
 
 def _last_step(

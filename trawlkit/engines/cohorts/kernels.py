@@ -7,7 +7,7 @@ import numpy as np
 
 from trawlkit.activity.cohorts import Cohorts
 from trawlkit.arrays import Array, Floats, Ints
-from trawlkit.compiled import kernel
+from trawlkit.compiled import inner_kernel, kernel
 from trawlkit.simulation.step_kernels import BEFORE, BIRTH, COUNT, SIZE, lasting_chance, thinned
 
 #: In the column BEFORE, marks a group that has just arrived.
@@ -46,7 +46,7 @@ def _resample(chances: Floats, chosen: Ints) -> None:
         chosen[k] = source
 
 
-@kernel
+@inner_kernel
 def _tilted_mean(logs: Floats, tilt: float) -> float:
     top, total, moment = -np.inf, 0.0, 0.0
     for x in range(len(logs)):
@@ -58,7 +58,7 @@ def _tilted_mean(logs: Floats, tilt: float) -> float:
     return moment / total
 
 
-@kernel
+@inner_kernel
 def _choose_tilt(
     groups: Array, lengths: Ints, parents: Ints, lasting: Floats, ups: Floats, downs: Floats, value: float
 ) -> float:
@@ -69,7 +69,11 @@ def _choose_tilt(
         tilt, mean = 0.05 * math.sinh(middle), 0.0
         for k in range(0, len(parents), stride):
             for n in range(lengths[parents[k]]):
-                birth, size, count, _ = groups[parents[k], n]
+                birth, size, count = (
+                    groups[parents[k], n, BIRTH],
+                    groups[parents[k], n, SIZE],
+                    groups[parents[k], n, COUNT],
+                )
                 if count:
                     odds = lasting[birth] * math.exp(min(tilt * size, 300.0))
                     mean += count * size * odds / (1 - lasting[birth] + odds + 1e-300)
@@ -78,7 +82,7 @@ def _choose_tilt(
     return 0.05 * math.sinh((low + high) / 2)
 
 
-@kernel
+@inner_kernel
 def _add(groups: Array, length: int, birth: int, size: int, count: int, before: int, merges: bool) -> int:
     """Add events to a particle, to a like group if it `merges`. Return its new length, which may be too long."""
     for n in range(min(length, len(groups)) - 1, -1 if merges else length, -1):
@@ -98,7 +102,7 @@ def _add(groups: Array, length: int, birth: int, size: int, count: int, before: 
     return length + 1
 
 
-@kernel
+@inner_kernel
 def _split(
     groups: Array,
     length: int,
@@ -106,6 +110,7 @@ def _split(
     sign: int,
     total: int,
     logs: Floats,
+    plain: Floats,
     log_rates: Floats,
     log_area: float,
     reach: int,
@@ -115,8 +120,12 @@ def _split(
         return _add(groups, length, step, sign, total, NEW, False)
     while total:
         mark, size, offset = np.random.random() * total, 0, log_area - logs[total]
+        scale = 1 / plain[0, total] if total < plain.shape[1] and 1e-200 < plain[0, total] < 1e200 else 0.0
         for candidate in range(1, min(total, reach) + 1):
-            term = math.exp(log_rates[candidate] + logs[total - candidate] + offset)
+            if scale:
+                term = plain[1, candidate] * plain[0, total - candidate] * scale
+            else:
+                term = math.exp(log_rates[candidate] + logs[total - candidate] + offset)
             size, mark = candidate if term > 0 else size, mark - term
             if mark <= 0:
                 break
@@ -124,7 +133,7 @@ def _split(
     return length
 
 
-@kernel
+@inner_kernel
 def _draw_total(ups: Floats, downs: Floats, net: float, terms: Floats) -> tuple[int, int, float]:
     """Draw the rises and the falls given their difference, unless it is NaN. Return them with its log probability."""
     if math.isnan(net):
@@ -140,15 +149,70 @@ def _draw_total(ups: Floats, downs: Floats, net: float, terms: Floats) -> tuple[
     return first + down + int(net), first + down, weight
 
 
-@kernel
+@inner_kernel
 def _draw(logs: Floats, terms: Floats) -> tuple[int, float]:
-    top, total = logs.max(), 0.0
+    top, total = -np.inf, 0.0
+    for x in range(len(logs)):
+        top = max(top, logs[x])
     if top == -np.inf:
         return 0, top
     for x in range(len(logs)):
         total += math.exp(logs[x] - top) if logs[x] > top - 40 else 0.0
         terms[x] = total
-    return int(np.searchsorted(terms[: len(logs)], np.random.random() * total)), top + math.log(total)
+    mark, x = np.random.random() * total, 0
+    while terms[x] < mark:
+        x += 1
+    return x, top + math.log(total)
+
+
+@inner_kernel
+def _propose(
+    laws: Laws,
+    ring: Ring,
+    step: int,
+    value: float,
+    tilt: float,
+    merges: bool,
+    lasting: Floats,
+    factors: Floats,
+    plain: Floats,
+    ups: Floats,
+    downs: Floats,
+    terms: Floats,
+    logs: Floats,
+) -> bool:
+    """Draw each particle's survivors and newcomers, and fill in its log weight. Tell whether all had room."""
+    slots, count, width, _ = ring.groups.shape
+    now, then, row = step % slots, (step - 1) % slots, laws.rows[step - laws.first]
+    old, new, lengths, parents = ring.groups[then], ring.groups[now], ring.lengths[then], ring.parents[now]
+    for k in range(count):
+        source, groups, length, survivors, weight, product = old[parents[k]], new[k], 0, 0, 0.0, 1.0
+        for n in range(lengths[parents[k]]):
+            birth, size, before = source[n, BIRTH], source[n, SIZE], source[n, COUNT]
+            if before:
+                odds = lasting[birth] * (factors[size] if abs(size) <= 16 else math.exp(min(tilt * size, 300.0)))
+                total = 1 - lasting[birth] + odds + 1e-300
+                kept = thinned(before, odds / total)
+                survivors += kept * size
+                weight += kept * max(tilt * size - 300, 0.0)
+                if before == 1 and 1e-50 < total < 1e50 and 1e-200 < product < 1e200:
+                    product *= total
+                else:
+                    weight += before * math.log(total)
+                length = _add(groups, length, 0 if merges else birth, size, kept, before, merges)
+        up, down, fit = _draw_total(ups, downs, value - survivors, terms)
+        logs[k] = weight + math.log(product) - tilt * survivors + fit
+        if fit > -np.inf:
+            length = _split(
+                groups, length, step, 1, up, ups, plain[0], laws.log_rates[0], laws.log_areas[row], laws.reach[0]
+            )
+            length = _split(
+                groups, length, step, -1, down, downs, plain[1], laws.log_rates[1], laws.log_areas[row], laws.reach[1]
+            )
+        if length > width:
+            return False
+        ring.lengths[now, k] = length
+    return True
 
 
 @kernel
@@ -170,18 +234,25 @@ def advance(
     room for a number by cohort.
     """
     np.random.seed(seed)
-    slots, count, width = ring.groups.shape[:3]
+    slots, count = ring.lengths.shape
+    plain, known = np.zeros((2, 2, min(laws.totals.shape[2], 256))), -1
     terms, logs, factors, merges = np.empty(laws.totals.shape[2]), np.empty(count), np.empty(33), cohorts.keep >= 0
     for step in range(first, last):
         now, then, row, value = step % slots, (step - 1) % slots, laws.rows[step - laws.first], values[step]
-        old, new, lengths, parents = ring.groups[then], ring.groups[now], ring.lengths[then], ring.parents[now]
+        old, lengths, parents = ring.groups[then], ring.lengths[then], ring.parents[now]
         ups, downs = (
             laws.totals[row, 0, : len(terms) if laws.reach[0] else 1],
             laws.totals[row, 1, : len(terms) if laws.reach[1] else 1],
         )
         _resample(ring.chances[then], parents)
-        oldest = step
-        for k in range(count):
+        if row != known:  # the small totals and sizes without logs, to spare `_split` its exponentials
+            for side in range(2):
+                for x in range(plain.shape[2] if laws.reach[side] > 1 else 0):
+                    plain[side, 0, x] = math.exp(laws.totals[row, side, x])
+                    plain[side, 1, x] = math.exp(laws.log_rates[side, x] + laws.log_areas[row])
+            known = row
+        oldest = max(step - 1, 1)
+        for k in range(0 if merges else count):
             for n in range(lengths[k]):
                 birth = old[k, n, BIRTH]
                 oldest = min(oldest, birth) if birth else oldest
@@ -191,35 +262,8 @@ def advance(
         for attempt in range(8):
             for size in range(-16, 17):
                 factors[size] = math.exp(min(tilt * size, 300.0))
-            for k in range(count):
-                source, groups, length, survivors, weight, product = old[parents[k]], new[k], 0, 0, 0.0, 1.0
-                for n in range(lengths[parents[k]]):
-                    birth, size, before = source[n, BIRTH], source[n, SIZE], source[n, COUNT]
-                    if before:
-                        odds = lasting[birth] * (
-                            factors[size] if abs(size) <= 16 else math.exp(min(tilt * size, 300.0))
-                        )
-                        total = 1 - lasting[birth] + odds + 1e-300
-                        kept = thinned(before, odds / total)
-                        survivors += kept * size
-                        weight += kept * max(tilt * size - 300, 0.0)
-                        if before == 1 and 1e-50 < total < 1e50 and 1e-200 < product < 1e200:
-                            product *= total
-                        else:
-                            weight += before * math.log(total)
-                        length = _add(groups, length, 0 if merges else birth, size, kept, before, merges)
-                up, down, fit = _draw_total(ups, downs, value - survivors, terms)
-                logs[k] = weight + math.log(product) - tilt * survivors + fit
-                if fit > -np.inf:
-                    length = _split(
-                        groups, length, step, 1, up, ups, laws.log_rates[0], laws.log_areas[row], laws.reach[0]
-                    )
-                    length = _split(
-                        groups, length, step, -1, down, downs, laws.log_rates[1], laws.log_areas[row], laws.reach[1]
-                    )
-                if length > width:
-                    return step
-                ring.lengths[now, k] = length
+            if not _propose(laws, ring, step, value, tilt, merges, lasting, factors, plain, ups, downs, terms, logs):
+                return step
             top = logs.max()
             if top > -np.inf:
                 break

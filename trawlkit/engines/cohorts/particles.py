@@ -139,7 +139,8 @@ class Particles:
 
     def futures(self, stepper: Stepper, steps: int, draws: int) -> Futures:
         """Simulate on from the present step."""
-        return stepper.run(*self.states(draws), self.step - 1, self.track.levels[self.step], steps, self.rng)
+        seen = np.count_nonzero(~np.isnan(self.track.values[: self.step]))
+        return stepper.run(*self.states(draws), self.step - 1, self.track.levels[self.step], int(seen), steps, self.rng)
 
     def smoothed(self, length: int, draws: int) -> Iterator[tuple[int, Array]]:
         """Run to the end, yielding each block of so many steps with draws of it and the next, a further block later."""

@@ -17,7 +17,7 @@ from trawlkit.engines.monte_carlo import CHAINS
 from trawlkit.errors import ConvergenceWarning, DataError, warn
 from trawlkit.simulation.step_kernels import COUNT, SIZE
 
-_PARTICLES, _DRAWS = 400, 100
+_PARTICLES, _DRAWS = 300, 100
 
 
 class CohortStates(States):
