@@ -86,7 +86,20 @@ def test_examples_run(script, monkeypatch, capsys):
     assert re.search(r"Log-likelihood|loglike|log_score|Saved figures/", capsys.readouterr().out)
 
 
-@pytest.mark.parametrize("name", ["LevyBasis", "Trawl", "TrawlModel"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "LevyBasis",
+        "Trawl",
+        "TrawlModel",
+        "Activity",
+        "Seasonal",
+        "Covariates",
+        "SelfExciting",
+        "Feedback",
+        "HyperExpTrawl",
+    ],
+)
 def test_examples_in_docstrings(name):
     outcome = doctest.testmod(inspect.getmodule(getattr(trawlkit, name)))
     assert (outcome.failed, outcome.attempted > 0) == (0, True)

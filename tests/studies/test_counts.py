@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 from tests.support import real, reference
-from trawlkit import ExpTrawl, Feedback, GammaTrawl, NegativeBinomial, Poisson, SampledSeries, TrawlModel
+from trawlkit import ExpTrawl, Feedback, GammaTrawl, NegativeBinomial, Poisson, SampledSeries, Seasonal, TrawlModel
 
 pytestmark = [pytest.mark.study, pytest.mark.filterwarnings("ignore::UserWarning")]
 PLAIN = TrawlModel(NegativeBinomial(0.5, 0.6), ExpTrawl(0.4))
@@ -34,11 +34,20 @@ def test_forecasts_are_calibrated(arrivals):
     assert coverage.to_numpy() == pytest.approx(0.95, abs=0.015)
 
 
-@pytest.mark.parametrize(("number", "target"), [(0, 2.15), (2, 3.49), (3, 1.59)], ids=["Agilent", "E. coli", "measles"])
-def test_real_series(number, target):
-    peer, model = reference("peers")[number], TrawlModel(NegativeBinomial(), ExpTrawl(), arrivals=Feedback())
-    score = model.backtest(SampledSeries(real(peer["file"])[peer["column"]]), train=peer["train"]).scores["log_score"][
-        1
-    ]
+@pytest.mark.parametrize(
+    ("number", "model", "target"),
+    [
+        pytest.param(0, TrawlModel(NegativeBinomial(), ExpTrawl(), arrivals=Feedback()), 2.15, id="Agilent"),
+        pytest.param(1, TrawlModel(Poisson(), ExpTrawl(), arrivals=Seasonal(48, 8)), 2.25, id="flights"),
+        pytest.param(
+            2, TrawlModel(NegativeBinomial(), GammaTrawl(), arrivals=Seasonal(52.1775, 1)), 3.49, id="E. coli"
+        ),
+        pytest.param(3, TrawlModel(NegativeBinomial(), ExpTrawl(), arrivals=Feedback()), 1.59, id="measles"),
+    ],
+)
+def test_real_series(number, model, target):
+    peer = reference("peers")[number]
+    series = SampledSeries(real(peer["file"])[peer["column"]])
+    score = model.backtest(series, train=peer["train"], given="history").scores["log_score"][1]
     print(f"\n{peer['column']}: {score:.3f}, against {peer['ingarch_log_score']} for INGARCH")
     assert score <= target
