@@ -164,6 +164,13 @@ def test_a_fit_learns_the_lifetimes_from_the_count(queue, tmp_path):
     assert np.array_equal(loaded.data.truth.births, queue.data.truth.births)
 
 
+def test_a_fit_that_skipped_its_likelihood_cannot_be_tested_or_ranked(queue):
+    hasty = queue.model.fit(queue.data, precision=np.inf)
+    for call in (lambda: hasty.lr_test({"sigma": 1}), lambda: compare([queue, hasty]), lambda: hasty.profile("sigma")):
+        with pytest.raises(ModelError, match=r"no log-likelihood|too noisy"):
+            call()
+
+
 def test_the_smoother_draws_each_lifetime(queue):
     lives, true = queue.smooth().lifetimes(100), queue.data.truth.lifetimes(queue.data.times[1:])
     inside = ((lives.min(axis=1) <= true) & (true <= lives.max(axis=1)))[~np.isnan(true)]

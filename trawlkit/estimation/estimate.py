@@ -112,9 +112,14 @@ class Estimate:
         return self.settings.method
 
     @property
+    def is_simulated(self) -> bool:
+        """Whether the fit was by Monte Carlo."""
+        return self.position_noise is not None
+
+    @property
     def given(self) -> str | None:
         """The default of `given` in its forecasts: "history" after a Monte Carlo fit, and otherwise None."""
-        return "history" if self.method == "mcem" else None
+        return "history" if self.is_simulated else None
 
     @property
     def nobs(self) -> int:
@@ -297,7 +302,7 @@ class Estimate:
     def cautions(self) -> list[tuple[str, type[Warning]]]:
         """Return what a reader of these numbers must be told, each with its class of warning."""
         found: list[tuple[str, type[Warning]]] = []
-        if not self.converged and self.position_noise is not None:
+        if not self.converged and self.is_simulated:
             found.append((f"The Monte Carlo fit did not converge, in {self.n_iter} iterations.", ConvergenceWarning))
         elif not self.converged:
             ran_out = self.n_iter >= self.settings.max_iter
@@ -334,7 +339,7 @@ class Estimate:
         return (
             found
             + [(note, DataWarning) for note in self.clock_cautions()]
-            + [(note, ConvergenceWarning if self.position_noise is not None else DataWarning) for note in self.notes]
+            + [(note, ConvergenceWarning if self.is_simulated else DataWarning) for note in self.notes]
         )
 
     def clock_cautions(self) -> list[str]:

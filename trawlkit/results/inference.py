@@ -71,6 +71,8 @@ def require_maximum(fit: Estimate, purpose: str) -> None:
 
 def require_comparable(first: Estimate, second: Estimate) -> None:
     """Raise `ModelError` unless two log-likelihoods are of the same data and of the same kind."""
+    if math.isnan(first.llf + second.llf):
+        raise ModelError("A fit with an infinite precision has no log-likelihood. Refit it without that option.")
     if first.likelihood != second.likelihood:
         raise ModelError(
             f"Likelihoods of different kinds cannot be compared: {first.model.name} has {first.likelihood!r} and "
@@ -203,6 +205,7 @@ def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTe
         raise ModelError(
             "A ratio of pairwise likelihoods is not chi-squared. Use conf_int, bootstrap, or CLAIC in compare."
         )
+    require_comparable(fit, fit)
     if isinstance(null, Estimate):
         nested = _null_of_fit(fit, null)
     elif hasattr(null, "items") and len(null):
@@ -260,7 +263,7 @@ def profile(
 
     require_maximum(fit, "A profile likelihood")
     check_alpha(alpha)
-    if fit.llf_error:
+    if fit.is_simulated:
         raise ModelError(
             "A simulated likelihood is too noisy to profile. Use conf_int, bootstrap, or lr_test at one value."
         )

@@ -36,7 +36,7 @@ def _facts(fit: Estimate, derived: pd.DataFrame) -> dict[str, str]:
     return facts | {
         "Method": fit.method,
         "Converged": ("yes" if fit.converged else "NO") + (f", in {fit.n_iter} iterations" if fit.n_iter else ""),
-        "Likelihood": fit.likelihood,
+        "Likelihood": fit.likelihood.replace("exact", "simulated") if fit.is_simulated else fit.likelihood,
         **{name: f"{value:.4f}" for name, value in numbers.items() if not math.isnan(value)},
         **({"Its Monte Carlo error": f"{fit.llf_error:.2g}"} if fit.llf_error else {}),
         "Standard errors": _errors(fit),
@@ -85,7 +85,7 @@ def summarise(fit: Estimate, alpha: float = 0.05, title: str | None = None) -> S
     """
     ends = {"lower": f"[{alpha / 2:g}", "upper": f"{1 - alpha / 2:g}]"}
     parameters = pd.concat(
-        [fit.params, fit.bse, fit.conf_int(alpha), *[fit.mc_error] * (fit.position_noise is not None)], axis=1
+        [fit.params, fit.bse, fit.conf_int(alpha), *[fit.mc_error] * fit.is_simulated], axis=1
     ).astype(object)
     for names, status in ((fit.settings.fixed, "fixed"), (fit.boundary, "boundary")):
         parameters.loc[list(names), "std err"] = status
