@@ -169,3 +169,15 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch, day_fit):
     assert [(file.name, file.read_text()) for file in tmp_path.iterdir()] == [("fit", "old")]
     with pytest.raises(FileNotFoundError, match="does not exist"):
         day_fit.save(tmp_path / "nowhere" / "fit")
+
+
+@pytest.mark.parametrize("name", ["clock", "lifetimes", "counts"])
+def test_version_2_files_open_with_their_numbers(name):
+    results, expected = (
+        load_results(FIXTURES / f"v2-{name}.trawl"),
+        json.loads((FIXTURES / "v2.json").read_text())[name],
+    )
+    for table in ("params", "bse", "mc_error"):
+        assert getattr(results, table).dropna().to_dict() == pytest.approx(expected[table])
+    assert (results.llf, results.llf_error) == (expected["llf"], expected["llf_error"])
+    assert results.model.loglike(results.data) == pytest.approx(results.llf, abs=1.5 if results.llf_error else 1e-6)
