@@ -6,6 +6,8 @@ from typing import Any
 
 import attrs
 
+from trawlkit.activity.base import functions_of_time
+from trawlkit.activity.covariates import Covariates
 from trawlkit.arrays import Seed
 from trawlkit.data.coerce import as_dataset, as_series
 from trawlkit.data.dataset import Dataset
@@ -238,7 +240,13 @@ class TrawlModel(StationaryProcess, Model):
             A path carries its true ``counts``.
         """
         path = simulate(self, duration, rng, origin, time_unit, dt)
-        return path if dt is None else path.sample(dt)
+        if dt is None:
+            return path
+        series = path.sample(dt)
+        for factor in functions_of_time(self.arrivals):
+            if isinstance(factor, Covariates):
+                factor.require_rows(series)
+        return series
 
     def pairwise_loglike(
         self, data: Any, lags: int = DEFAULT_LAGS, *, kind: Kind | None = None, time_unit: str | None = None

@@ -184,6 +184,8 @@ def test_other_bad_input_is_explained():
         attrs.evolve(PLAIN, clock=Seasonal("1D")).fit(COUNTS)
     with pytest.raises(DataError, match="time_unit"):
         attrs.evolve(BOOK, clock=Seasonal("1D")).fit(PATH)
+    with pytest.raises(DataError, match="no row"):
+        WARD.simulate("2D", time_unit="hours", dt="90min")
     with pytest.raises(LimitError, match="explosive"):
         BOOK.with_params({"clock.weight[10]": 0.3}).simulate(10)
     with pytest.raises(ModelError, match="constant rates"):

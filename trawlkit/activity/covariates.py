@@ -15,6 +15,7 @@ from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.curves import Coefficients, LogLinear, as_coefficients
 from trawlkit.arrays import Floats, first_true
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.source import quoted
 from trawlkit.data.time.clock import as_index
 from trawlkit.errors import DataError, ModelError
@@ -144,6 +145,15 @@ class Covariates(LogLinear):
         found = np.searchsorted(rows, real - slack) if calendar.step else np.searchsorted(rows, real, "right") - 1
         return self._frame.to_numpy()[np.maximum(found, 0)]
 
+    def require_rows(self, series: SampledSeries) -> None:
+        """Raise `DataError` unless there is a row at the time of each row of a sampled series."""
+        rows, slack = self._times(Calendar.of(series)), 1e-4 * series.dt
+        after = rows[np.minimum(np.searchsorted(rows, series.times - slack), len(rows) - 1)]
+        if (row := first_true(after - series.times > slack)) is not None:
+            raise DataError(
+                f"The covariates have no row at the time of {series.describe_row(row)}. Give one for each row."
+            )
+
     def for_data(self, data: Dataset) -> Self:
         """Refuse covariates that skip a row of a sampled series, or that do not vary over the data."""
         tables = []
@@ -153,11 +163,7 @@ class Covariates(LogLinear):
             inside = rows[(rows > series.times[0]) & (rows < series.closing_time)]
             tables.append(self.design(calendar, calendar.from_real(np.append(inside, series.times[[0, -1]]))))
             if calendar.step:
-                after = rows[np.minimum(np.searchsorted(rows, series.times - 1e-4 * calendar.step), len(rows) - 1)]
-                if (row := first_true(after - series.times > 1e-4 * calendar.step)) is not None:
-                    raise DataError(
-                        f"The covariates have no row for {series.describe_row(row)}. Give one for each row."
-                    )
+                self.require_rows(series)
         if (column := first_true(np.ptp(np.concatenate(tables), axis=0) == 0)) is not None:
             raise DataError(
                 f"The covariate {quoted(self._frame.columns[column])} is constant over the data, so its effect cannot "
