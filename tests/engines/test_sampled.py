@@ -85,9 +85,9 @@ def test_negative_counts_are_impossible_under_poisson():
     "model", [TrawlModel(Geometric(1, 0.5), ExpTrawl(1)), TrawlModel(Poisson(1), GammaTrawl(1, 1))]
 )
 def test_other_models_have_no_exact_likelihood(model):
-    for verb in (model.loglike, model.filter, model.smooth):
-        with pytest.raises(ModelError, match="pairwise"):
-            verb(np.array([1, 2, 0]))
+    assert model.loglike(np.array([1, 2, 0])).error > 0
+    with pytest.raises(ModelError, match="pairwise"):
+        model.fit(np.array([1, 2, 0]), "exact")
 
 
 def test_tables_beyond_the_limit_are_refused():

@@ -175,7 +175,7 @@ def test_white_noise_and_underdispersion_are_boundaries():
         ([1, 2, -1, 3] * 9, {}, DataError, "level -1 in row 2"),
         ([1, 2, 0, 3] * 9, {"method": "em"}, ModelError, 'kind="events"'),
         ([1, 2, 0, 3] * 9, {"method": "exact"}, ModelError, "pairwise"),
-        ([1, 2, 0, 3] * 9, {"initial": "conditional"}, ModelError, "Leave initial out"),
+        ([1, 2, 0, 3] * 9, {"method": "pairwise", "initial": "conditional"}, ModelError, "Leave initial out"),
     ],
 )
 def test_bad_input(values, options, error, message):

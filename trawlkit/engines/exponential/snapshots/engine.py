@@ -21,7 +21,7 @@ from trawlkit.engines.interface import Continues, Filters, FullLikelihood, Piece
 from trawlkit.engines.laws import Pmf, tabulate
 from trawlkit.engines.snapshots import Block, SnapshotEngine, by_situation, last_value
 from trawlkit.engines.spans import SpanAreas
-from trawlkit.messages import remedy
+from trawlkit.messages import option, remedy
 from trawlkit.parallel import Pool
 from trawlkit.process import Process
 from trawlkit.simulation.windows import Continuer
@@ -46,7 +46,9 @@ class ExactSnapshotEngine(SnapshotEngine, FullLikelihood, Pieces, Filters, Conti
         return super().refusal(process) or (
             "A sampled series has an exact likelihood only under TrawlModel with Poisson or "
             f"Skellam and ExpTrawl, not under {process}. "
-            + remedy("Use {method}, or leave the method out.", method="mcem")
+            + remedy(
+                "Use {method}, or for the full likelihood {other}.", method="pairwise", other=option("method", "mcem")
+            )
         )
 
     @property
