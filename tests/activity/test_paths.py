@@ -145,7 +145,7 @@ def test_the_score_is_the_slope_of_the_likelihood(kind, initial, name):
         assert slope == pytest.approx((engine.loglike(above) - engine.loglike(below)) / 2e-6, rel=1e-5, abs=1e-6)
 
 
-@every_activity
+@pytest.mark.parametrize("name", [*list(ACTIVITIES)[:-1], pytest.param("all", marks=pytest.mark.study)])
 @pytest.mark.filterwarnings("ignore:Nothing happens between")
 @pytest.mark.parametrize("kind", ["sizes", "price"])
 def test_simulated_paths_have_exponential_residuals_and_are_recovered(kind, name):

@@ -101,6 +101,7 @@ def test_the_stated_errors_are_honest():
     assert 0.3 < np.mean(np.square(scores)) < 1.9
 
 
+@pytest.mark.study
 def test_monte_carlo_em_finds_the_exact_maximum_and_its_errors():
     series, model = (
         TrawlModel(Poisson(2), ExpTrawl(0.5), arrivals=SEASON).simulate(200, rng=0, dt=1),
@@ -111,6 +112,16 @@ def test_monte_carlo_em_finds_the_exact_maximum_and_its_errors():
     assert ((found.params - exact.params).abs() < 4 * found.mc_error + 0.05 * exact.bse).all()
     assert found.bse.to_numpy() == pytest.approx(exact.bse.to_numpy(), rel=0.25)
     assert trawlkit.compare([exact, exact.model.plain.fit(series, "mcem")])["delta"].iloc[1] > 20
+
+
+def test_monte_carlo_em_on_a_short_queue_is_near_the_exact_fit():
+    series, model = (
+        TrawlModel(Poisson(0.3), ExpTrawl(0.3)).simulate(200, rng=0, dt=1),
+        TrawlModel(Poisson(0.5), ExpTrawl(0.5)),
+    )
+    exact, found = model.fit(series), model.fit(series, "mcem")
+    assert ((found.params - exact.params).abs() < 4 * found.mc_error + 0.05 * exact.bse).all()
+    assert found.bse.to_numpy() == pytest.approx(exact.bse.to_numpy(), rel=0.25)
 
 
 @pytest.fixture(scope="module")
@@ -245,7 +256,7 @@ def test_the_reference_values():
         assert found == pytest.approx(case["loglike"], abs=4 * found.error)
 
 
-@pytest.mark.parametrize("basis", [Poisson(), Skellam()])
+@pytest.mark.parametrize("basis", [Poisson(), pytest.param(Skellam(), marks=pytest.mark.study)])
 def test_it_agrees_with_the_exact_engine_on_a_real_spread(basis):
     exact = TrawlModel(basis, ExpTrawl()).fit(real("agilent_spread_5s.csv")["spread"].to_numpy())
     found = simulated(exact.model, exact.data)

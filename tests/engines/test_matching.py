@@ -313,6 +313,7 @@ def test_the_reference_values():
             assert smoothed[int(size)].to_numpy() == pytest.approx(means, abs=0.05)
 
 
+@pytest.mark.study
 def test_the_lifetimes_of_real_orders_are_found_from_their_count():
     case, path = reference("open_orders"), EventPath(*real("amzn_open_orders.csv").to_numpy().T)
     results = TrawlModel(Poisson(), HyperExpTrawl(3)).fit(path)

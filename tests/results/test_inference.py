@@ -114,6 +114,7 @@ def test_models_that_are_not_nested_are_refused(larger, fixed, smaller, held):
 
 
 @pytest.mark.filterwarnings("ignore::trawlkit.BoundaryWarning")
+@pytest.mark.study
 def test_a_null_on_the_boundary_has_a_mixture_for_its_law():
     truth, tests = TrawlModel(Poisson(15), ExpTrawl(1)), []
     for seed in range(120):
