@@ -212,3 +212,11 @@ def test_compare_refuses_different_data_or_kinds(day, day_fit, series):
         compare([POISSON.fit(series, lags=2), POISSON.fit(series, lags=3)])
     with pytest.raises(ModelError, match="data="):
         compare([POISSON])
+
+
+def test_a_null_on_the_boundary_halves_the_p_value():
+    results = TrawlModel(Skellam(), ExpTrawl()).fit(TrawlModel(Skellam(3, 0.5), ExpTrawl(1)).simulate(100, rng=0))
+    test = results.lr_test({"nu_minus": 0.4}), results.lr_test({"nu_minus": 0})
+    assert test[0].pvalue == pytest.approx(stats.chi2.sf(test[0].statistic, 1))
+    assert test[1].pvalue == pytest.approx(stats.chi2.sf(test[1].statistic, 1) / 2, abs=0)
+    assert "boundary" in test[1].name
