@@ -109,9 +109,12 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
         )
         return Loglike(value, error, (*next(filter(None, cautions), ()), *self.shortfall(error, target)))
 
+    def _has_impossible_value(self, process: Process) -> bool:
+        return bool(np.isinf(process.basis.logpmf(self.data.marginal[0], process.trawl.area())).any())
+
     def _failure(self, process: Process, tracks: list[Track], runs: list[list[Any]]) -> Loglike:
         """Return -inf, with a caution unless some value is impossible even by itself."""
-        if np.isinf(process.basis.logpmf(self.data.marginal[0], process.trawl.area())).any():
+        if self._has_impossible_value(process):
             return Loglike(-math.inf)
         for track, run in zip(tracks, runs, strict=True):
             if (step := first_true(np.isinf(np.sum([gains for gains, _ in run], axis=0)))) is not None:
@@ -138,7 +141,7 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
         return found
 
     def sample(self, process: Process, space: Space, effort: int) -> Draws:
-        if np.isinf(process.basis.logpmf(self.data.marginal[0], process.trawl.area())).any():
+        if self._has_impossible_value(process):
             raise self.explain_impossible(process)
         tallies = self._tallies(process, effort)
         scores = [one.scores(space, space.position(process), self.is_conditional) for one in tallies]

@@ -70,7 +70,7 @@ class Weigher:
 
     def __init__(self, layout: Layout, process: Process) -> None:
         process._require_values()
-        self.layout, self.process, trawl = layout, process, process.trawl
+        self.layout, self.process = layout, process
         spells, exposures, log_speeds, self._log_arrivals = _timings(layout, process)
         #: The clock's time of each jump since its path began, and of each path's end.
         self.times = np.concatenate([np.cumsum(part[:-1]) for part in spells])
@@ -85,7 +85,6 @@ class Weigher:
             [speeds - total * part[:-1] for speeds, part in zip(log_speeds, exposures, strict=True)]
         )
         self.by_path = -total * (self.first_areas + [part[-1] for part in exposures])
-        self._mean_lifetime = trawl.area()
 
     def log_areas(self, numbers: Ints, laters: Floats) -> Floats:
         """Return the log of the area that is alive at the starts of some paths, and still so much later."""
@@ -120,13 +119,11 @@ class Weigher:
             return self.born[jumps] + log_survival(trawl, np.maximum(self.ends[paths] - times, 0.0))
         weights = self._log_rates(-self.layout.sizes[jumps]) + math.log(self._fleeting) + log_survival(trawl, times)
         for number in np.unique(paths).tolist() if process.arrivals else ():
-            laters = times[paths == number]
+            laters, mean = times[paths == number], trawl.area()
             grid = (
                 laters
                 if len(laters) <= 48
-                else np.expm1(np.linspace(0, np.log1p(laters[-1] / self._mean_lifetime * 8), 48))
-                * self._mean_lifetime
-                / 8
+                else np.expm1(np.linspace(0, np.log1p(laters[-1] / mean * 8), 48)) * mean / 8
             )
             grid = grid * (not trawl.memoryless)
             levels = self.layout.births[number].level_at_departure(process.arrivals, trawl, grid)
