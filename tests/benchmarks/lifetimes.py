@@ -6,7 +6,7 @@ from tests.benchmarks.harness import at_most, benchmark, best_times, fitting, sk
 from tests.support import SHARED
 from trawlkit import ExpTrawl, HyperExpTrawl, LogNormalTrawl, Skellam, TrawlModel, read_series
 from trawlkit.data.coerce import as_dataset
-from trawlkit.engines.matching.chains import Chain, distances
+from trawlkit.engines.matching.chains import Chain, moves_for
 from trawlkit.engines.matching.engine import MatchingEngine
 from trawlkit.engines.matching.weights import Grid, Weigher
 
@@ -20,7 +20,7 @@ def sweeps():
         engine = MatchingEngine(SMALL, as_dataset(path))
         weigher, layout = Weigher(engine.layout, SMALL), engine.layout
         chain, weights = Chain(layout.index, layout.matching([path.truth]), engine.rng), Grid(weigher).weights(weigher)
-        return lambda: chain.run(weights, distances(weigher), 10)
+        return lambda: chain.run(weights, moves_for(weigher), 10)
 
     yield at_most("Ten sweeps of 300,000 jumps", *best_times(sweeping(300_000), sweeping(30_000)), "30,000", 12)
 

@@ -1,5 +1,6 @@
 """Event paths under any trawl, against the exact recursion on the count in each class of a mixture."""
 
+import itertools
 import json
 
 import attrs
@@ -40,7 +41,10 @@ from trawlkit import (
     parameter,
 )
 from trawlkit.cli import main
+from trawlkit.data.coerce import as_dataset
+from trawlkit.engines.matching.chains import moves_for
 from trawlkit.engines.matching.engine import MatchingEngine
+from trawlkit.engines.matching.weights import Weigher
 from trawlkit.testing import check_trawl
 
 MIXTURE = HyperExpTrawl(weights=[0.6, 0.4], rates=[6.0, 0.7])
@@ -101,6 +105,21 @@ def test_the_likelihood_and_the_filter_match_the_exact_recursion(rates, b):
     assert filtered.mean.to_numpy() == pytest.approx(means[:-1], abs=0.05)
     assert filtered.resid.to_numpy() == pytest.approx(residuals, abs=0.05)
     assert smoothed.at([path.end]).iloc[0].to_numpy() == pytest.approx(means[-1], abs=0.1)
+
+
+def test_sweeps_of_the_long_lived_keep_the_law_of_the_matchings():
+    trawl = HyperExpTrawl(weights=[0.4, 0.6], rates=[100.0, 0.5])
+    path = EventPath(np.array([0, 0.5, 1.5, 2, 2.6, 3, 4.2, 4.8, 6.5]), [0, 1, 2, 3, 4, 3, 2, 1, 0])
+    model = TrawlModel(Poisson(1), trawl)
+    assert moves_for(Weigher(MatchingEngine(model, as_dataset(path)).layout, model)).old_age > 0
+    orders = np.array(list(itertools.permutations(range(4))))
+    ages = path.times[5:] - path.times[1:5][orders]
+    chances = trawl.density(ages).prod(axis=1)
+    lives = np.array([drawn.truth.lifetimes(path.times[1:])[:4] for drawn in model.smooth(path).draw(4000, rng=0)])
+    for age in (1.0, 2.0, 3.0, 4.0):
+        assert (lives > age).sum(axis=1).mean() == pytest.approx(
+            np.average((ages > age).sum(axis=1), weights=chances), abs=0.04
+        )
 
 
 def test_the_stated_errors_are_honest():

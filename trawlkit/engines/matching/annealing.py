@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from trawlkit.arrays import Floats, Ints
+from trawlkit.arrays import Floats
 from trawlkit.engines.matching import kernels
 from trawlkit.engines.matching.chains import Chain
-from trawlkit.engines.matching.kernels import Matching, Weights
+from trawlkit.engines.matching.kernels import Matching, Moves, Weights
 from trawlkit.engines.matching.weights import FORBIDDEN
 from trawlkit.engines.monte_carlo import MonteCarlo
 from trawlkit.parallel import run_all
@@ -28,7 +28,7 @@ class _Path(NamedTuple):
 
     base: Weights
     change: Weights
-    steps: Ints
+    moves: Moves
     sweeps: int
     powers: Floats
 
@@ -38,14 +38,14 @@ def _runs(path: _Path, starts: list[Matching], chain: Chain, rng: np.random.Gene
 
     Returns that chain, the log weights by run and direction, and the variance of the change at each power.
     """
-    (base, change, steps, sweeps, powers), widths = path, np.diff(path.powers)
+    (base, change, moves, sweeps, powers), widths = path, np.diff(path.powers)
     gathered, noise, held = np.empty((len(starts), 2)), np.zeros(len(widths)), np.empty(len(base.times))
     for run, start in enumerate(starts):
-        chain.anneal(base, change, steps, sweeps, np.ones(len(powers) // 8 + 3))
+        chain.anneal(base, change, moves, sweeps, np.ones(len(powers) // 8 + 3))
         for way, matching in enumerate((start, Matching(*map(np.copy, chain.matching)))):
             first = kernels.weigh(change, matching, held)
             levels = np.ascontiguousarray(powers[1:-1][:: 1 - 2 * way])
-            found = np.append(first, Chain(chain.index, matching, rng).anneal(base, change, steps, sweeps, levels))[
+            found = np.append(first, Chain(chain.index, matching, rng).anneal(base, change, moves, sweeps, levels))[
                 :: 1 - 2 * way
             ]
             gathered[run, way] = found @ widths
@@ -71,7 +71,7 @@ def _rescheduled(powers: Floats, noise: Floats, count: int) -> Floats:
 def log_ratio(
     base: Weights,
     target: Weights,
-    steps: Ints,
+    moves: Moves,
     draw: Callable[[int], list[Matching]],
     chains: list[Chain],
     precision: float,
@@ -94,7 +94,7 @@ def log_ratio(
     most = int(most_moves / (len(base.times) + 300) / (2 * len(chains))) + 50
     runs, sweeps, spent = 1, 1, 0
     while True:
-        starts, path = draw(runs * len(chains)), _Path(base, change, steps, sweeps, powers)
+        starts, path = draw(runs * len(chains)), _Path(base, change, moves, sweeps, powers)
         tasks = [
             (path, starts[k :: len(chains)], chain, rng)
             for k, (chain, rng) in enumerate(zip(chains, engine.rng.spawn(len(chains)), strict=True))

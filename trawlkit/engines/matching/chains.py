@@ -8,20 +8,22 @@ import numpy as np
 
 from trawlkit.arrays import Array, Floats, Ints
 from trawlkit.engines.matching import kernels
-from trawlkit.engines.matching.kernels import Index, Matching, Slopes, Weights
+from trawlkit.engines.matching.kernels import Index, Matching, Moves, Slopes, Weights
 from trawlkit.engines.matching.weights import Weigher
 
 _MOVES_PER_CALL = 5_000_000
 
 
-def distances(weigher: Weigher) -> Ints:
-    """Return 256 distances between jumps whose partners may be swapped. They reach across the events alive at once."""
-    count = len(weigher.times)
-    alive = count / 2 / (weigher.ends.sum() or 1.0) * min(weigher.process.trawl.area(), float(weigher.ends.max()))
+def moves_for(weigher: Weigher) -> Moves:
+    """Return distances between jumps that reach across the events alive at once, and the age that counts as long."""
+    count, trawl = len(weigher.times), weigher.process.trawl
+    alive = count / 2 / (weigher.ends.sum() or 1.0) * min(trawl.area(), float(weigher.ends.max()))
     reach = min(1.5 * alive + 4, count / 2 + 2)
-    return np.append(
+    steps = np.append(
         reach ** np.linspace(0, 1, 240, endpoint=False), np.geomspace(reach, min(10 * reach, count / 2 + 2), 16)
-    ).astype(np.int64)
+    )
+    young, old = trawl.quantile([0.25, 0.8])
+    return Moves(steps.astype(np.int64), float(old) if old > 30 * young else 0.0)
 
 
 class Chain:
@@ -34,35 +36,35 @@ class Chain:
         length = _MOVES_PER_CALL // (sweeps * len(self.matching.partners) + 1000) + 1
         return (slice(first, min(first + length, rows)) for first in range(0, rows, length))
 
-    def run(self, weights: Weights, steps: Ints, sweeps: int) -> Chain:
+    def run(self, weights: Weights, moves: Moves, sweeps: int) -> Chain:
         """Move on by so many sweeps."""
         for rows in self._calls(sweeps, 1):
-            kernels.sweep(self.index, weights, self.matching, steps, rows.stop - rows.start, self.seed)
+            kernels.sweep(self.index, weights, self.matching, moves, rows.stop - rows.start, self.seed)
         return self
 
-    def keep(self, weights: Weights, steps: Ints, sweeps: int, count: int) -> tuple[Chain, Array, Ints]:
+    def keep(self, weights: Weights, moves: Moves, sweeps: int, count: int) -> tuple[Chain, Array, Ints]:
         """Return the partners and the totals of `count` matchings, so many sweeps apart."""
         partners, totals = (
             np.empty((count, len(self.matching.partners)), np.int32),
             np.empty((count, len(self.matching.totals)), np.int64),
         )
         for draw in range(count):
-            partners[draw], totals[draw] = self.run(weights, steps, sweeps).matching
+            partners[draw], totals[draw] = self.run(weights, moves, sweeps).matching
         return self, partners, totals
 
     def scores(
-        self, weights: Weights, slopes: Slopes, steps: Ints, blocks: Ints, draws: int, sweeps: int
+        self, weights: Weights, slopes: Slopes, moves: Moves, blocks: Ints, draws: int, sweeps: int
     ) -> tuple[Chain, Floats]:
         """Return the complete-data scores by draw and block, after a third as long again to settle."""
-        self.run(weights, steps, draws * sweeps // 3)
+        self.run(weights, moves, draws * sweeps // 3)
         found = np.zeros((draws, blocks.max() + 1, slopes.born.shape[1]))
         for rows in self._calls(draws, sweeps):
-            kernels.score(self.index, weights, slopes, self.matching, steps, sweeps, self.seed, blocks, found[rows])
+            kernels.score(self.index, weights, slopes, self.matching, moves, sweeps, self.seed, blocks, found[rows])
         return self, found
 
-    def anneal(self, base: Weights, change: Weights, steps: Ints, sweeps: int, powers: Floats) -> Floats:
+    def anneal(self, base: Weights, change: Weights, moves: Moves, sweeps: int, powers: Floats) -> Floats:
         """Return the weight under `change` after the sweeps at each power."""
         found = np.empty(len(powers))
         for rows in self._calls(len(powers), sweeps):
-            kernels.anneal(self.index, base, change, self.matching, steps, sweeps, self.seed, powers[rows], found[rows])
+            kernels.anneal(self.index, base, change, self.matching, moves, sweeps, self.seed, powers[rows], found[rows])
         return found

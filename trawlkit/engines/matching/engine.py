@@ -20,9 +20,9 @@ from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import Continues, Filters, Forecasts, PieceScores
 from trawlkit.engines.laws import Pmf
 from trawlkit.engines.matching.annealing import log_ratio
-from trawlkit.engines.matching.chains import Chain, distances
+from trawlkit.engines.matching.chains import Chain, moves_for
 from trawlkit.engines.matching.complete import trawl_starts
-from trawlkit.engines.matching.kernels import Matching, Slopes, Weights, weigh
+from trawlkit.engines.matching.kernels import Matching, Moves, Slopes, Weights, weigh
 from trawlkit.engines.matching.layout import Layout
 from trawlkit.engines.matching.particle_filter import ParticleFilter
 from trawlkit.engines.matching.smoother import MatchingSmoother
@@ -106,7 +106,7 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
         self.tick()
         return answers
 
-    def _settle(self, process: Process, weights: Weights, steps: Ints, sweeps: int) -> bool:
+    def _settle(self, process: Process, weights: Weights, moves: Moves, sweeps: int) -> bool:
         """Run the chains, from exact exponential draws at first. Tell whether the data are possible."""
         if not self._chains:
             require_density(process.trawl, self.data.duration)
@@ -115,7 +115,7 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
             self._chains = [Chain(self.layout.index, matching, self.rng) for matching in exact.draw(CHAINS)]
         held = np.empty(len(weights.times))
         for more in (sweeps, 100, 1000, min(10_000, self.most_effort)):
-            self._on_chains(Chain.run, weights, steps, more)
+            self._on_chains(Chain.run, weights, moves, more)
             if all(
                 weigh(weights, chain.matching, held) > REMOTE / 2 - 100 * len(held)
                 and held.min(initial=0) > REMOTE / 100
@@ -141,12 +141,12 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
 
     def _scores(
         self, process: Process, space: Space, effort: int, blocks: Ints | None = None
-    ) -> tuple[list[Floats], Weights, Ints]:
-        """Return each chain's complete-data scores by draw and block, with the weights and the distances used."""
+    ) -> tuple[list[Floats], Weights, Moves]:
+        """Return each chain's complete-data scores by draw and block, with the weights and the moves used."""
         weigher, position = Weigher(self.layout, process), space.position(process)
-        grid, steps, columns, shared = Grid(weigher), distances(weigher), [], []
+        grid, moves, columns, shared = Grid(weigher), moves_for(weigher), [], []
         weights = grid.weights(weigher)
-        if not self._settle(process, weights, steps, 0 if self._chains else 50):
+        if not self._settle(process, weights, moves, 0 if self._chains else 50):
             raise self.explain_impossible(process)
         for step in 1e-5 * np.eye(len(position)):
             above, below = (Weigher(self.layout, space.at(position + sign * step)) for sign in (1, -1))
@@ -163,9 +163,9 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
         blocks = self._blocks() if blocks is None else blocks
         blocks = np.append(blocks, np.append(blocks, blocks.max(initial=0))[self.layout.offsets[:-1]])
         sweeps = max(math.ceil(effort / _MOST_DRAWS), 2 + 2 * (effort > 200))
-        answers = self._on_chains(Chain.scores, weights, slopes, steps, blocks, max(effort // sweeps, 8), sweeps)
+        answers = self._on_chains(Chain.scores, weights, slopes, moves, blocks, max(effort // sweeps, 8), sweeps)
         common = np.column_stack([np.bincount(blocks, column) for column in shared])
-        return [found + common for _, found in answers], weights, steps
+        return [found + common for _, found in answers], weights, moves
 
     def _blocks(self) -> Ints:
         """Cut the jumps into blocks that are several times as long as nearly all the events."""
@@ -174,10 +174,10 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
         return (np.arange(count) / max(4 * np.quantile(spans, 0.995), 40, count / 200)).astype(np.int64)
 
     def sample(self, process: Process, space: Space, effort: int) -> Draws:
-        scores, weights, steps = self._scores(process, space, effort)
+        scores, weights, moves = self._scores(process, space, effort)
         # The curvature of the surrogate varies little between draws, unless there are few jumps.
         count = int(np.clip(effort * 10 // (self.data.nobs + 100), 1, 10))
-        kept = self._on_chains(Chain.keep, weights, steps, 1 + effort // 100, count)[
+        kept = self._on_chains(Chain.keep, weights, moves, 1 + effort // 100, count)[
             : 4 if self.data.nobs < 10_000 else 2
         ]
         return draws_from(
@@ -197,12 +197,12 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
 
     def _anneal(self, process: Process, target: float, most_moves: float) -> Loglike:
         weigher, exact = Weigher(self.layout, process), self._exact(process)
-        grid, steps = Grid(weigher), distances(weigher)
+        grid, moves = Grid(weigher), moves_for(weigher)
         weights, base = grid.weights(weigher), Weigher(self.layout, exact.process)
-        if not self._settle(process, weights, steps, 200):
+        if not self._settle(process, weights, moves, 200):
             return Loglike(-math.inf)
         chains = self._chains[: 2 if self.data.nobs > 2000 else CHAINS]  # a few long runs beat many short ones
-        ratio, error = log_ratio(grid.weights(base), weights, steps, exact.draw, chains, target, most_moves, self)
+        ratio, error = log_ratio(grid.weights(base), weights, moves, exact.draw, chains, target, most_moves, self)
         shared = float(weigher.shared(self.is_conditional).sum() - base.by_path.sum())
         return Loglike(exact.loglike + ratio + shared, error)
 
@@ -224,13 +224,13 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
     def smooth(self, process: Process) -> list[MatchingSmoother]:
         require_sizes(process, self.data)
         weigher = Weigher(self.layout, process)
-        weights, steps = Grid(weigher).weights(weigher), distances(weigher)
+        weights, moves = Grid(weigher).weights(weigher), moves_for(weigher)
         sweeps = int(np.clip(30_000_000 // (self.data.nobs + 200), 200, 10_000))
-        if not self._settle(process, weights, steps, sweeps // 2):
+        if not self._settle(process, weights, moves, sweeps // 2):
             raise self.explain_impossible(process)
         count = 4 * int(np.clip(1_000_000 // (self.data.nobs + 200), 5, 250))
         _, partners, totals = zip(
-            *self._on_chains(Chain.keep, weights, steps, max(sweeps // count, 1), count), strict=True
+            *self._on_chains(Chain.keep, weights, moves, max(sweeps // count, 1), count), strict=True
         )
         parts = np.concatenate(partners), np.concatenate(totals)
         return [

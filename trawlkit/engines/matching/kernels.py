@@ -6,15 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from trawlkit.arrays import Array, Floats, Ints
-from trawlkit.compiled import kernel
+from trawlkit.compiled import inner_kernel, kernel
 
 #: What stands for the partner of a jump that has none: its event outlasts the window, was alive at its start, or is a
 #: permanent move. The column of each in `Weights.alone` is its bitwise complement.
 TO_END, FROM_START, FOR_GOOD = -1, -2, -3
 #: Dropping so many bits of a float leaves 256 ages to an octave.
 SHIFT = 44
-# A move that loses more log weight than this is not worth the exponential.
-_HOPELESS = -22.0
+_OLD_SWEEPS = 3
+# The logs of the ends of 1,024 equal parts of (0, 1).
+_LOG_UNIFORMS = np.append(-np.inf, np.log(np.arange(1, 1025) / 1024))
 
 
 class Index(NamedTuple):
@@ -27,6 +28,15 @@ class Index(NamedTuple):
     #: By jump: its path, and what it adds to the total of the lasting events if its event was alive at the start.
     paths: Ints
     sizes: Ints
+
+
+class Moves(NamedTuple):
+    """Which swaps are proposed."""
+
+    #: 256 distances between jumps, one of which is drawn for each move.
+    steps: Ints
+    #: The jumps of the events that outlive this age get sweeps of their own, unless it is zero.
+    old_age: float
 
 
 class Matching(NamedTuple):
@@ -58,7 +68,7 @@ class Slopes(NamedTuple):
     lasting: Floats
 
 
-@kernel
+@inner_kernel
 def random_bits(state: np.uint64) -> tuple[np.uint64, np.uint64]:
     """Return the next state and output of the generator SplitMix64, which is quick enough for one move of a chain."""
     state += np.uint64(0x9E3779B97F4A7C15)
@@ -67,13 +77,13 @@ def random_bits(state: np.uint64) -> tuple[np.uint64, np.uint64]:
     return state, bits ^ (bits >> np.uint64(31))
 
 
-@kernel
+@inner_kernel
 def _uniform(bits: np.uint64, shift: int) -> float:
     """Make a uniform number from 24 of the bits."""
     return (np.int64((bits >> np.uint64(shift)) & np.uint64(0xFFFFFF)) + 0.5) / 0x1000000
 
 
-@kernel
+@inner_kernel
 def place(age: float, first_age: int, length: int) -> tuple[int, float]:
     """Return the entry of a table by age that lies just below an age, and the share of the way to the next."""
     if age <= 0:
@@ -83,14 +93,28 @@ def place(age: float, first_age: int, length: int) -> tuple[int, float]:
     return (entry, (bits & (2**SHIFT - 1)) / 2**SHIFT) if entry >= 0 else (0, 0.0)
 
 
-@kernel
+@inner_kernel
 def interpolate(table: Floats, first_age: int, age: float) -> float:
     """Read a table by age."""
     entry, share = place(age, first_age, len(table))
     return (1 - share) * table[np.uint64(entry)] + share * table[np.uint64(entry + 1)]
 
 
-@kernel
+@inner_kernel
+def _accepts(gain: float, bits: np.uint64) -> bool:
+    """Tell whether the log of ``_uniform(bits, 40)`` is under `gain`. A table settles nearly every case."""
+    row = bits >> np.uint64(54)
+    if (gain > _LOG_UNIFORMS[row]) & (gain < _LOG_UNIFORMS[row + np.uint64(1)]):
+        return math.log(_uniform(bits, 40)) < gain
+    return gain > _LOG_UNIFORMS[row]
+
+
+@inner_kernel
+def _outlives(times: Floats, jump: int, partner: int, age: float) -> bool:
+    return partner < 0 or abs(times[np.uint64(jump)] - times[np.uint64(partner)]) >= age
+
+
+@inner_kernel
 def _part(times: Floats, born: Floats, alone: Floats, by_age: Floats, first_age: int, jump: int, partner: int) -> float:
     if partner < 0:
         return alone[np.uint64(jump), np.uint64(~partner)]
@@ -98,12 +122,12 @@ def _part(times: Floats, born: Floats, alone: Floats, by_age: Floats, first_age:
     return born[first] + interpolate(by_age, first_age, times[last] - times[first])
 
 
-@kernel
+@inner_kernel
 def _lasting(lasting: Floats, path: int, column: int) -> float:
     return lasting[path, column] if 0 <= column < lasting.shape[1] else -np.inf
 
 
-@kernel
+@inner_kernel
 def _pick(alone: Floats, jump: int, uniform: float) -> tuple[int, float]:
     """Draw what a jump without a partner is, by the weights. Return that and the log of their sum."""
     top = max(alone[jump, 0], alone[jump, 1], alone[jump, 2])
@@ -113,36 +137,57 @@ def _pick(alone: Floats, jump: int, uniform: float) -> tuple[int, float]:
     return code, top + math.log(total)
 
 
-@kernel
+@inner_kernel
 def _swap_partners(
-    index: Index, weights: Weights, partners: Ints, held: Floats, steps: Ints, state: np.uint64
+    members: Ints,
+    bounds: Ints,
+    weights: Weights,
+    partners: Ints,
+    held: Floats,
+    steps: Ints,
+    youngest: float,
+    state: np.uint64,
 ) -> np.uint64:
-    """Offer each jump a swap of partners with a later jump of its size. `held` is the weight of each jump's part."""
-    members, (times, born, alone, by_age, first_age, _, _) = index.members, weights
-    for run in range(len(index.bounds) - 1):
-        stop = index.bounds[run + 1]
-        for position in range(index.bounds[run], stop - 1):
+    """Offer each member a swap of partners with a later one of its run, unless an age would be under `youngest`.
+
+    `held` is the weight of each jump's part.
+    """
+    times, born, alone, by_age, first_age, _, _ = weights
+    for run in range(len(bounds) - 1):
+        stop = bounds[run + 1]
+        for position in range(bounds[run], stop - 1):
             state, bits = random_bits(state)
             other = position + steps[bits & np.uint64(255)]
             if other >= stop:
                 continue
             j, k = members[np.uint64(position)], members[np.uint64(other)]
             a, b = partners[np.uint64(j)], partners[np.uint64(k)]
-            first, second = (
-                _part(times, born, alone, by_age, first_age, j, b),
-                _part(times, born, alone, by_age, first_age, k, a),
-            )
+            first = _part(times, born, alone, by_age, first_age, j, b)
+            second = _part(times, born, alone, by_age, first_age, k, a)
             gain = first + second - held[np.uint64(j)] - held[np.uint64(k)]
-            if gain > _HOPELESS and (gain >= 0 or _uniform(bits, 40) < math.exp(gain)):
-                partners[j], partners[k], held[j], held[k] = b, a, first, second
+            if _accepts(gain, bits) & _outlives(times, j, b, youngest) & _outlives(times, k, a, youngest):
+                partners[np.uint64(j)], partners[np.uint64(k)] = b, a
+                held[np.uint64(j)], held[np.uint64(k)] = first, second
                 if b >= 0:
-                    partners[b], held[b] = j, first
+                    partners[np.uint64(b)], held[np.uint64(b)] = j, first
                 if a >= 0:
-                    partners[a], held[a] = k, second
+                    partners[np.uint64(a)], held[np.uint64(a)] = k, second
     return state
 
 
 @kernel
+def _old_jumps(index: Index, times: Floats, partners: Ints, age: float) -> tuple[Ints, Ints]:
+    """Return the members whose events outlive an age, and the bounds of their runs."""
+    members, bounds, kept = index.members.copy(), index.bounds.copy(), 0
+    for run in range(1, len(bounds)):
+        for position in range(index.bounds[run - 1], index.bounds[run]):
+            jump = members[kept] = members[position]
+            kept += _outlives(times, jump, partners[jump], age)
+        bounds[run] = kept
+    return members, bounds
+
+
+@inner_kernel
 def _part_and_join(
     index: Index, weights: Weights, matching: Matching, held: Floats, steps: Ints, state: np.uint64
 ) -> np.uint64:
@@ -187,7 +232,7 @@ def _part_and_join(
     return state
 
 
-@kernel
+@inner_kernel
 def weigh(weights: Weights, matching: Matching, held: Floats) -> float:
     """Fill in the weight of each jump's part, and return that of the whole matching."""
     (times, born, alone, by_age, first_age, lasting, first_total), partners, total = weights, matching.partners, 0.0
@@ -203,13 +248,22 @@ def weigh(weights: Weights, matching: Matching, held: Floats) -> float:
 
 
 @kernel
-def sweep(index: Index, weights: Weights, matching: Matching, steps: Ints, count: int, seed: Array) -> None:
-    """Run so many sweeps. `steps` holds 256 distances between jumps, and `seed` the generator's state."""
-    held, state = np.empty(len(matching.partners)), seed[0]
+def sweep(index: Index, weights: Weights, matching: Matching, moves: Moves, count: int, seed: Array) -> None:
+    """Run so many sweeps. `seed` holds the generator's state.
+
+    Where lifetimes differ by orders of magnitude, the few long ones lie far apart among the jumps, and would seldom
+    meet. So they are also swept by themselves. No such swap may make an event short, so the set of those jumps stays
+    as it is, and the proposals are symmetric.
+    """
+    (partners, _), (steps, old_age), held, state = matching, moves, np.empty(len(matching.partners)), seed[0]
     weigh(weights, matching, held)
     for _ in range(count):
-        state = _swap_partners(index, weights, matching.partners, held, steps, state)
+        state = _swap_partners(index.members, index.bounds, weights, partners, held, steps, 0.0, state)
         state = _part_and_join(index, weights, matching, held, steps, state)
+        if old_age:
+            members, bounds = _old_jumps(index, weights.times, partners, old_age)
+            for _ in range(_OLD_SWEEPS):
+                state = _swap_partners(members, bounds, weights, partners, held, steps, old_age, state)
     seed[0] = state
 
 
@@ -225,7 +279,7 @@ def anneal(
     base: Weights,
     change: Weights,
     matching: Matching,
-    steps: Ints,
+    moves: Moves,
     count: int,
     seed: Array,
     powers: Floats,
@@ -246,7 +300,7 @@ def anneal(
         _mix(base.alone.ravel(), change.alone.ravel(), powers[level], mixed.alone.ravel())
         _mix(base.by_age, change.by_age, powers[level], mixed.by_age)
         _mix(base.lasting.ravel(), change.lasting.ravel(), powers[level], mixed.lasting.ravel())
-        sweep(index, mixed, matching, steps, count, seed)
+        sweep(index, mixed, matching, moves, count, seed)
         found[level] = weigh(change, matching, held)
 
 
@@ -256,7 +310,7 @@ def score(
     weights: Weights,
     slopes: Slopes,
     matching: Matching,
-    steps: Ints,
+    moves: Moves,
     count: int,
     seed: Array,
     blocks: Ints,
@@ -269,7 +323,7 @@ def score(
     (times, _, _, by_age, first_age, _, first_total), (partners, totals) = weights, matching
     by_time, by_birth, alone, of_ages, lasting = slopes
     for draw in range(len(found)):
-        sweep(index, weights, matching, steps, count, seed)
+        sweep(index, weights, matching, moves, count, seed)
         for j in range(len(partners)):
             k, block = partners[j], blocks[j]
             if k < 0:
