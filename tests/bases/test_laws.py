@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, strategies as st
 from numpy.testing import assert_allclose
 from scipy import special, stats
+from scipy.special import logsumexp
 
 from tests.dense import compound_pmf
 from tests.support import PowerLaw, RestatedGeometric, rate_tables
@@ -115,3 +116,10 @@ def test_names_and_reprs():
 def test_bad_bases(build):
     with pytest.raises(ModelError):
         build()
+
+
+@pytest.mark.parametrize(("small", "area"), [(1, 1e-4), (1, 1.0), (2, 1e-4), (2, 300.0)])
+def test_a_law_with_a_wide_gap_between_its_sizes(small, area):
+    values, large = np.arange(0, 3000, 7), np.arange(8)[:, None]
+    terms = stats.poisson.logpmf(large, 6 * area) + stats.poisson.logpmf((values - 401 * large) / small, 30 * area)
+    assert FiniteBasis({small: 30, 401: 6}).logpmf(values, area) == pytest.approx(logsumexp(terms, axis=0), rel=1e-11)

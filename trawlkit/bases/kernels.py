@@ -20,18 +20,25 @@ def panjer(sizes: Ints, means: Floats, top: int) -> Floats:
     weights = sizes * means
     remaining = np.cumsum(weights[::-1])[::-1]
     values, scales = np.zeros(top + 1), np.zeros(top + 1)
-    values[0], scale, largest = 1.0, 0.0, 1.0  # `largest` is on the current scale
+    values[0], scale, log_largest, largest = 1.0, 0.0, 0.0, 1.0  # `largest` is on the current scale
     for n in range(1, top + 1):
         total, known, factor = 0.0, scale, 1.0
         for i in range(len(sizes)):
             source = n - sizes[i]
             if source < 0 or remaining[i] * largest < 1e-18 * total:
                 break
-            if scales[source] != known:  # half of it, twice, since the whole could overflow
-                known, factor = scales[source], math.exp(min((scales[source] - scale) / 2, 700.0))
-            total += weights[i] * factor * values[source] * factor
+            if not values[source]:
+                continue
+            if scales[source] != known:
+                known = scales[source]
+                if known > scale + 200 or not total:  # across a gap in the sizes, the scales can differ by any amount
+                    total = total * math.exp(scale - known) if total else 0.0
+                    scale, largest = known, math.exp(log_largest - known)
+                factor = math.exp(known - scale)
+            total += weights[i] * factor * values[source]
         total /= n
-        largest = max(largest, total)
+        if total > largest:
+            largest, log_largest = total, scale + math.log(total)
         if total > 1e50 or 0 < total < 1e-50:
             scale, largest, total = scale + math.log(total), largest / total, 1.0
         values[n], scales[n] = total, scale
