@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from hypothesis import given, strategies as st
 from scipy import stats
-from scipy.special import logsumexp
+from scipy.special import gammaln, logsumexp
 
 import trawlkit
 from tests.dense import compound_pmf
@@ -91,3 +91,31 @@ def test_refusals(day):
     with pytest.raises(ModelError, match=r"path\.sample"):
         model.pairwise_loglike(day)
     assert model.pairwise_loglike(np.array([1, -1, 2]), lags=1) == -np.inf
+
+
+@pytest.mark.parametrize(
+    ("basis", "level", "spread"),
+    [
+        (NegativeBinomial(50, 0.995), 10_000, 1400),
+        (NegativeBinomial(1.5, 0.999), 1500, 400),
+        (Poisson(20_000), 20_000, 140),
+        (Geometric(30, 0.01), 3000, 700),
+        (FiniteBasis({1: 30, 400: 6}), 2430, 5),
+        (FiniteBasis({1: 0.1, 2: 3000}), 6000, 100),
+        (TwoSided(Geometric(2, 0.02), Geometric(2, 0.02)), 0, 150),
+    ],
+    ids=str,
+)
+def test_long_sums_equal_the_sum_of_every_term(basis, level, spread):
+    earlier, later = np.rint(np.random.default_rng(0).normal(level, spread, (2, 8))).astype(np.int64)
+    for kept in (1e-4, 0.03, 0.5, 0.99):
+        areas = SpanAreas(*np.array([[kept], [1 - kept], [1.1 * (1 - kept)]]))
+        first = -6000 * basis.is_two_sided
+        shared, gone, fresh = basis.log_probabilities(np.arange(first, 21_000 + 2 * first), np.concatenate(areas))
+        expected = []
+        for a, b in zip(earlier, later, strict=True):
+            totals = np.arange(first // 2, -first // 2 or min(a, b) + 1)
+            expected.append(logsumexp(shared[totals - first] + gone[a - totals - first] + fresh[b - totals - first]))
+        found = log_pair_probabilities(basis, areas, np.zeros(8, np.int64), earlier, later)
+        # Each entry of the tables is rounded like its largest term, the log factorial of the level.
+        assert found == pytest.approx(expected, abs=2e-16 * gammaln(max(level, 1000)), rel=1e-14)

@@ -5,7 +5,11 @@ import math
 import numpy as np
 
 from trawlkit.arrays import Floats, Ints
-from trawlkit.compiled import kernel
+from trawlkit.compiled import inner_kernel, kernel
+from trawlkit.engines.pairwise.panels import SHORTEST, Panels
+
+# Shorter sums are added term by term.
+_LONG = 10 * SHORTEST
 
 
 @kernel
@@ -21,9 +25,69 @@ def _bulk(logs: Floats, scaled: Floats) -> tuple[float, int, int]:
     return peak, first, last
 
 
+@inner_kernel
+def _is_smooth(logs: Floats, first: int, last: int) -> bool:
+    """Tell whether a log law, past its first entries, has one mode and no spike that could hide between two nodes."""
+    has_fallen = False
+    for k in range(max(first + 1, SHORTEST), last):
+        rise, next_rise = logs[k] - logs[k - 1], logs[k + 1] - logs[k]
+        if not abs(next_rise - rise) < 0.05 or (has_fallen and rise > 0):
+            return False
+        has_fallen |= rise < 0
+    return True
+
+
+@inner_kernel
+def _sum(common: Floats, before: Floats, after: Floats, a: int, b: int, start: int, stop: int) -> float:
+    total = 0.0
+    for k in range(start, stop):
+        total += common[np.uint64(k)] * before[np.uint64(a - k)] * after[np.uint64(b - k)]
+    return total
+
+
+@inner_kernel
+def _sum_by_panels(
+    common: Floats, before: Floats, after: Floats, a: int, b: int, start: int, stop: int, panels: Panels
+) -> float:
+    """Return `_sum` for smooth laws. The terms at each end are added one by one, since a law may have a pole there."""
+    nodes, weights = panels
+    total = _sum(common, before, after, a, b, start, start + SHORTEST)
+    total += _sum(common, before, after, a, b, stop - SHORTEST, stop)
+    start, stop, level, largest = start + SHORTEST, stop - SHORTEST, 1, 0.0
+    for k in range(start, stop, (stop - start) // 12):
+        largest = max(largest, _sum(common, before, after, a, b, k, k + 1))
+    while start < stop:
+        while level and start + (SHORTEST << level) > stop:
+            level -= 1
+        if not level:
+            total += _sum(common, before, after, a, b, start, min(start + SHORTEST, stop))
+            start, level = start + SHORTEST, 1
+            continue
+        part = odd = even = 0.0
+        for node in range(nodes.shape[1]):
+            k = start + nodes[level, node]
+            term = common[np.uint64(k)] * before[np.uint64(a - k)] * after[np.uint64(b - k)]
+            part += term * weights[level, node, 0]
+            even, odd = even + term * weights[level, node, 1], odd + term * weights[level, node, 2]
+        doubt, allowed = abs(even) + abs(odd), 1e-9 * (total + abs(part) + SHORTEST * largest)
+        if doubt <= allowed:
+            total, start = total + part, start + (SHORTEST << level)
+            level += doubt < 0.03 * allowed and level + 1 < len(nodes)
+        else:
+            level -= 1
+    return total
+
+
 @kernel
 def log_pairs(
-    shared: Floats, gone: Floats, fresh: Floats, cells: Ints, firsts: Ints, seconds: Ints, result: Floats
+    shared: Floats,
+    gone: Floats,
+    fresh: Floats,
+    cells: Ints,
+    firsts: Ints,
+    seconds: Ints,
+    result: Floats,
+    panels: Panels,
 ) -> float:
     """Fill in the log of the sum over k of ``shared[k] gone[first - k] fresh[second - k]``, for sorted `cells`.
 
@@ -32,7 +96,7 @@ def log_pairs(
     """
     common, before, is_symmetric = np.empty(shared.shape[1]), np.empty(gone.shape[1]), not len(fresh)
     fresh, after = (gone, before) if is_symmetric else (fresh, np.empty(gone.shape[1]))
-    current, worst = -1, -np.inf
+    current, worst, is_smooth = -1, -np.inf, False
     peak, low, high, gone_low, gone_high, fresh_low, fresh_high = 0.0, 0, 0, 0, 0, 0, 0
     for n in range(len(cells)):
         cell, a, b = cells[n], firsts[n], seconds[n]
@@ -43,9 +107,14 @@ def log_pairs(
                 (gone_peak, gone_low, gone_high) if is_symmetric else _bulk(fresh[cell], after)
             )
             current, peak = cell, peak + gone_peak + fresh_peak
-        total = 0.0
-        for k in range(max(low, a - gone_high, b - fresh_high), min(high, a - gone_low, b - fresh_low) + 1):
-            total += common[np.uint64(k)] * before[np.uint64(a - k)] * after[np.uint64(b - k)]
+            is_smooth = high - low > _LONG and _is_smooth(shared[cell], low, high)
+            is_smooth = is_smooth and _is_smooth(gone[cell], gone_low, gone_high)
+            is_smooth = is_smooth and (is_symmetric or _is_smooth(fresh[cell], fresh_low, fresh_high))
+        start, stop = max(low, a - gone_high, b - fresh_high), min(high, a - gone_low, b - fresh_low) + 1
+        if is_smooth and stop - start > _LONG:
+            total = _sum_by_panels(common, before, after, a, b, start, stop, panels)
+        else:
+            total = _sum(common, before, after, a, b, start, stop)
         first, last = max(0, max(a, b) - len(before) + 1), min(len(common) - 1, a, b)
         if total > 1e-26:
             result[n] = math.log(total) + peak

@@ -11,6 +11,7 @@ from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.compound import MAX_TABLE
 from trawlkit.engines.laws import Pmf, tabulate
 from trawlkit.engines.pairwise.kernels import log_pairs
+from trawlkit.engines.pairwise.panels import panels
 from trawlkit.engines.spans import SpanAreas
 from trawlkit.errors import DataError, LimitError
 
@@ -74,7 +75,8 @@ def _log_pairs(basis: LevyBasis, areas: SpanAreas, cells: Ints, earlier: Ints, l
             block = slice(start, start + _PAIRS_PER_CALL)
             values = earlier[block] - offset, later[block] - offset
             edge = max(
-                edge, log_pairs(common, tables.unshared, laws[2 * count :], cells[block], *values, result[block])
+                edge,
+                log_pairs(common, tables.unshared, laws[2 * count :], cells[block], *values, result[block], panels()),
             )
         if not basis.is_two_sided or edge < -34:
             return result, tables
