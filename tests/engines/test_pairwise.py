@@ -119,3 +119,13 @@ def test_long_sums_equal_the_sum_of_every_term(basis, level, spread):
         found = log_pair_probabilities(basis, areas, np.zeros(8, np.int64), earlier, later)
         # Each entry of the tables is rounded like its largest term, the log factorial of the level.
         assert found == pytest.approx(expected, abs=2e-16 * gammaln(max(level, 1000)), rel=1e-14)
+
+
+def test_scores_of_large_counts_match_the_law_of_the_pairs():
+    model = TrawlModel(NegativeBinomial(20, 0.99), ExpTrawl(0.5))
+    series = model.simulate(30, rng=0, dt=1)
+    scores = model.backtest(series, train=20, fixed=model.params).forecasts
+    before, after = (scores[name].to_numpy() for name in ("latest", "outcome"))
+    areas = SpanAreas.constant(model.trawl, np.ones(1))
+    joint = log_pair_probabilities(model.basis, areas, 0 * before, before, after)
+    assert scores["log_score"].to_numpy() == pytest.approx(model.basis.logpmf(before, 2.0) - joint, abs=1e-9)

@@ -70,7 +70,7 @@ class PairwiseEngine(SnapshotEngine, Pieces):
     def predict(self, process: Process, horizons: list[float]) -> list[Pmf]:
         series = self.data.parts[-1]
         latest = np.array([last_value(series)[0]])
-        return [laws_given(process.basis, SpanAreas.ahead(process, series, ahead), latest)[0] for ahead in horizons]
+        return [next(laws_given(process.basis, SpanAreas.ahead(process, series, ahead), latest)) for ahead in horizons]
 
     def rolling_laws(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
         """Yield one law for each distinct latest value in each cell."""
@@ -78,7 +78,8 @@ class PairwiseEngine(SnapshotEngine, Pieces):
         for cell, in_cell in itertools.groupby(by_situation(series, origins, cells), lambda group: cells[group[0]]):
             groups = list(in_cell)
             values = series.values[origins[[group[0] for group in groups]]].astype(np.int64)
-            for group, law in zip(groups, laws_given(process.basis, areas.take([cell]), values), strict=True):
+            laws = laws_given(process.basis, areas.take([cell]), values, exact_tails=False)
+            for group, law in zip(groups, laws, strict=True):
                 yield group, law.values, law.probabilities[None]
 
     def log_chance(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:

@@ -2,9 +2,11 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 
 import attrs
 import numpy as np
+from numpy.fft import irfft, rfft
 
 from trawlkit.arrays import Floats, Ints
 from trawlkit.bases.base import LevyBasis
@@ -83,10 +85,20 @@ def _log_pairs(basis: LevyBasis, areas: SpanAreas, cells: Ints, earlier: Ints, l
         margin *= 2
 
 
-def laws_given(basis: LevyBasis, areas: SpanAreas, values: Ints) -> list[Pmf]:
-    """Return the law of the later value in one cell, given each of `values` for the earlier and nothing else."""
+def laws_given(basis: LevyBasis, areas: SpanAreas, values: Ints, exact_tails: bool = True) -> Iterator[Pmf]:
+    """Yield the law of the later value in one cell, given each of `values` for the earlier and nothing else.
+
+    Without `exact_tails`, long laws are convolved by the fast Fourier transform, to within 1e-15 of their peak.
+    """
     logs, laws = _log_pairs(basis, areas, np.zeros_like(values), values, values)
     if np.isinf(logs).any():
         raise DataError(f"The value {values[np.isinf(logs)][0]} is impossible under {basis}. Use another basis.")
     newcomers = tabulate(basis, areas.fresh[0])
-    return [laws.shared_given(value).plus(newcomers).trimmed() for value in values]
+    length = 1 << (laws.shared.shape[1] + len(newcomers.probabilities)).bit_length()
+    spectrum = rfft(newcomers.probabilities, length)
+    for shared in map(laws.shared_given, values):
+        if exact_tails or len(shared.probabilities) * len(newcomers.probabilities) < 100 * length:
+            yield shared.plus(newcomers).trimmed()
+        else:
+            chances = np.maximum(irfft(rfft(shared.probabilities, length) * spectrum, length), 0.0)
+            yield Pmf(shared.first + newcomers.first, chances).trimmed(1e-15)
