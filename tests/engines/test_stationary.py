@@ -17,6 +17,7 @@ from trawlkit import (
     EventPath,
     ExpTrawl,
     Filter,
+    FiniteBasis,
     GammaTrawl,
     Geometric,
     LimitError,
@@ -29,7 +30,9 @@ from trawlkit import (
     TwoSided,
 )
 from trawlkit.engines.exponential import path_filter as filtered
+from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.stationary import count_window as recursions
+from trawlkit.engines.exponential.stationary.crowded import crowded_residuals
 
 
 def assert_matches(model, path, dense):
@@ -210,3 +213,14 @@ def test_kernels_run_where_no_cache_can_be_written():
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT, env=os.environ)
     assert done.stdout.split() == ["0.0", "NullCache"], done.stderr
+
+
+@pytest.mark.parametrize(
+    "basis", [Geometric(60, 0.5), NegativeBinomial(40, 0.8), FiniteBasis({1: 2, 2: 40, 6: 30})], ids=str
+)
+def test_the_residuals_of_a_crowded_path_are_those_of_the_filter(basis, monkeypatch):
+    model = TrawlModel(basis, ExpTrawl(1))
+    path = model.simulate(2, rng=0)
+    found = crowded_residuals(Dynamics(model), path)
+    monkeypatch.setattr("trawlkit.engines.exponential.stationary.crowded._CROWD", 10**9)
+    assert found == pytest.approx(model.filter(path).resid.to_numpy(), abs=1e-9)

@@ -90,6 +90,13 @@ def _refine_tilt(
 
 
 @kernel
+def best_tilt(magnitudes: Ints, slots: Ints, spans: Ints, weights: Floats, target: int) -> tuple[float, float]:
+    """Return the tilt under which the levels add up to about the target, NaN if none does, and the bound there."""
+    tilt = _find_tilt(magnitudes, slots, spans, weights, target)
+    return (tilt, 0.0) if math.isnan(tilt) else _refine_tilt(magnitudes, slots, spans, weights, target, tilt)
+
+
+@kernel
 def log_convolve(table: Floats, shift: int, size: int, weights: Floats, result: Floats) -> None:
     """Set ``result[s]`` to the log of the sum over k of ``exp(table[s + shift - size k] + weights[k])``."""
     for s in range(len(result)):
@@ -193,13 +200,11 @@ def mix(
 ) -> float:
     """Return the log-likelihood, and fill each level's `posterior` and each pair's `live` span.
 
-    Levels outside the live span provably do not matter. So the result is exact if each live span stops
-    short of the ends of the span given, or those ends are hard bounds. NaN means too many terms.
+    Chernoff's bound shows that the given levels outside the live span do not matter. So the result is exact if the
+    spans end at hard bounds or, for weights that are log-concave, if each live span stops short of their ends.
+    NaN means too many terms.
     """
-    tilt = _find_tilt(magnitudes, slots, spans, weights, target)
-    depth, ceiling = _MARGIN + 10.0, 0.0
-    if not math.isnan(tilt):
-        tilt, ceiling = _refine_tilt(magnitudes, slots, spans, weights, target, tilt)
+    (tilt, ceiling), depth = best_tilt(magnitudes, slots, spans, weights, target), _MARGIN + 10.0
     while True:
         hidden = False
         for pair in range(len(magnitudes)):

@@ -72,6 +72,8 @@ class PathFilter(FilteredJumps):
 
     def residuals(self) -> Floats:
         path = self.data
+        if (found := self._likelihood.quick_residuals(self._dynamics, path)) is not None:
+            return found
         before, after, unsure = np.empty(path.n_jumps), np.empty(len(path)), np.ones(len(path), dtype=bool)
 
         # Over a spell the log-likelihood falls by the integrated intensity; at a jump it gains log(intensity).

@@ -102,6 +102,10 @@ class PathLikelihood(ABC):
     def running_filter(self, dynamics: Dynamics, start: float, headroom: int) -> RunningFilter:
         """Return a filter at the start of a possible path. More `headroom` keeps less likely states."""
 
+    def quick_residuals(self, dynamics: Dynamics, path: EventPath) -> Floats | None:
+        """Return the residuals of the path, if there is a quicker way to them than the whole filter."""
+        return None
+
     def multipliers(self, dynamics: Dynamics, done: Ints, at: Floats) -> Multipliers:
         """Return the activities at some times, each after `done` of the jumps."""
         return Multipliers()

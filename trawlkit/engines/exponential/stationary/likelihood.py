@@ -16,6 +16,7 @@ from trawlkit.engines.exponential.path_likelihood import PathLikelihood, Posteri
 from trawlkit.engines.exponential.recursion import MAX_WIDTH, Recursion, too_wide
 from trawlkit.engines.exponential.stationary.count_window import CountWindow, narrower
 from trawlkit.engines.exponential.stationary.count_window_kernels import ARRIVALS, COLUMNS, EDGE, INTEGRATED, RATIO
+from trawlkit.engines.exponential.stationary.crowded import crowded_residuals
 from trawlkit.engines.exponential.stationary.running_filter import MixtureFilter, OnePairFilter, too_many_terms
 from trawlkit.engines.exponential.stationary.simple_pair_kernels import first_width, level_bounds, simple_log_weights
 from trawlkit.engines.exponential.statistics import Statistics
@@ -112,6 +113,9 @@ class StationaryLikelihood(PathLikelihood):
         widths = [self.hints.get(size, first_width(*rates)) for size, rates in zip(magnitudes, means, strict=True)]
         return MixtureFilter(dynamics, self.pairs.first_value, start, magnitudes, spans, np.array(widths), headroom)
 
+    def quick_residuals(self, dynamics: Dynamics, path: EventPath) -> Floats | None:
+        return crowded_residuals(dynamics, path)
+
     def anchor(self, request: tuple[Dynamics, Ints]) -> Floats:
         """Remember the likeliest starting levels of some pairs, and return the integrals of their levels."""
         dynamics, magnitudes = request
@@ -199,7 +203,7 @@ class StationaryLikelihood(PathLikelihood):
     def _log_weights_within(
         self, dynamics: Dynamics, cut: int, tally: bool, rows: dict[tuple[int, int], tuple[Floats, CountWindow]]
     ) -> _Levels | None:
-        """Weigh more and more starting levels, until those left out provably do not matter.
+        """Weigh more and more starting levels, until those at the ends do not matter.
 
         `rows` remembers the windows already run, by pair and level.
         """

@@ -1,0 +1,127 @@
+"""The residuals of a path on which many events of several positive sizes are alive.
+
+Given the starting count of each size, all the counts are known. So the likelihood so far is a sum over the starting
+counts that add up to the first value, and a residual is the fall of its log across a spell. That sum is a convolution,
+which is too dear to repeat at every jump. But with many events alive it is smooth, and a few terms of its Fourier
+series give it. The convolution itself is done at both ends of each block of jumps, and the series grows to agree.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammaln
+
+from trawlkit.arrays import Floats, Ints, log
+from trawlkit.data.events import EventPath
+from trawlkit.engines.exponential import initial_level_kernels
+from trawlkit.engines.exponential.dynamics import Dynamics
+from trawlkit.engines.exponential.stationary.crowded_kernels import log_sums
+
+# With fewer events alive the filter is quick, and the sum is not smooth.
+_CROWD = 50
+# A block is short beside a lifetime, so the starting counts that matter within it also do at one of its ends.
+_MOST_JUMPS, _MOST_LIFETIMES = 512, 0.2
+_MOST_CELLS, _TOLERANCE = 20_000_000, 1e-10
+
+
+class _Convolved(NamedTuple):
+    """Log weights by slot, the log of their sum, and each size's span of the starting counts that matter."""
+
+    weights: Floats
+    log_sum: float
+    live: Ints
+
+
+class _StartingCounts:
+    """Every possible starting count of each size. Count k of size number m has the slot ``slots[m] + k``."""
+
+    def __init__(self, sizes: Ints, first_value: int) -> None:
+        self.sizes, self.first_value = sizes, first_value
+        self.spans = np.column_stack([0 * sizes, first_value // sizes])
+        self.slots, length = initial_level_kernels.lay_out(self.spans)
+        self.numbers = np.repeat(np.arange(len(sizes)), self.spans[:, 1] + 1)
+        self.counts = np.arange(length) - self.slots[self.numbers]
+        self._stretch = 1.0
+
+    def convolve(self, weights: Floats) -> _Convolved:
+        live, arguments = self.spans.copy(), (self.sizes, self.slots, self.spans, weights, self.first_value)
+        return _Convolved(weights, initial_level_kernels.mix(*arguments, np.empty(len(weights)), live), live)
+
+    def after(self, weights: Floats, loss: float, departures: Ints) -> Floats:
+        """Weigh in a stretch of time, and departures as rows of the size's number and its net arrivals before."""
+        weights = weights - loss * self.counts
+        for (number, net), times in zip(*np.unique(departures, axis=0, return_counts=True), strict=True):
+            slots = slice(self.slots[number], self.slots[number] + self.spans[number, 1] + 1)
+            weights[slots] += times * log(np.maximum(self.counts[slots] + net, 0.0))
+        return weights
+
+    def centred(self, known: _Convolved) -> _Convolved:
+        """Make each size's largest weight 1, so that a long path loses no digits."""
+        tops = np.maximum.reduceat(known.weights, self.slots)
+        return _Convolved(known.weights - tops[self.numbers], known.log_sum - tops.sum(), known.live)
+
+    def falls(self, start: _Convolved, end: _Convolved, losses: Floats, numbers: Ints, nets: Ints) -> Floats | None:
+        """Return the fall of the log sum over each spell of a block. `numbers` is -1 for an arrival."""
+        tilt = initial_level_kernels.best_tilt(self.sizes, self.slots, self.spans, start.weights, self.first_value)[0]
+        low, high = np.minimum(start.live, end.live)[:, 0], np.maximum(start.live, end.live)[:, 1]
+        is_used = (high > 0) | np.isin(np.arange(len(high)), numbers)
+        slots = np.flatnonzero(
+            is_used[self.numbers] & (self.counts >= low[self.numbers]) & (self.counts <= high[self.numbers])
+        )
+        lengths, totals = (high - low + 1)[is_used], (self.counts * self.sizes[self.numbers])[slots]
+        firsts, logs = np.cumsum(lengths) - lengths, start.weights[slots] + tilt * totals
+        tops = np.maximum.reduceat(logs, firsts)
+        scale = tops.sum() + start.weights[self.slots[~is_used]].sum() - tilt * self.first_value
+        weights = np.exp(logs - np.repeat(tops, lengths))
+        mass, first, second = (np.add.reduceat(weights * totals**power, firsts) for power in (0.0, 1.0, 2.0))
+        spread = math.sqrt(max(np.sum(second / mass - (first / mass) ** 2), 1.0))
+        positions = np.where(numbers < 0, -1, (np.cumsum(is_used) - 1)[numbers])
+        while True:
+            period = 2 * int(self._stretch * (6 * spread + self.sizes[is_used].max())) + 1
+            orders = np.arange(min(int(24 * self._stretch**2), period // 2 + 1))
+            if len(orders) * len(slots) > _MOST_CELLS:
+                return None
+            waves = np.exp(2j * np.pi * np.arange(period) / period)
+            terms = waves[-orders * self.first_value % period] * np.where(orders, 2, 1) / period
+            table = waves[np.outer(totals, orders) % period].view(float)
+            edges = np.append(firsts, len(slots))
+            sums = scale + log_sums(weights.copy(), edges, low[is_used], table, terms, losses, positions, nets)
+            if np.isfinite(sums).all() and np.abs(sums[[0, -1]] - [start.log_sum, end.log_sum]).max() < _TOLERANCE:
+                return sums[:-1:2] - sums[1::2]
+            self._stretch *= 1.3
+            if self._stretch > 30:
+                return None
+
+
+def crowded_residuals(dynamics: Dynamics, path: EventPath) -> Floats | None:
+    """Return the intensity integrated between the jumps, or None if this is not such a path."""
+    basis, first_value, jumps = dynamics.basis, int(path.values[0]), path.jumps
+    if not basis.is_non_negative or dynamics.only_pair or min(dynamics.mean_alive, first_value) < _CROWD:
+        return None
+    sizes, means = dynamics.pairs_within(max(first_value, np.abs(jumps).max(initial=0)))
+    starts, numbers, gaps = (
+        _StartingCounts(sizes, first_value),
+        np.searchsorted(sizes, np.abs(jumps)),
+        np.diff(path.times),
+    )
+    signs, order = np.sign(jumps), np.argsort(numbers, kind="stable")
+    # The arrivals less the departures before each jump: of its own size, and of all sizes.
+    nets, running = np.empty_like(jumps), np.cumsum(signs[order]) - signs[order]
+    nets[order] = running - running[np.searchsorted(numbers[order], numbers[order])]
+    residuals = gaps * (dynamics.total + dynamics.phi * (np.cumsum(signs) - signs))
+    numbers[jumps > 0] = -1
+    end = starts.convolve(starts.counts * np.log(means[starts.numbers, 0]) - gammaln(starts.counts + 1))
+    done = 0
+    while done < len(jumps):
+        late = np.searchsorted(path.times, path.times[done] + _MOST_LIFETIMES / dynamics.phi)
+        block, start = slice(done, min(late, done + _MOST_JUMPS, len(jumps))), starts.centred(end)
+        losses, departures = dynamics.phi * gaps[block], np.column_stack([numbers[block], nets[block]])
+        end = starts.convolve(starts.after(start.weights, losses.sum(), departures[jumps[block] < 0]))
+        if not math.isfinite(start.log_sum + end.log_sum):
+            return None
+        if (falls := starts.falls(start, end, losses, numbers[block], nets[block])) is None:
+            return None
+        residuals[block] += falls * (losses > 0)
+        done = block.stop
+    return np.maximum(residuals, 0.0)
