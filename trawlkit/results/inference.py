@@ -1,7 +1,8 @@
 """Inference by refitting: profiles and likelihood-ratio tests."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from functools import cache
 from typing import Any, NamedTuple
 
 import attrs
@@ -16,6 +17,7 @@ from trawlkit.estimation.methods import estimate
 from trawlkit.newton import MAX_STEP
 from trawlkit.parallel import run_all
 from trawlkit.parameters import Range
+from trawlkit.process import Process
 from trawlkit.results import nesting
 from trawlkit.results.summary import show_pvalue
 
@@ -88,13 +90,33 @@ def require_comparable(first: Estimate, second: Estimate) -> None:
         )
 
 
-def _held(fit: Estimate, values: Mapping[str, float]) -> Estimate:
-    """Refit with more parameters held."""
-    for name in values:
+def _require_free(fit: Estimate, names: Iterable[str]) -> None:
+    for name in names:
         if name not in fit.space.ranges:
             raise ModelError(f"{name!r} is not a free parameter. Choose among: {', '.join(fit.space.ranges)}.")
+
+
+def _likely_maximum(fit: Estimate, values: Mapping[str, float]) -> Process:
+    """Move the other parameters as a quadratic log-likelihood would, if the values are near enough to trust that."""
+    if (
+        fit.information is None
+        or fit.boundary
+        or any(value not in fit.model.ranges[name] for name, value in values.items())
+    ):
+        return fit.model
+    space, covariance = fit.space, fit.information.inverse
+    held = [list(space.ranges).index(name) for name in values]
+    moves = (space.position(fit.model.with_params(values)) - space.origin)[held]
+    pull = np.linalg.pinv(covariance[np.ix_(held, held)]) @ moves
+    step = covariance[:, held] @ pull
+    return space.at(space.origin + step) if pull @ moves < 16 and np.abs(step).max() < 0.5 else fit.model
+
+
+def _held(fit: Estimate, values: Mapping[str, float]) -> Estimate:
+    """Refit with more parameters held."""
+    _require_free(fit, values)
     settings = attrs.evolve(fit.settings, fixed={**fit.settings.fixed, **values})
-    refit = estimate(fit.model, fit.dataset, settings)
+    refit = estimate(_likely_maximum(fit, values), fit.dataset, settings)
     if not refit.converged:
         warn(f"The fit with {dict(values)} held did not converge, so its likelihood is too low.", ConvergenceWarning)
     return refit
@@ -267,14 +289,17 @@ def profile(
         raise ModelError(
             "A simulated likelihood is too noisy to profile. Use conf_int, bootstrap, or lr_test at one value."
         )
-    _restricted(fit, {name: fit.model.params.get(name, 0.0)})
+    _require_free(fit, [name])
     allowed, value, error = fit.model.ranges[name], fit.model.params[name], fit.bse[name]
     centre, unit = allowed.to_line(value), min(error / allowed.slope(value), 2.0) if error > 0 else 2.0
     inflation = _inflation(fit, np.array([float(other == name) for other in fit.space.ranges])) if error > 0 else 1.0
     cutoff = float(fit.llf - inflation * fit.critical_value(alpha) ** 2 / 2)
 
+    @cache
     def excess(position: float) -> float:
-        return _restricted(fit, {name: allowed.limited(position)}) - cutoff
+        """Compare square roots of the fall, which are nearly straight, so that few refits find an end."""
+        fall = fit.llf - _restricted(fit, {name: allowed.limited(position)}) if position != centre else 0.0
+        return math.sqrt(fit.llf - cutoff) - math.sqrt(max(fall, 0.0))
 
     ends = []
     for sign, end in ((-1, allowed.lower), (1, allowed.upper)):
