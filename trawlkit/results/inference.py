@@ -96,27 +96,30 @@ def _require_free(fit: Estimate, names: Iterable[str]) -> None:
             raise ModelError(f"{name!r} is not a free parameter. Choose among: {', '.join(fit.space.ranges)}.")
 
 
-def _likely_maximum(fit: Estimate, values: Mapping[str, float]) -> Process:
+def _likely_maximum(fit: Estimate, values: Mapping[str, float]) -> Process | None:
     """Move the other parameters as a quadratic log-likelihood would, if the values are near enough to trust that."""
     if (
         fit.information is None
         or fit.boundary
         or any(value not in fit.model.ranges[name] for name, value in values.items())
     ):
-        return fit.model
+        return None
     space, covariance = fit.space, fit.information.inverse
     held = [list(space.ranges).index(name) for name in values]
     moves = (space.position(fit.model.with_params(values)) - space.origin)[held]
     pull = np.linalg.pinv(covariance[np.ix_(held, held)]) @ moves
     step = covariance[:, held] @ pull
-    return space.at(space.origin + step) if pull @ moves < 16 and np.abs(step).max() < 0.5 else fit.model
+    return space.at(space.origin + step) if pull @ moves < 16 and np.abs(step).max() < 0.5 else None
 
 
 def _held(fit: Estimate, values: Mapping[str, float]) -> Estimate:
     """Refit with more parameters held."""
     _require_free(fit, values)
     settings = attrs.evolve(fit.settings, fixed={**fit.settings.fixed, **values})
-    refit = estimate(_likely_maximum(fit, values), fit.dataset, settings)
+    if (start := _likely_maximum(fit, values)) is not None:
+        # So near an ordinary maximum, the last step of Newton's method leaves under a millionth to gain.
+        settings = attrs.evolve(settings, tol=max(settings.tol, 1e-3))
+    refit = estimate(start or fit.model, fit.dataset, settings)
     if not refit.converged:
         warn(f"The fit with {dict(values)} held did not converge, so its likelihood is too low.", ConvergenceWarning)
     return refit
