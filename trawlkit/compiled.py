@@ -1,7 +1,7 @@
 """The decorator that compiles kernels with Numba."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numba
 
@@ -14,12 +14,12 @@ _OPTIONS = {"no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"cont
 CELLS_PER_CALL = 30_000_000
 
 
-def kernel(function: Callable[..., Result], nogil: bool = True, **options: bool) -> Callable[..., Result]:
+def kernel(function: Callable[..., Result], nogil: bool = True, **options: Any) -> Callable[..., Result]:
     """Compile on first use, release the GIL, and cache on disk where a cache can be written."""
     try:
-        return numba.njit(cache=True, nogil=nogil, **options, **_OPTIONS)(function)
+        return numba.njit(cache=True, nogil=nogil, **_OPTIONS | options)(function)
     except RuntimeError:  # Numba found no writable directory
-        return numba.njit(nogil=nogil, **options, **_OPTIONS)(function)
+        return numba.njit(nogil=nogil, **_OPTIONS | options)(function)
 
 
 def brief_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -30,6 +30,11 @@ def brief_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
 def inner_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compile a kernel that makes no arrays, without the counting of references that would cost more than its work."""
     return kernel(function, _nrt=False)
+
+
+def summing_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Compile an `inner_kernel` that adds positive terms, in whatever order is quickest."""
+    return kernel(function, _nrt=False, forceinline=True, fastmath={"contract", "reassoc"})
 
 
 def interruptibly(function: Callable[..., Result], *arguments: object) -> Result:

@@ -22,6 +22,8 @@ from trawlkit import (
     Skellam,
     TrawlModel,
 )
+from trawlkit.engines.exponential.dynamics import Dynamics
+from trawlkit.engines.exponential.snapshots.chain import SampleChain
 
 
 @given(rates, st.just(0.0) | rates, phis, st.floats(0.05, 2), seeds)
@@ -93,3 +95,13 @@ def test_other_models_have_no_exact_likelihood(model):
 def test_tables_beyond_the_limit_are_refused():
     with pytest.raises(LimitError, match="transition probabilities"):
         TrawlModel(Skellam(1, 1), ExpTrawl(1)).loglike(np.array([0, 50_000]))
+
+
+@pytest.mark.parametrize("leap", [0, 150, 2500])
+def test_a_strided_window_gives_the_likelihood_of_the_whole_one(leap):
+    model = TrawlModel(Skellam(1500, 1200), ExpTrawl(0.7))
+    values = model.simulate(5, rng=0, dt=1).values + np.array([0, 0, leap, 0, 0, 0])
+    chain = SampleChain(SampledSeries(values, 1.0), None)
+    strided, whole = (chain.run(Dynamics(model), keep).log_chances for keep in (False, True))
+    assert strided == pytest.approx(whole, abs=1e-10)
+    assert not np.array_equal(strided, whole)

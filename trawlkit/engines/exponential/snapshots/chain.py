@@ -7,31 +7,21 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, xlogy
 
 from trawlkit.activity.areas import AreaTable
 from trawlkit.activity.base import Activity
 from trawlkit.arrays import Floats, Ints
-from trawlkit.compiled import CELLS_PER_CALL
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, wider
-from trawlkit.engines.exponential.snapshots.kernels import filter_samples, log_transitions, transition_table
+from trawlkit.engines.exponential.snapshots.kernels import log_transitions
+from trawlkit.engines.exponential.snapshots.window import Flow, WindowFilter, log_prior
 from trawlkit.engines.spans import floored
 from trawlkit.errors import LimitError
-from trawlkit.messages import remedy
 
-#: The most cells in the tables of one kind of transition.
-MAX_TRANSITIONS = 60_000_000
-_CELLS_AT_ONCE = 10_000_000
 #: The one size pair.
 UNIT = np.ones(1, dtype=np.int64)
-
-
-def log_prior(counts: Ints, means: Floats) -> Floats:
-    """Return the Poisson log probability of counts, which lie along the last axis."""
-    return (xlogy(counts, means) - means - gammaln(counts + 1)).sum(axis=-1)
 
 
 class Run(NamedTuple):
@@ -40,15 +30,6 @@ class Run(NamedTuple):
     log_chances: Floats
     corners: Ints
     log_laws: Floats
-
-
-class Flow(NamedTuple):
-    """For each kind of step, minus the log of the chance of surviving it, and the area of its newcomers."""
-
-    losses: Floats
-    fresh: Floats
-    #: The area of the trawl at each value, or one for all.
-    whole: Floats
 
 
 class SampleChain:
@@ -127,57 +108,13 @@ class SampleChain:
             return Run(np.append(first, moves[self._moves[1]]), floors, np.zeros((len(levels), 1)))
         modes = 0.5 * (np.sqrt(levels**2.0 + 4 * (rates[0] * flow.whole) * (rates[1] * flow.whole)) - np.abs(levels))
         spread = math.sqrt(np.max(modes * (modes + np.abs(levels)) / (2 * modes + np.abs(levels) + 1e-300)))
-        guess = 7 + 15 * spread
+        guess = min(7 + 15 * spread, modes.max() + 6 + 8 * spread)  # no count is below zero
         width = max(width, int(guess * self.hints["stretch"]))
         while True:
             lowest = np.maximum(np.minimum(modes, 1e15).astype(np.int64) - width // 2, 0)
             corners = floors + lowest[:, None]
-            terms, laws, edge = self._filter(corners, lowest == 0, width, rates, flow, keep)
+            terms, edge, laws = WindowFilter(corners, lowest == 0, width, rates, flow, keep).run(self.kinds)
             if edge <= EDGE_TOLERANCE:
                 return Run(terms, corners, laws)
             width = wider(width, edge)
             self.hints["stretch"] = min((width + 0.5) / guess, 4.0)
-
-    def _filter(
-        self, corners: Ints, is_floor: np.ndarray, width: int, rates: Floats, flow: Flow, keep: bool
-    ) -> tuple[Floats, Floats, float]:
-        firsts, lengths = corners.min(axis=0), np.ptp(corners, axis=0) + width
-        if (cells := float((lengths**2.0).sum())) > MAX_TRANSITIONS:
-            raise LimitError(
-                f"The exact likelihood needs more than {MAX_TRANSITIONS:,} transition probabilities here, which is "
-                + remedy("the limit. Check the data for outliers, or use {method}.", method="pairwise")
-            )
-        terms, laws = np.empty(len(corners)), np.empty((len(corners) if keep else 0, width))
-        state = np.zeros((2, width))
-        state[0] = log_prior(corners[0] + np.arange(width)[:, None], rates * flow.whole[0])
-        terms[0] = np.logaddexp.reduce(state[0])
-        state[0] -= terms[0]
-        state[1, [0, -1]] = not is_floor[0], True
-        laws[:1], edge = state[0], float(np.exp(state[0]) @ state[1])
-        length, offsets = 1 + CELLS_PER_CALL // (width + 10) ** 2, corners - firsts
-        # Where there are too many kinds of step to tabulate at once, each step of a block gets its own table.
-        is_pooled = len(flow.losses) <= max(_CELLS_AT_ONCE / cells, 1)
-        length = length if is_pooled else min(length, int(_CELLS_AT_ONCE / cells) + 1)
-        pooled = _tables(firsts, lengths, rates, flow, np.arange(len(flow.losses) * is_pooled))
-        for n in range(0, len(self.kinds), length):
-            kinds, ends, tables = self.kinds[n : n + length], slice(n + 1, n + length + 1), pooled
-            if edge > EDGE_TOLERANCE:
-                break
-            if not is_pooled:
-                distinct, kinds = np.unique(kinds, return_inverse=True)
-                tables = _tables(firsts, lengths, rates, flow, distinct)
-            edge = filter_samples(
-                state, offsets[n:], is_floor[n:], np.ascontiguousarray(kinds), *tables, terms[ends], laws[ends]
-            )
-        return terms, laws, edge
-
-
-def _tables(firsts: Ints, lengths: Ints, rates: Floats, flow: Flow, kinds: Ints) -> tuple[Floats, ...]:
-    """Return the log transitions of the two counts for some kinds of step, and then their exponentials."""
-    logs = [
-        np.reshape(
-            [transition_table(first, n, first, n, flow.losses[k], rate * flow.fresh[k]) for k in kinds], (-1, n, n)
-        )
-        for first, n, rate in zip(firsts, lengths, rates, strict=True)
-    ]
-    return *logs, *map(np.exp, logs)

@@ -1,11 +1,28 @@
 """Compiled sums for sampled series: transitions of a count, and the filter."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from trawlkit.arrays import Floats, Ints
-from trawlkit.compiled import kernel
+from trawlkit.compiled import kernel, summing_kernel
+
+#: Below this, a chance may have lost digits to underflow.
+SMALLEST = 1e-250
+
+
+class Found(NamedTuple):
+    """By sample: its log probability given the past, the chance of having touched an edge, and the window's log law."""
+
+    terms: Floats
+    edges: Floats
+    #: It has no rows unless the laws are kept.
+    laws: Floats
+
+    def since(self, row: int) -> "Found":
+        """Return views from a row on."""
+        return Found(self.terms[row:], self.edges[row:], self.laws[row:])
 
 
 @kernel
@@ -71,58 +88,65 @@ def log_matmul(left: Floats, right: Floats) -> Floats:
 
 
 @kernel
-def filter_samples(
-    state: Floats,
-    corners: Ints,
-    is_floor: np.ndarray,
-    kinds: Ints,
-    log_up: Floats,
-    log_down: Floats,
-    up: Floats,
-    down: Floats,
-    terms: Floats,
-    laws: Floats,
-) -> float:
-    """Filter a window of counts from each sample to the next; return the worst chance of an edge.
+def transition_chances(first: int, count: int, loss: float, fresh: float) -> Floats:
+    """Return the exponential of a square `transition_table`, at a tenth of the cost. Remote cells underflow."""
+    lowest = max(0, first - count)
+    after = np.arange(lowest, first + count)
+    logs = log_transitions(np.full(len(after), first), after, np.full(len(after), loss), np.full(len(after), fresh))
+    leave, stay, table = -math.expm1(-loss), math.exp(-loss), np.empty((count, count))
+    row, spare = np.exp(logs), np.empty(len(after))
+    for i in range(count):
+        for j in range(count):
+            table[i, j] = row[np.uint64(first - lowest + j)]
+        spare[0] = row[0] * leave
+        for j in range(len(row) - 1):
+            chance = row[np.uint64(j + 1)] * leave + row[np.uint64(j)] * stay
+            spare[np.uint64(j + 1)] = chance if chance > 1e-290 else 0.0
+        row, spare = spare, row
+    return table
 
-    `state` holds the window's log law and, for each cell, the chance that an open edge was touched.
-    `corners` index the tables of transitions, of which `kinds` picks one per step. `terms` receives the
-    predictive log probabilities and `laws`, if it has rows, the log laws.
+
+@summing_kernel
+def _arrive(
+    state: Floats, ups: Floats, downs: Floats, a: np.uint64, c: np.uint64, stride: np.uint64
+) -> tuple[float, float]:
+    """Return the weight that reaches one cell, and the part of it that has touched an edge."""
+    mass = edge = 0.0
+    for i in range(np.uint64(state.shape[1])):
+        term = ups[a + np.uint64(i) * stride] * downs[c + np.uint64(i) * stride] * state[0, i]
+        mass, edge = mass + term, edge + term * state[1, i]
+    return mass, edge
+
+
+@kernel
+def filter_samples(
+    state: Floats, corners: Ints, is_floor: np.ndarray, kinds: Ints, up: Floats, down: Floats, stride: int, found: Found
+) -> int:
+    """Filter a window of counts from each sample to the next. Return the steps done, which stop before an outlier.
+
+    `state` holds the window's law and, for each cell, the chance that an open edge was touched. Its cells are `stride`
+    apart. `corners` index the tables of transitions, which have a row for each later count. `kinds` picks
+    one per step.
     """
-    width, worst = state.shape[1], 0.0
+    (terms, edges, laws), width = found, state.shape[1]
     mass, edge = np.empty(width), np.empty(width)
     for n in range(len(kinds)):
-        kind, a, c, b, d = kinds[n], corners[n, 0], corners[n, 1], corners[n + 1, 0], corners[n + 1, 1]
-        mass[:], edge[:] = 0.0, 0.0
-        for i in range(width):
-            if state[0, i] > -700.0:
-                weight, flag = math.exp(state[0, i]), state[1, i]
-                ups, downs = up[kind, a + i, b : b + width], down[kind, c + i, d : d + width]
-                for j in range(width):
-                    term = weight * ups[j] * downs[j]
-                    mass[j] += term
-                    edge[j] += term * flag
+        kind, a, c = kinds[n], np.uint64(corners[n, 0]), np.uint64(corners[n, 1])
         for j in range(width):
-            best = 0.0
-            if mass[j] < 1e-250:  # an outlier: redo this cell in logs
-                best, mass[j], edge[j] = -np.inf, 0.0, 0.0
-                for i in range(width):
-                    best = max(best, state[0, i] + log_up[kind, a + i, b + j] + log_down[kind, c + i, d + j])
-                for i in range(width):
-                    term = math.exp(state[0, i] + log_up[kind, a + i, b + j] + log_down[kind, c + i, d + j] - best)
-                    mass[j] += term
-                    edge[j] += term * state[1, i]
-            mass[j], edge[j] = best + math.log(mass[j]), edge[j] / mass[j]
-        edge[width - 1] = 1.0
+            ups, downs = up[kind, corners[n + 1, 0] + j * stride], down[kind, corners[n + 1, 1] + j * stride]
+            if stride == 1:  # a constant lets the compiler vectorise
+                mass[j], edge[j] = _arrive(state, ups, downs, a, c, np.uint64(1))
+            else:
+                mass[j], edge[j] = _arrive(state, ups, downs, a, c, np.uint64(stride))
+        if mass.min() < SMALLEST:
+            return n
+        edge[width - 1] = mass[width - 1]
         if not is_floor[n + 1]:
-            edge[0] = 1.0
-        best, total, at_edge = mass.max(), 0.0, 0.0
+            edge[0] = mass[0]
+        total = mass.sum()
+        terms[n], edges[n] = math.log(total * stride), edge.sum() / total
         for j in range(width):
-            term = math.exp(mass[j] - best)
-            total, at_edge = total + term, at_edge + term * edge[j]
-        terms[n], worst = best + math.log(total), max(worst, at_edge / total)
-        for j in range(width):
-            state[0, j], state[1, j] = mass[j] - terms[n], edge[j]
-            if len(laws):
-                laws[n, j] = state[0, j]
-    return worst
+            state[0, j], state[1, j] = mass[j] / total, edge[j] / mass[j]
+        for j in range(width if len(laws) else 0):
+            laws[n, j] = math.log(state[0, j])
+    return len(kinds)

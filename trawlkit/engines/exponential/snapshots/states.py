@@ -12,8 +12,9 @@ from trawlkit.bases.finite import Poisson
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.exponential.count_laws import PairLaw
 from trawlkit.engines.exponential.dynamics import Dynamics
-from trawlkit.engines.exponential.snapshots.chain import UNIT, SampleChain, log_prior
+from trawlkit.engines.exponential.snapshots.chain import UNIT, SampleChain
 from trawlkit.engines.exponential.snapshots.kernels import log_matmul, transition_table
+from trawlkit.engines.exponential.snapshots.window import log_prior
 from trawlkit.engines.interface import States
 from trawlkit.engines.laws import Moments, Pmf, tabulate
 from trawlkit.engines.spans import SpanAreas
