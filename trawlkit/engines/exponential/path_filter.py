@@ -24,13 +24,15 @@ class PathFilter(FilteredJumps):
         self.data, self._likelihood, self._dynamics, self.loglike = path, likelihood, dynamics, loglike
 
     def _scan(
-        self, done: Ints, at: Floats, keep: Callable[[slice, Floats, Moments, Multipliers], Any]
+        self, done: Ints, at: Floats, keep: Callable[[slice, Floats, Moments, Multipliers], Any], is_brief: bool = False
     ) -> tuple[list[Any], RunningFilter]:
         """Answer queries, each after ``done[q]`` jumps at time ``at[q]``, and `keep` something of each block."""
         path = self.data
         while True:
             headroom = self._likelihood.hints.setdefault("headroom", 1)
-            running = self._likelihood.running_filter(self._dynamics, float(path.times[0]), headroom)
+            running = self._likelihood.running_filter(
+                self._dynamics, float(path.times[0]), headroom, is_brief and path.n_jumps > 0
+            )
             kept: list[Any] = []
             fed = asked = 0
             try:
@@ -68,7 +70,7 @@ class PathFilter(FilteredJumps):
 
     def running_loglike(self, rows: Ints) -> Floats:
         """Return the log-likelihood of the path up to each of some increasing rows."""
-        return np.concatenate(self._scan(rows, self.data.times[rows], lambda *block: block[1])[0])
+        return np.concatenate(self._scan(rows, self.data.times[rows], lambda *block: block[1], True)[0])
 
     def residuals(self) -> Floats:
         path = self.data
@@ -87,7 +89,7 @@ class PathFilter(FilteredJumps):
             # A tiny mean count is exact only in absolute terms.
             unsure[rows] = at_jumps < 1e-5 * self._dynamics.phi * np.ravel(multipliers.speeds)
 
-        self._scan(np.arange(path.n_jumps), path.times[1:], note)
+        self._scan(np.arange(path.n_jumps), path.times[1:], note, is_brief=True)
         after[unsure] = self.running_loglike(np.flatnonzero(unsure))
         np.subtract(after[:-1], before, out=before)
         before[(before < 0) | (path.times[1:] == path.times[:-1])] = 0.0

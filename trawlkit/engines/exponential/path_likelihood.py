@@ -99,8 +99,11 @@ class PathLikelihood(ABC):
         """Return the smoothing distribution of a possible path."""
 
     @abstractmethod
-    def running_filter(self, dynamics: Dynamics, start: float, headroom: int) -> RunningFilter:
-        """Return a filter at the start of a possible path. More `headroom` keeps less likely states."""
+    def running_filter(self, dynamics: Dynamics, start: float, headroom: int, is_brief: bool = False) -> RunningFilter:
+        """Return a filter at the start of a possible path. More `headroom` keeps less likely states.
+
+        One that `is_brief` need not report the counts of sizes that never jump.
+        """
 
     def quick_residuals(self, dynamics: Dynamics, path: EventPath) -> Floats | None:
         """Return the residuals of the path, if there is a quicker way to them than the whole filter."""

@@ -107,8 +107,9 @@ class PriceLikelihood(PathLikelihood):
         grids = [self._log_weights(dynamics, *pair)[1] for pair in zip(magnitudes.tolist(), means, strict=True)]
         return Posterior(InitialLevels.independent(magnitudes), [[(1.0, grid)] for grid in grids])
 
-    def running_filter(self, dynamics: Dynamics, start: float, headroom: int) -> RunningFilter:
-        return GridFilter(dynamics, start, _followed(dynamics, self.pairs.largest)[0], FIRST_DEPTH * headroom)
+    def running_filter(self, dynamics: Dynamics, start: float, headroom: int, is_brief: bool = False) -> RunningFilter:
+        magnitudes = self.pairs.magnitudes if is_brief else _followed(dynamics, self.pairs.largest)[0]
+        return GridFilter(dynamics, start, magnitudes, FIRST_DEPTH * headroom)
 
 
 class GridFilter(RunningFilter):

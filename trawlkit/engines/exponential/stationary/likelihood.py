@@ -6,6 +6,7 @@ import math
 import attrs
 import numpy as np
 
+from trawlkit import deadline
 from trawlkit.arrays import Floats, Ints
 from trawlkit.data.events import EventPath
 from trawlkit.data.hidden_events import ARRIVAL, DEPARTURE
@@ -95,7 +96,7 @@ class StationaryLikelihood(PathLikelihood):
         target = self.pairs.first_value - int(levels.magnitudes @ levels.live[:, 0])
         return Posterior(InitialLevels(levels.magnitudes, weights, target), alternatives)
 
-    def running_filter(self, dynamics: Dynamics, start: float, headroom: int) -> RunningFilter:
+    def running_filter(self, dynamics: Dynamics, start: float, headroom: int, is_brief: bool = False) -> RunningFilter:
         if (lone := dynamics.only_pair) is not None:
             magnitude, rates = lone
             width = (self.hints.get(magnitude, first_width(*rates)) + 4) * headroom if rates.all() else 1
@@ -232,6 +233,7 @@ class StationaryLikelihood(PathLikelihood):
             for pair in recursive:
                 for level in range(spans[pair, 0], spans[pair, 1] + 1):
                     if (pair, level) not in rows:
+                        deadline.check()
                         window = self._window(dynamics.phi, magnitudes[pair], means[pair], seen[pair], level)
                         rows[pair, level] = window.log_weight(tally), window
                         self.hints[magnitudes[pair]] = window.width
@@ -239,6 +241,7 @@ class StationaryLikelihood(PathLikelihood):
                         if work * len(recursive) > MAX_SEARCH:
                             raise self._too_uncertain()
                     table[slots[pair] + level] = rows[pair, level][0]
+            deadline.check()
             weights = table[:, RATIO].copy()
             mixed = initial_level_kernels.mix(magnitudes, slots, spans, weights, pairs.first_value, chances, live)
             if math.isnan(mixed):

@@ -125,9 +125,9 @@ class VaryingLikelihood(PathLikelihood):
         retimed = self._retimed(dynamics.process)[0]
         return self._plain.posterior(retimed)
 
-    def running_filter(self, dynamics: Dynamics, start: float, headroom: int) -> RunningFilter:
+    def running_filter(self, dynamics: Dynamics, start: float, headroom: int, is_brief: bool = False) -> RunningFilter:
         retimed = self._retimed(dynamics.process)[0]
-        return ClockedFilter(self._plain.running_filter(retimed, start, headroom), retimed, self._calendar)
+        return ClockedFilter(self._plain.running_filter(retimed, start, headroom, is_brief), retimed, self._calendar)
 
     def multipliers(self, dynamics: Dynamics, done: Ints, at: Floats) -> Multipliers:
         watch = Stopwatch(dynamics.process.clock, dynamics.process.arrivals, self._calendar)
