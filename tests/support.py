@@ -111,3 +111,10 @@ class Weibull(Trawl):
 
     def survival(self, age):
         return np.exp(-((age / self.scale) ** self.shape))
+
+
+def bouncing_price(trades):
+    """Trades at either side of a spread of 16 ticks, around a random walk."""
+    rng = np.random.default_rng(0)
+    middle = 10_000 + np.cumsum(rng.choice([-1, 0, 1], trades, p=[0.25, 0.5, 0.25]))
+    return EventPath(np.cumsum(rng.exponential(1, trades)), middle + 8 * rng.choice([-1, 1], trades))

@@ -1,4 +1,5 @@
 import io
+import os
 import signal
 import subprocess
 import sys
@@ -125,3 +126,20 @@ def test_progress_bars_show_in_terminals_only(monkeypatch, stream, switch, shown
     model.fit(model.simulate(50, rng=0), progress=switch).bootstrap(2, rng=0, progress=switch)
     text = sys.stderr.getvalue()
     assert ("fit (em)" in text, "bootstrap" in text, bool(text)) == (shown, shown, shown)
+
+
+def test_compiling_is_announced_once_where_a_bar_would_show(tmp_path):
+    code = (
+        "import sys; from trawlkit.progress import progress_bar\n"
+        "from trawlkit.engines.exponential.stationary.count_window_kernels import log_power\n"
+        "with progress_bar('fit', None, sys.argv[1] == 'on'): log_power(2.0, 3.0), log_power(2, 3)"
+    )
+
+    def mentions(choice, cache):
+        variables = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / cache)}
+        done = subprocess.run(
+            [sys.executable, "-c", code, choice], env=variables, capture_output=True, check=True, cwd=ROOT
+        )
+        return done.stderr.count(b"is compiling")
+
+    assert [mentions("on", "first"), mentions("on", "first"), mentions("off", "second")] == [1, 0, 0]

@@ -1,9 +1,15 @@
 """The decorator that compiles kernels with Numba."""
 
+import threading
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
+
+from trawlkit.deadline import excuse_compiling
+from trawlkit.progress import announce_compiling
 
 Result = TypeVar("Result")
 
@@ -12,6 +18,27 @@ _OPTIONS = {"no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"cont
 
 #: Cell updates in one call of a kernel. Python sees Ctrl-C only between calls.
 CELLS_PER_CALL = 30_000_000
+
+
+class _CompilerWatch(event.Listener):
+    """Tells the user when a kernel is being compiled, and keeps that time out of the limit on a fit."""
+
+    def __init__(self) -> None:
+        #: By thread, when each compilation in progress began. A kernel's callees are compiled within it.
+        self._starts: dict[int, list[float]] = {}
+
+    def on_start(self, event: Any) -> None:
+        self._starts.setdefault(threading.get_ident(), []).append(time.monotonic())
+        if (event.data["dispatcher"].py_func.__module__ or "").startswith("trawlkit."):
+            announce_compiling()
+
+    def on_end(self, event: Any) -> None:
+        starts = self._starts.get(threading.get_ident()) or [time.monotonic()]
+        seconds = time.monotonic() - starts.pop()
+        excuse_compiling(0.0 if starts else seconds)
+
+
+event.register("numba:compile", _CompilerWatch())
 
 
 def kernel(function: Callable[..., Result], nogil: bool = True, **options: Any) -> Callable[..., Result]:

@@ -7,6 +7,7 @@ a cell, stays as it is.
 from __future__ import annotations
 
 import json
+import math
 import shlex
 import string
 from typing import Any
@@ -54,7 +55,8 @@ class Message(str):
 def option(name: str, value: Any = None) -> Message:
     """Name an option, with the value to give it if that is known: ``kind="sampled"``, or ``--kind sampled``."""
     flag, options = "--" + _RENAMED.get(name, name).replace("_", "-"), ((name, value),)
-    literal = json.dumps(value, ensure_ascii=False) if isinstance(value, str | list) else repr(value)
+    literal = json.dumps(value, ensure_ascii=False) if isinstance(value, str | list | dict) else repr(value)
+    literal = "math.inf" if value == math.inf else literal
     if name in _PHRASES:
         return Message(*_PHRASES[name], options)
     if name in _CALLS:
@@ -66,6 +68,8 @@ def option(name: str, value: Any = None) -> Message:
         return Message(f"{name}=", flag, options)
     if isinstance(value, bool):
         flags = flag if value else _NEGATED[name]
+    elif isinstance(value, dict):
+        flags = " ".join(f"{flag} {shlex.quote(f'{key}={one}')}" for key, one in value.items())
     elif isinstance(value, list):
         flags = " ".join(f"{flag} {shlex.quote(str(one))}" for one in value)
     else:

@@ -21,6 +21,7 @@ from trawlkit.engines.registry import engine_for, engine_of
 from trawlkit.errors import ConvergenceWarning, ModelError, warn
 from trawlkit.estimation.estimate import Settings
 from trawlkit.estimation.methods import MAX_ITER, TOLERANCE, default_method, estimate, settings_for
+from trawlkit.estimation.time_limit import limited
 from trawlkit.filtering.filter import Filter, Smoother
 from trawlkit.forecasting.forecast import Forecast, forecast
 from trawlkit.process import Process, StationaryProcess
@@ -31,13 +32,20 @@ from trawlkit.simulation.windows import simulate
 
 
 def fit_dataset(
-    model: Process, data: Dataset, settings: Settings, cov_type: str | None, n_jobs: int | None, progress: bool | None
+    model: Process,
+    data: Dataset,
+    settings: Settings,
+    cov_type: str | None,
+    n_jobs: int | None,
+    progress: bool | None,
+    time_limit: float | None,
 ) -> TrawlResults:
     """Estimate, with every warning that a user should see."""
     if cov_type not in (None, "robust"):
         raise ModelError(f'cov_type must be "robust", or None for the method\'s own, not {cov_type!r}.')
     warn_of_misfit(data, model.reverts_to_mean)
-    results = TrawlResults.of(estimate(model, data, settings, n_jobs, progress))
+    with limited(model, data, time_limit):
+        results = TrawlResults.of(estimate(model, data, settings, n_jobs, progress))
     results.warn()
     return results.robust() if cov_type else results
 
@@ -60,6 +68,7 @@ class Model(Process):
         max_iter: int = MAX_ITER,
         rng: Seed = None,
         precision: float | None = None,
+        time_limit: float | None = None,
         kind: Kind | None = None,
         time_unit: str | None = None,
         n_jobs: int | None = 1,
@@ -95,6 +104,9 @@ class Model(Process):
             The source of randomness of "mcem". By default it is derived from the data, so that a call repeats.
         precision : float, optional
             For "mcem", the Monte Carlo standard error of the log-likelihood to aim for.
+        time_limit : float, optional
+            Raise `LimitError` after so many seconds. By default there is a limit, of a few seconds, only for an event
+            path whose jumps of each size wander instead of cancelling, which no basis explains. ``math.inf`` lifts it.
         kind : {"events", "sampled"}, optional
             What the rows are. By default, a series whose steps are mostly one length is sampled.
         time_unit : str, optional
@@ -121,7 +133,7 @@ class Model(Process):
         settings = settings_for(
             method or default_method(self, dataset, initial, lags), fixed, initial, lags, tol, max_iter, rng, precision
         )
-        return fit_dataset(self, dataset, settings, cov_type, n_jobs, progress)
+        return fit_dataset(self, dataset, settings, cov_type, n_jobs, progress, time_limit)
 
     def loglike(
         self,
@@ -340,6 +352,7 @@ class EMEstimator:
         initial: str = "stationary",
         lags: int | None = None,
         cov_type: str | None = None,
+        time_limit: float | None = None,
         kind: Kind | None = None,
         time_unit: str | None = None,
         n_jobs: int | None = 1,
@@ -350,4 +363,4 @@ class EMEstimator:
             settings_for("em", fixed, initial, lags, self.tol, self.max_iter), accelerate=self.accelerate
         )
         dataset = as_dataset(data, kind, time_unit, self.model.time_scale)
-        return fit_dataset(self.model, dataset, settings, cov_type, n_jobs, progress)
+        return fit_dataset(self.model, dataset, settings, cov_type, n_jobs, progress, time_limit)

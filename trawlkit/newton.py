@@ -8,6 +8,7 @@ from typing import Any
 import attrs
 import numpy as np
 
+from trawlkit import deadline
 from trawlkit.arrays import Bools, Floats
 from trawlkit.errors import LimitError, ModelError
 from trawlkit.parameters import Space
@@ -44,6 +45,7 @@ class Surface:
 
     def attempt(self, function: Callable[[Any], Any], position: Floats) -> Any:
         """Apply `function` at a trial position; None if the model is not valid there."""
+        deadline.check()
         try:
             with np.errstate(all="ignore"):
                 return function(self.space.at(position))

@@ -125,6 +125,7 @@ class Request:
     fix: dict[str, float] | None = None
     seed: int | None = None
     precision: float | None = None
+    time_limit: float | None = None
     clock: str | None = None
     seasonal: tuple[str, ...] = ()
     trend: bool | None = None
@@ -159,7 +160,7 @@ class Request:
     @property
     def is_open(self) -> bool:
         """Whether nothing at all was asked for."""
-        return not any(attrs.astuple(self, recurse=False))
+        return not any(attrs.astuple(attrs.evolve(self, time_limit=None), recurse=False))
 
 
 def obtain(
@@ -183,6 +184,7 @@ def obtain(
             "fixed": request.fix,
             "rng": request.seed,
             "precision": request.precision,
+            "time_limit": request.time_limit,
             "cov_type": "robust" if robust else None,
         }
         return model.fit(data, request.method, **settings, n_jobs=jobs, progress=progress), remarks + reasons

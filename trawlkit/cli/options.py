@@ -144,6 +144,7 @@ fit_options = stack(
     model_options(),
     activity_options,
     click.option("--fix", multiple=True, metavar="NAME=VALUE", callback=assignments, help="Hold a parameter."),
+    click.option("--time-limit", type=float, metavar="SECONDS", help="Give up a fit after so long; inf for never."),
     click.option("--each", is_flag=True, help="Fit each series of --split by itself, not all with one model."),
     run_options,
     data_options,

@@ -102,6 +102,23 @@ def wanders(data: Dataset) -> bool:
     return squared_moves < 2 * 20 * variance
 
 
+def sizes_wander(data: Dataset) -> bool:
+    """Tell whether the jumps of each size, added up, stray far more than the level does.
+
+    Under any basis the pairs of sizes are independent, so the variances of their changes add up to the level's. They do
+    not when a rise of 3 is undone by falls of 1 and 2, as in a spread, a bouncing price or snapshots read as events.
+    """
+    if not data.is_events or data.nobs < 200 or len(magnitudes := np.unique(np.abs(data.jump_counts[0]))) < 2:
+        return False
+    apart = together = 0.0
+    parts = [np.diff(path.values[: 5 * _SAMPLE]) for path in data.parts[:20]]
+    for jumps in parts:
+        stretches = np.arange(len(jumps)) * 30 // sum(map(len, parts), 1)
+        changes = np.bincount(stretches * len(magnitudes) + np.searchsorted(magnitudes, np.abs(jumps)), jumps)
+        apart, together = apart + float(changes @ changes), together + float(np.sum(np.bincount(stretches, jumps) ** 2))
+    return bool(apart > 3 * together)
+
+
 def describe_reversals(data: Dataset) -> str | None:
     """Say how many moves undo an earlier move at the same timestamp, and where the first is."""
     at_once, later, first = 0, 0, ""

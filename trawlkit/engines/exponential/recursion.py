@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from trawlkit import deadline
 from trawlkit.arrays import Array, Floats, Ints
 from trawlkit.engines.exponential.count_laws import PairLaw
 from trawlkit.errors import LimitError
@@ -85,6 +86,7 @@ class Recursion(ABC):
         (cells, corner), start, record = self._open(), 0, None
         checkpoints = []
         while start < len(self.sides):
+            deadline.check()
             stop = cut if start < cut else len(self.sides)
             checkpoints.append((cells, corner, start, stop))
             cells, corner, record = self._record(cells, corner, start, stop)
@@ -95,6 +97,7 @@ class Recursion(ABC):
         """Yield the blocks' records from the last back to jump `cut`."""
         for checkpoint in reversed(forward.checkpoints):
             if checkpoint[2] >= cut:
+                deadline.check()
                 is_kept = forward.last_record is not None and checkpoint is forward.checkpoints[-1]
                 record = forward.last_record if is_kept else self._record(*checkpoint)[2]
                 yield slice(checkpoint[2], checkpoint[2] + len(record[0])), record

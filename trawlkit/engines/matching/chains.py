@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from trawlkit import deadline
 from trawlkit.arrays import Array, Floats, Ints
 from trawlkit.engines.matching import kernels
 from trawlkit.engines.matching.kernels import Index, Matching, Moves, Slopes, Weights
@@ -34,7 +35,9 @@ class Chain:
 
     def _calls(self, rows: int, sweeps: int) -> Iterator[slice]:
         length = _MOVES_PER_CALL // (sweeps * len(self.matching.partners) + 1000) + 1
-        return (slice(first, min(first + length, rows)) for first in range(0, rows, length))
+        for first in range(0, rows, length):
+            deadline.check()
+            yield slice(first, min(first + length, rows))
 
     def run(self, weights: Weights, moves: Moves, sweeps: int) -> Chain:
         """Move on by so many sweeps."""
