@@ -1,6 +1,5 @@
 """The joint law of two values of a trawl process."""
 
-import itertools
 import math
 from collections.abc import Iterator
 
@@ -40,15 +39,20 @@ class AreaLaws:
 
 def log_pair_probabilities(basis: LevyBasis, areas: SpanAreas, cells: Ints, earlier: Ints, later: Ints) -> Floats:
     """Return log P(earlier, later), for pairs in increasing `cells` of the areas."""
-    length = 1 + _TERMS_PER_CALL // (10 + int(max(np.abs(earlier).max(), np.abs(later).max())))
-    if len(areas.shared) <= length:
+    reaches = np.maximum(np.abs(earlier), np.abs(later))
+    if len(areas.shared) * (10 + int(reaches.max())) <= _TERMS_PER_CALL // 20 or len(areas.shared) == 1:
         return _log_pairs(basis, areas, cells, earlier, later)[0]
-    result, firsts = np.empty(len(cells)), range(0, len(areas.shared) + length, length)
-    for first, block in zip(
-        firsts, itertools.starmap(slice, itertools.pairwise(np.searchsorted(cells, firsts))), strict=False
-    ):
-        some = areas.take(slice(first, first + length))
-        result[block] = _log_pairs(basis, some, cells[block] - first, earlier[block], later[block])[0]
+    # Each cell's tables need reach only as far as its own values, which after an outbreak is seldom far.
+    by_cell = np.zeros(len(areas.shared), np.int64)
+    np.maximum.at(by_cell, cells, reaches)
+    result, classes = np.empty(len(cells)), np.log2(by_cell + 8).astype(np.int64)
+    for members in (np.flatnonzero(classes == number) for number in np.unique(classes[cells])):
+        length = 1 + _TERMS_PER_CALL // (10 + int(by_cell[members].max()))
+        for some in np.split(members, np.arange(length, len(members), length)):
+            pairs = np.flatnonzero(np.isin(cells, some, kind="table"))
+            if len(pairs):
+                renumbered = np.searchsorted(some, cells[pairs])
+                result[pairs] = _log_pairs(basis, areas.take(some), renumbered, earlier[pairs], later[pairs])[0]
     return result
 
 
