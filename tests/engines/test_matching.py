@@ -16,6 +16,7 @@ from tests.dense import dense_mixture
 from tests.support import Weibull, real, reference
 from trawlkit import (
     ConvergenceWarning,
+    Covariates,
     DataError,
     DataWarning,
     EventPath,
@@ -120,6 +121,24 @@ def test_sweeps_of_the_long_lived_keep_the_law_of_the_matchings():
         assert (lives > age).sum(axis=1).mean() == pytest.approx(
             np.average((ages > age).sum(axis=1), weights=chances), abs=0.04
         )
+
+
+def test_ties_gain_nothing_from_a_faster_clock():
+    path = EventPath.from_intervals([1, 2, 2.5, 4], [1, 3.5, 2.5, 4.2], window=(0, 5))
+
+    def loglike(speed):
+        clock = Covariates(pd.DataFrame({"one": [1.0, 1.0]}, [0.0, 5.0]), [np.log(speed)])
+        return TrawlModel(Poisson(1 / speed), WeibullTrawl(speed, 0.4), clock=clock).complete_loglike(path)
+
+    assert loglike(1000) == pytest.approx(loglike(1), abs=1e-9)
+
+
+def test_the_likelihood_of_ties_is_smooth_in_the_weights_of_a_clock():
+    starts = np.cumsum(np.random.default_rng(0).exponential(0.3, 30))
+    path = EventPath.from_intervals(starts, starts + np.tile([0, 0.7], 15), window=(0, 15))
+    clocks = [SelfExciting([0.1, 1, 10], [weight, 0.2, 0.1]) for weight in 0.3 + 1e-7 * np.arange(20)]
+    loglikes = [TrawlModel(Poisson(1), WeibullTrawl(1, 0.4), clock=clock).complete_loglike(path) for clock in clocks]
+    assert np.ptp(loglikes) < 1e-3
 
 
 def test_the_stated_errors_are_honest():

@@ -102,7 +102,8 @@ class Schedule:
             left = self._sums @ weights
             gained = left[:-1] - left[1:]
             np.add(gained, weights.sum(), out=gained, where=self._is_jump[:-1])
-            elapsed[:, 0] += np.maximum(gained, 0.0, out=gained)
+            # Tied jumps must stay tied: a lifetime as short as the rounding here would have a huge density.
+            np.add(elapsed[:, 0], np.maximum(gained, 0.0, out=gained), out=elapsed[:, 0], where=elapsed[:, 0] > 0)
         return elapsed
 
     def timing(self, clock: Activity | None, arrivals: Activity | None) -> Timing:

@@ -77,6 +77,11 @@ class Weigher:
         self.ends = np.array([part.sum() for part in spells])
         if process.clock is None:  # keep every digit of the gaps
             self.times = np.concatenate([path.times[1:] - path.times[0] for path in layout.data])
+        #: The shortest age that the data can tell from none. Under a clock it counts at the speed of the tied jumps,
+        #: since a fixed one would let the likelihood grow for ever with that speed.
+        self.resolution = layout.resolution
+        if process.clock is not None and (is_tied := np.concatenate([part[:-1] == 0 for part in spells])).any():
+            self.resolution *= math.exp(np.concatenate(log_speeds)[is_tied].mean())
         self._fleeting, total = 1 - process.permanent_share, process.basis.checked_total()
         #: The area of the events that are alive at each path's start.
         self.first_areas = self._fleeting * np.exp(self.log_areas(np.arange(len(spells)), 0 * self.ends))
@@ -146,9 +151,7 @@ class Weigher:
 
     def of_pairs(self, born: Ints, gone: Ints) -> Floats:
         """Return the weights of events that arrive and depart at these jumps."""
-        return self.born[born] + log_density(
-            self.process.trawl, self.times[gone] - self.times[born], self.layout.resolution
-        )
+        return self.born[born] + log_density(self.process.trawl, self.times[gone] - self.times[born], self.resolution)
 
     def shared(self, is_conditional: bool) -> Floats:
         """Return each path's term that all matchings share, less the log chance of its first value if that is given."""
@@ -223,7 +226,7 @@ class Grid:
 
     def weights(self, weigher: Weigher) -> Weights:
         """Return all the weights as arrays."""
-        jumps, trawl, resolution = np.arange(len(weigher.times)), weigher.process.trawl, weigher.layout.resolution
+        jumps, trawl, resolution = np.arange(len(weigher.times)), weigher.process.trawl, weigher.resolution
         return Weights(
             times=weigher.times,
             born=weigher.born,
