@@ -69,9 +69,9 @@ class MonteCarlo(FullLikelihood):
     def loglike(self, process: Process) -> Loglike:
         """Return the log-likelihood with its error."""
 
+    @abstractmethod
     def rough_loglike(self, process: Process) -> Loglike:
-        """Return a quick estimate of it, which is enough to choose among local maxima."""
-        return self.loglike(process)
+        """Return a quick estimate of it, which is enough to choose among local maxima or models."""
 
     @abstractmethod
     def sample(self, process: Process, space: Space, effort: int) -> Draws:

@@ -45,6 +45,8 @@ class Settings:
     #: For a Monte Carlo fit, the seed and the error of the log-likelihood to aim for. An infinite one skips it.
     seed: int | None = None
     precision: float | None = None
+    #: Whether a Monte Carlo fit stops as soon as it is near the maximum, which is enough to rank it among others.
+    is_rough: bool = False
 
 
 class Residuals(NamedTuple):
@@ -100,6 +102,9 @@ class Estimate:
     llf_error: float = 0.0
     #: The Monte Carlo standard errors of the positions.
     position_noise: Floats | None = None
+    #: Why this model was picked, if the user left that open, and the table of a search.
+    choices: tuple[str, ...] = attrs.field(default=(), converter=_names)
+    search: pd.DataFrame | None = None
 
     @property
     def data(self) -> Any:

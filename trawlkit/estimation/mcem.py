@@ -50,7 +50,7 @@ class _Reading(NamedTuple):
     is_rising: bool
 
 
-def _read(space: Space, position: Floats, draws: Draws, least_share: float) -> _Reading:
+def _complete_information(space: Space, position: Floats, draws: Draws) -> Floats:
     surface = Surface(space, draws.surrogate, 0.0)
     surface.axes = 2e-3 * np.eye(len(position))
     with np.errstate(invalid="ignore"):
@@ -59,6 +59,10 @@ def _read(space: Space, position: Floats, draws: Draws, least_share: float) -> _
         raise surface.obstacle or ModelError(
             f"The likelihood is not finite around {space.at(position)}. Try other starting values."
         )
+    return complete
+
+
+def _read(complete: Floats, draws: Draws, least_share: float) -> _Reading:
     strengths, directions = np.linalg.eigh(complete)
     whiten = directions / np.sqrt(np.abs(strengths) + _FLAT)
     # Along these axes the complete information is 1, and the observed information is the share of it that is left.
@@ -95,8 +99,8 @@ def search_by_mcem(problem: Problem) -> Outcome:
     engine, space = problem.engine, problem.space
     assert isinstance(engine, MonteCarlo)
     starts = [problem.start, *engine.rival_starts(problem.start, problem.settings.fixed)]
-    if len(starts) == 1 or not space.ranges:
-        return _iterate(problem, problem.start)
+    if len(starts) == 1 or not space.ranges or problem.settings.is_rough:
+        return _iterate(problem, problem.start, problem.settings.is_rough)
     reached: list[Process] = []
     for start in starts:
         found = _iterate(attrs.evolve(problem, history=[math.nan], notes=[]), start, is_rough=True).process
@@ -112,8 +116,11 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
     effort, least_share, tired, before, converged = _FIRST_EFFORT, 0.25, 0, None, not space.ranges
     information, noise, is_unmixed, has_passed = Information(np.zeros((0, 0))), np.zeros(0), False, False
     while problem.iterations_left and not converged and tired < 3:
-        position = space.position(process)
-        reading = _read(space, position, engine.sample(process, space, effort), least_share)
+        position, draws = space.position(process), engine.sample(process, space, effort)
+        # With many parameters this is the dearest part of a rough round, so it is then renewed only now and then.
+        if not is_rough or len(position) < 10 or len(problem.history) % 4 == 1:
+            complete = _complete_information(space, position, draws)
+        reading = _read(complete, draws, least_share)
         information, noise, is_unmixed, errors = (
             reading.information,
             reading.noise,
@@ -151,6 +158,8 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
         problem.record(math.nan)
         if is_rough and (np.abs(step).max() < 0.15 or is_near or len(problem.history) > 12):
             break
+    if is_rough:
+        return Outcome(process, math.nan, information, False, mc_error=noise)
     if information.undetermined.any() and any(
         name in process.trawl_names.values() for name in np.array(list(space.ranges))[information.undetermined]
     ):

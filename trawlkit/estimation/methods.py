@@ -184,7 +184,7 @@ def estimate(
         outcome = method.search(problem)
         if isinstance(engine, MonteCarlo) and settings.precision != math.inf:
             engine.precision, engine.tick = settings.precision, step
-            problem.history[-1] = llf = engine.loglike(outcome.process)
+            problem.history[-1] = llf = (engine.rough_loglike if settings.is_rough else engine.loglike)(outcome.process)
             problem.notes.extend(llf.cautions)
             outcome = attrs.evolve(
                 outcome, loglike=llf, converged=outcome.converged and not (llf.cautions and settings.precision)

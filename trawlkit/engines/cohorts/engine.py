@@ -80,13 +80,19 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
         return answers
 
     def loglike(self, process: Process) -> Loglike:
+        return self._filtered(process, _MOST_WORK[bool(self.precision)])
+
+    def rough_loglike(self, process: Process) -> Loglike:
+        return self._filtered(process, _MOST_WORK[0] / 10)
+
+    def _filtered(self, process: Process, most_work: float) -> Loglike:
         """Average the filters' log-likelihoods. Each is too low by half its variance, which is put back."""
         tracks, count = [Track(process, series) for series in self.data], 200
         steps, target = (
             sum(len(track.values) for track in tracks),
             self.precision or 0.1 + 0.025 * math.sqrt(self.data.nobs),
         )
-        most = int(np.clip(_MOST_WORK[bool(self.precision)] / steps / _FILTERS, count, 1e6))
+        most = int(np.clip(most_work / steps / _FILTERS, count, 1e6))
         while True:
             runs = [self._run(functools.partial(_filter, track, count), _FILTERS) for track in tracks]
             if not np.isfinite(gains := np.hstack([[gains for gains, _ in run] for run in runs])).all():

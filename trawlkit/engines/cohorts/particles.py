@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from trawlkit import deadline
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.cohorts import CohortGrid, on_whole_steps
 from trawlkit.activity.feedback import feedback_of
@@ -105,6 +106,7 @@ class Particles:
     def run_to(self, stop: int) -> Particles:
         """Take in the steps before `stop`."""
         while self.step < stop:
+            deadline.check()
             if self.step >= self._laws.first + len(self._laws.rows):
                 self._laws = self.track.laws(self.step)
             last = min(

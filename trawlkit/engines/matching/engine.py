@@ -187,13 +187,17 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
             ),
         )
 
+    @property
+    def _usual_precision(self) -> float:
+        return 0.1 + 0.02 * math.sqrt(self.data.nobs)
+
     def loglike(self, process: Process) -> Loglike:
-        target = self.precision or 0.1 + 0.02 * math.sqrt(self.data.nobs)
+        target = self.precision or self._usual_precision
         found = self._anneal(process, target, ANNEALING_MOVES[bool(self.precision)])
         return Loglike(found, found.error, self.shortfall(found.error, target))
 
     def rough_loglike(self, process: Process) -> Loglike:
-        return self._anneal(process, 1 + 0.1 * math.sqrt(self.data.nobs), 3e7)
+        return self._anneal(process, self._usual_precision, 3e7)
 
     def _anneal(self, process: Process, target: float, most_moves: float) -> Loglike:
         weigher, exact = Weigher(self.layout, process), self._exact(process)
