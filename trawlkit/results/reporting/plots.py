@@ -23,6 +23,8 @@ from trawlkit.results.reporting.drawing import BLUE, GREY, ORANGE, Timeline, axe
 
 Window = tuple[Any, Any] | None
 _MOST_PANELS = 4
+# A true line is broad, so that it shows where an estimate lies exactly on it.
+_BENEATH: dict[str, Any] = {"lw": 2.8, "alpha": 0.6}
 
 
 def _hidden(fit: Estimate, series: Observed, smoothed: bool) -> Any:
@@ -85,7 +87,7 @@ def plot_counts(
         lower, upper = integer_band(centre, spread, alpha)
         timeline.band(ax, np.maximum(lower, 0), upper, BLUE, f"{100 * (1 - alpha):g}% band")
         if truth is not None:
-            timeline.line(ax, truth.reindex(columns=[size], fill_value=0)[size], ORANGE, "true")
+            timeline.line(ax, truth.reindex(columns=[size], fill_value=0)[size], ORANGE, "true", **_BENEATH)
         timeline.line(ax, centre, BLUE, "smoothed" if smoothed else "filtered")
         drawing.whole_ticks(ax.yaxis)
         timeline.finish(ax, f"Events of size {size:+d}", "count")
@@ -110,8 +112,8 @@ def plot_efficient_price(
     timeline.band(ax, table["lower"], table["upper"], BLUE, f"{100 * (1 - alpha):g}% band")
     timeline.line(ax, table["price"], GREY, "price", lw=0.7)
     if data.truth is not None:
-        timeline.line(ax, data.efficient_price, ORANGE, "true")
-    timeline.line(ax, table["mean"], BLUE, "efficient", lw=1.4)
+        timeline.line(ax, data.efficient_price, ORANGE, "true", **_BENEATH)
+    timeline.line(ax, table["mean"], BLUE, "efficient", lw=1.1)
     ax.ticklabel_format(axis="y", useOffset=False)
     return timeline.finish(ax, f"{'Smoothed' if smoothed else 'Filtered'} efficient price", "price")
 
@@ -142,9 +144,14 @@ def plot_diagnostics(fit: Estimate, axes: Any = None) -> Any:
 
     lags = min(20, len(resid) - 2)
     axes[2].bar(np.arange(1, lags + 1), diagnostics.autocorrelations(uniforms, lags), color=BLUE, alpha=0.7)
-    axes[2].axhspan(*(sign * 1.96 / math.sqrt(len(resid)) for sign in (-1, 1)), color=ORANGE, alpha=0.2, lw=0)
+    if fit.residuals.are_independent:
+        axes[2].axhspan(*(sign * 1.96 / math.sqrt(len(resid)) for sign in (-1, 1)), color=ORANGE, alpha=0.2, lw=0)
     drawing.whole_ticks(axes[2].xaxis)
-    finish(axes[2], "Residual autocorrelation", "lag")
+    finish(
+        axes[2],
+        "Residual autocorrelation",
+        "lag" + " (not zero even under the model)" * (not fit.residuals.are_independent),
+    )
 
     if "autocorrelation" in fit.model.features:
         versus(axes[3], diagnostics.acf_table(fit), bars=False)
