@@ -17,3 +17,16 @@ def startup():
     yield under(
         "`trawlkit --help`", min(python("from trawlkit.cli import main; main(['--help'])")[0] for _ in range(3)), 0.3
     )
+
+
+@benchmark
+def first_fits():
+    models = {
+        "several sizes": "TrawlModel(FiniteBasis({1: 1, -1: 1, 2: 0.5, -2: 0.5}), ExpTrawl(1))",
+        "a price": "FleetingPriceModel(Skellam(1, 1), ExpTrawl(1), 0.4)",
+    }
+    for name, model in models.items():
+        code = f"from trawlkit import *; model = {model}; model.fit(model.simulate(1000, rng=0)).summary()"
+        with tempfile.TemporaryDirectory() as cache:
+            seconds = python(code, env=os.environ | {"NUMBA_CACHE_DIR": cache})[0]
+        yield under(f"First fit and summary with {name}, with nothing compiled", seconds, 15)
