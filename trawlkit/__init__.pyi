@@ -44,6 +44,7 @@ from .results.diagnostics import estimate_trawl as estimate_trawl
 from .results.inference import HypothesisTest as HypothesisTest, Profile as Profile
 from .results.results import TrawlResults as TrawlResults
 from .results.summary import Summary as Summary
+from .selection.search import select_model as select_model
 from .trawls.base import Trawl as Trawl
 from .trawls.families import (
     ExpTrawl as ExpTrawl,

@@ -18,6 +18,14 @@ _CALLS = {"sample": ("path.sample({})", "dt", "STEP"), "robust": ("results.robus
 _PHRASES = {
     "bootstrap": ("results.bootstrap()", "the library's results.bootstrap()"),
     "prices": ("FleetingPriceModel", "--model fleeting"),
+    "counts": ("TrawlModel", "--model trawl"),
+    "bursts": ("clock=SelfExciting()", "--clock self-exciting"),
+    "feedback": ("arrivals=Feedback()", "--feedback"),
+    "gamma": ("GammaTrawl()", "--trawl gamma"),
+    "mixture": ("HyperExpTrawl(3)", "--trawl hyper-exp-3"),
+    "negative_binomial": ("NegativeBinomial()", "--basis negative-binomial"),
+    "two_sided": ("TwoSided(Geometric(), Geometric())", "--basis two-sided"),
+    "search": ("select_model(data)", "--search"),
     "skellam": ("Skellam()", "--basis skellam"),
     "finite": ("FiniteBasis()", "--basis finite"),
 }

@@ -11,6 +11,7 @@ import numpy as np
 
 from trawlkit.activity.base import Activity
 from trawlkit.activity.covariates import Covariates
+from trawlkit.activity.curves import Seasonal
 from trawlkit.activity.excitation import excitation_of
 from trawlkit.activity.feedback import feedback_of
 from trawlkit.arrays import like
@@ -92,6 +93,16 @@ class Process(Parametric, ABC):
     def plain(self) -> Self:
         """The same model with constant rates."""
         return attrs.evolve(self, clock=None, arrivals=None) if self.activities else self
+
+    @property
+    def seasons(self) -> list[Seasonal]:
+        """The seasonal factors of its activities."""
+        return [
+            factor
+            for activity in self.activities.values()
+            for factor in activity.factors
+            if isinstance(factor, Seasonal)
+        ]
 
     def with_activities(self, change: Callable[[Activity], Activity]) -> Self:
         """Return a copy in which each activity has been passed through a function."""

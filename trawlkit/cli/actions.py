@@ -1,5 +1,6 @@
 """What the commands do."""
 
+import math
 import re
 from typing import Any
 
@@ -8,15 +9,16 @@ import click
 import pandas as pd
 
 from trawlkit.bases.finite import FiniteBasis
-from trawlkit.cli import choice
 from trawlkit.cli.fitting import Fits, Request, obtain, prepare, read_future, read_parts
 from trawlkit.cli.messages import in_flags
 from trawlkit.cli.output import by_series, check_outputs, print_json, write_csv
+from trawlkit.cli.parts import BASES, PROCESSES, TRAWLS
 from trawlkit.data.events import EventPath
 from trawlkit.errors import ModelError
 from trawlkit.results.comparison import compare as rank
 from trawlkit.results.results import TrawlResults
 from trawlkit.results.summary import as_spreadsheet_text
+from trawlkit.selection.quick import rivals
 
 _AHEAD = (1, 2, 5, 10)
 
@@ -50,6 +52,19 @@ def _one_row_each(fits: dict[Any, TrawlResults]) -> pd.DataFrame:
     return pd.DataFrame(rows, pd.Index(list(fits), name="series"))
 
 
+def _search_lines(results: TrawlResults) -> list[str]:
+    """List what a search tried, best first."""
+    if results.search is None:
+        return []
+    table = results.search.assign(is_other=results.search["outcome"] != "chosen").sort_values(["is_other", "delta"])
+    digits, lines = 1 if "bic" in table else 4, []
+    for name, row in table.iterrows():
+        gap = f"{row['delta']:+,.{digits}f}" if math.isfinite(row["delta"]) else ""
+        method = ", final fit" * (row["step"] == "final fit")
+        lines.append(f"{gap:>12}  {in_flags(name)}{method}: {in_flags(row['outcome'])}")
+    return [f"{'BIC' if 'bic' in table else 'log score':>12}  model", *lines, ""]
+
+
 def _finish(fits: Fits) -> None:
     if fits.failures:
         raise click.ClickException(f"{fits.failures:,} series could not be fitted, and are left out.")
@@ -79,13 +94,14 @@ def fit(file: str, as_json: bool, report: str | None, save: str | None, output: 
     if save:
         results.save(save)
     if as_json:
-        print_json(_as_json(results) | {"reasons": fits.remarks})
+        tried = {} if results.search is None else {"search": results.search.reset_index().to_dict("records")}
+        print_json(_as_json(results) | {"reasons": fits.remarks} | tried)
     else:
         summary = results.summary()
         summary.notes[:] = map(in_flags, summary.notes)
-        click.echo("\n".join([*fits.remarks, "", summary.as_text()]))
+        click.echo("\n".join([*fits.remarks, "", *_search_lines(results), summary.as_text()]))
     if report:
-        results.report(report)
+        results.report(report, in_flags=True)
 
 
 def compare(
@@ -95,8 +111,13 @@ def compare(
     request = Request.take(options)
     parts, frames = read_parts(file, request.covariate, **options)
     data, remarks = prepare(parts, sample, request.is_open and not options["kind"])
-    rivals = choice.rivals(data, request.model, request.basis, request.trawl)
-    models = [attrs.evolve(model, **request.activities(frames)) for model in rivals]
+    chosen = rivals(
+        data,
+        PROCESSES.get(request.model),
+        [BASES[name] for name in request.basis],
+        [TRAWLS[name] for name in request.trawl],
+    )
+    models = [attrs.evolve(model, **request.activities(frames)) for model in chosen]
     table = rank(
         models,
         data,
@@ -188,13 +209,13 @@ def simulate(
     check_outputs(None, output)
     if counts and dt is not None:
         raise click.UsageError("--counts is for event paths. Leave out --dt.")
-    basis = names["basis"] or "skellam"
-    if basis == "finite":
+    basis = BASES[names["basis"] or "skellam"]
+    if not basis.has_sizes:
         sizes = [int(found[1]) for name in param if (found := re.fullmatch(r"nu\[([-+]?\d+)\]", name))]
         if not sizes:
             raise click.UsageError("Give each size's rate, as in --param 'nu[2]=0.1'.")
         basis = FiniteBasis(sizes=sizes)
-    model: Any = choice.build(names["model"], basis, names["trawl"] or "exp").with_params(param)
+    model: Any = PROCESSES[names["model"] or "trawl"](basis, TRAWLS[names["trawl"] or "exp"]).with_params(param)
     if unset := [name for name, value in model.params.items() if value is None]:
         raise ModelError(f"{model.name} needs {', '.join(unset)}. Give each as in --param {unset[0]}=0.5.")
     path = model.simulate(duration, seed)

@@ -38,11 +38,13 @@ def main() -> None:
 def fit(**arguments: Any) -> None:
     """Fit a model and print its summary.
 
-    With no options it picks the columns and a model that suit the data, and says why.
+    With no options it picks the columns and a model that suit the data, and says why. With --search it fits
+    many models, and keeps the best.
 
     \b
     Examples:
       trawlkit fit orders.csv --report orders.html
+      trawlkit fit calls.csv --search
       trawlkit fit trades.csv.gz --tick 0.25 --ties last
       trawlkit fit spread.xlsx --basis negative-binomial --trawl gamma --time-unit minutes
       trawlkit fit cases.csv --split region --each

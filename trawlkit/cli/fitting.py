@@ -20,9 +20,9 @@ from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.curves import Seasonal, Trend
 from trawlkit.activity.excitation import SelfExciting
 from trawlkit.activity.feedback import Feedback
-from trawlkit.cli import choice
 from trawlkit.cli.messages import in_flags
 from trawlkit.cli.options import number_or_text
+from trawlkit.cli.parts import BASES, PROCESSES, TRAWLS
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.reading.read import read_covariates, read_series
@@ -32,6 +32,8 @@ from trawlkit.messages import message_of
 from trawlkit.process import Process
 from trawlkit.results.results import TrawlResults
 from trawlkit.results.storage.archive import DOCUMENT
+from trawlkit.selection.quick import choose, explicable
+from trawlkit.selection.search import select_model
 
 
 class Fits(NamedTuple):
@@ -80,18 +82,8 @@ def prepare(parts: list[Any], sample: str | None, may_resample: bool) -> tuple[D
             *remarks,
             f"Sampled it every {data.clock.say(sampled.dt)}, which gives {sampled.nobs:,} values.",
         ]
-    if not may_resample or (step := choice.chooser_for(data).step()) is None:
-        return data, remarks
-    sampled = data.sample(step)
-    seen = sum(len({*path.rows_at(series.times).tolist()}) for path, series in zip(data, sampled, strict=True))
-    rows, every = sum(map(len, data)), data.clock.say(step)
-    warn(
-        f"The jumps of each size wander instead of cancelling, which no trawl model of jumps can explain. The fit uses "
-        f"snapshots every {every} instead, which leave out {rows - seen:,} of {rows:,} rows. --sample sets that step. "
-        "If the rows are snapshots already, --kind sampled fits all of them, at their own times.",
-        DataWarning,
-    )
-    return sampled, [*remarks, f"Chose to fit snapshots every {every}, because no trawl model can explain the jumps."]
+    data, reasons = explicable(data) if may_resample else (data, [])
+    return data, remarks + reasons
 
 
 def _is_saved(file: str) -> bool:
@@ -126,6 +118,8 @@ class Request:
     seed: int | None = None
     precision: float | None = None
     time_limit: float | None = None
+    search: bool | None = None
+    budget: float | None = None
     clock: str | None = None
     seasonal: tuple[str, ...] = ()
     trend: bool | None = None
@@ -152,6 +146,25 @@ class Request:
             "arrivals": functools.reduce(operator.mul, factors) if factors else None,
         }
 
+    def fit(self, data: Dataset, frames: list[pd.DataFrame], jobs: int, progress: bool | None) -> TrawlResults:
+        """Fit the model, with the quick choice or a search for the parts that were left open."""
+        parts: dict[str, Any] = {"basis": BASES.get(self.basis), "trawl": TRAWLS.get(self.trawl)}
+        running: dict[str, Any] = {"rng": self.seed, "n_jobs": jobs, "progress": progress}
+        if self.search:
+            if used := [name for name in ("method", "lags", "fix", "precision", "time_limit") if getattr(self, name)]:
+                raise click.UsageError(f"--search chooses how to fit, so --{used[0].replace('_', '-')} does not apply.")
+            running |= {} if self.budget is None else {"budget": self.budget}
+            return select_model(
+                data, model=PROCESSES.get(self.model), kind=data.kind, **parts, **self.activities(frames), **running
+            )
+        if self.budget is not None:
+            raise click.UsageError("--budget is the time for --search. Give that too, or --time-limit for one fit.")
+        model, reasons = choose(data, PROCESSES.get(self.model), **parts)
+        running |= {"lags": self.lags, "fixed": self.fix, "precision": self.precision, "time_limit": self.time_limit}
+        return attrs.evolve(
+            attrs.evolve(model, **self.activities(frames)).fit(data, self.method, **running), choices=reasons
+        )
+
     @classmethod
     def take(cls, options: dict[str, Any]) -> Request:
         """Remove the request from a command's options."""
@@ -160,7 +173,12 @@ class Request:
     @property
     def is_open(self) -> bool:
         """Whether nothing at all was asked for."""
-        return not any(attrs.astuple(attrs.evolve(self, time_limit=None), recurse=False))
+        return not any(
+            attrs.astuple(
+                attrs.evolve(self, time_limit=None, search=None, budget=None, seed=None if self.search else self.seed),
+                recurse=False,
+            )
+        )
 
 
 def obtain(
@@ -177,17 +195,9 @@ def obtain(
 
     def fit(which: slice) -> tuple[TrawlResults, list[str]]:
         data, remarks = prepare(parts[which], sample, request.is_open and not options["kind"])
-        model, reasons = choice.choose(data, request.model, request.basis, request.trawl)
-        model = attrs.evolve(model, **request.activities(frames[which]))
-        settings: dict[str, Any] = {
-            "lags": request.lags,
-            "fixed": request.fix,
-            "rng": request.seed,
-            "precision": request.precision,
-            "time_limit": request.time_limit,
-            "cov_type": "robust" if robust else None,
-        }
-        return model.fit(data, request.method, **settings, n_jobs=jobs, progress=progress), remarks + reasons
+        results = request.fit(data, frames[which], jobs, progress)
+        results = attrs.evolve(results.robust() if robust else results, choices=(*remarks[1:], *results.choices))
+        return results, [remarks[0], *map(in_flags, results.choices)]
 
     if not each:
         results, remarks = fit(slice(None))

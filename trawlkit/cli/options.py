@@ -143,6 +143,8 @@ activity_options = stack(
 fit_options = stack(
     model_options(),
     activity_options,
+    click.option("--search", is_flag=True, default=None, help="Try the models that suit the data, and keep the best."),
+    click.option("--budget", type=float, metavar="SECONDS", help="The time that --search may take.  [120]"),
     click.option("--fix", multiple=True, metavar="NAME=VALUE", callback=assignments, help="Hold a parameter."),
     click.option("--time-limit", type=float, metavar="SECONDS", help="Give up a fit after so long; inf for never."),
     click.option("--each", is_flag=True, help="Fit each series of --split by itself, not all with one model."),

@@ -35,6 +35,8 @@ def print_json(content: Any) -> None:
     def finite(value: Any) -> Any:
         if isinstance(value, dict):
             return {name: finite(item) for name, item in value.items()}
+        if isinstance(value, list):
+            return [finite(item) for item in value]
         return None if isinstance(value, float) and not math.isfinite(value) else value
 
     click.echo(json.dumps(finite(content), indent=2, allow_nan=False))

@@ -99,7 +99,22 @@ def wanders(data: Dataset) -> bool:
                 variance += float(levels.var())
     # Half this ratio counts the lifetimes that the data span. For a random walk it is a Dickey-Fuller
     # statistic, which stays under 20 in 99 cases of 100.
-    return squared_moves < 2 * 20 * variance
+    return squared_moves < 2 * 20 * variance and not _turns_over(data)
+
+
+def _turns_over(data: Dataset) -> bool:
+    """Tell whether paths behave like a queue that is seen for a few lifetimes, which a short window makes wander too.
+
+    If all events are positive, the jumps tell how often they were all replaced, and the mean fixes the variance. A
+    price has no reason to agree with that, and its moves tend to reverse at once.
+    """
+    if not data.is_events or data.parts[0].tick or data.marginal[0][0] < 0 or not data.moments()[0]:
+        return False
+    (mean, variance), (sizes, counts) = data.moments(), data.jump_counts
+    volume, signs = float(counts @ np.abs(sizes)), np.sign(np.diff(max(data, key=len).values[:_SAMPLE]))
+    lifetimes, expected = volume / (2 * mean), mean * float(counts @ sizes**2.0) / volume
+    reverses = signs[1:] @ signs[:-1] < -3 * np.sqrt(len(signs)) - len(signs) * volume / counts.sum() / mean
+    return bool(lifetimes > 3 and variance < (1 + 3 / np.sqrt(lifetimes)) * expected and not reverses)
 
 
 def sizes_wander(data: Dataset) -> bool:

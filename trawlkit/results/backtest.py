@@ -11,8 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from trawlkit.activity.base import functions_of_time
-from trawlkit.activity.curves import Seasonal
 from trawlkit.arrays import Floats, Ints, Seed, check_alpha, check_count
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.sampled import SampledSeries
@@ -128,9 +126,7 @@ class Options(NamedTuple):
 
 def _season(process: Process, series: SampledSeries) -> int | None:
     """Return the steps in the model's longest period, or else in the day, the week or the year that suits them."""
-    periods = [
-        factor.length(series.clock) for factor in functions_of_time(process.arrivals) if isinstance(factor, Seasonal)
-    ]
+    periods = [factor.length(series.clock) for factor in process.seasons]
     if isinstance(series.clock.origin, pd.Timestamp) and not periods:
         periods = [UNIT_SECONDS[unit] / series.clock.seconds for unit in ("days", "weeks", "years")]
         periods = [period for period in periods if period > 1.5 * series.dt][:1]

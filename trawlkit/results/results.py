@@ -50,6 +50,10 @@ class TrawlResults(Estimate):
         Whether the search confirmed that it had reached the highest likelihood near by.
     boundary : tuple of str
         The parameters that ran to an end of their range, or that the data do not determine.
+    choices : tuple of str
+        Why this model was picked, after `select_model` or the command line.
+    search : DataFrame or None
+        After `select_model`, the models that were tried, and why each lost.
     """
 
     @classmethod

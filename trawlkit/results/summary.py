@@ -85,6 +85,13 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return [[_plain(table.index.name or ""), *map(_plain, table.columns)], *body]
 
 
+def table_as_html(table: pd.DataFrame) -> str:
+    """Return a table as a fragment of HTML."""
+    head, *body = ([_html(cell) for cell in row] for row in _cells(table))
+    rows = "".join(f"<tr><th>{row[0]}</th><td>{'</td><td>'.join(row[1:])}</td></tr>" for row in body)
+    return f"<table><thead><tr><th>{'</th><th>'.join(head)}</th></tr></thead><tbody>{rows}</tbody></table>"
+
+
 @attrs.frozen(eq=False, repr=False)
 class Summary:
     """A fit's facts, tables and notes. It prints as text, and shows as HTML in notebooks.
@@ -142,12 +149,7 @@ class Summary:
         """Return the summary as a fragment of HTML."""
         facts = "".join(f"<tr><th>{_html(name)}</th><td>{_html(value)}</td></tr>" for name, value in self.facts.items())
         parts = [f"<h3>{_html(self.title)}</h3>", f'<table class="facts">{facts}</table>']
-        for table in self.tables:
-            head, *body = ([_html(cell) for cell in row] for row in _cells(table))
-            rows = "".join(f"<tr><th>{row[0]}</th><td>{'</td><td>'.join(row[1:])}</td></tr>" for row in body)
-            parts.append(
-                f"<table><thead><tr><th>{'</th><th>'.join(head)}</th></tr></thead><tbody>{rows}</tbody></table>"
-            )
+        parts += map(table_as_html, self.tables)
         parts += [f'<p class="note">{_html(note)}</p>' for note in self.notes]
         return "\n".join(['<div class="trawlkit-summary">', *parts, "</div>"])
 

@@ -12,6 +12,7 @@ from trawlkit.errors import DataError, LimitError
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.messages import message_of, remedy
 from trawlkit.results.diagnostics import residual_tests
+from trawlkit.results.patterns import missed_patterns
 from trawlkit.results.summary import Summary
 
 
@@ -117,6 +118,12 @@ def summarise(fit: Estimate, alpha: float = 0.05, title: str | None = None) -> S
             notes.append(
                 "The residual tests reject the model at the 1% level: it is a poor fit to these data." + advice
             )
+            notes += missed_patterns(fit)
+            notes += [remedy("{search} tries the alternatives, and ranks them.")] * (fit.search is None)
+    if fit.search is not None:
+        notes.append(
+            f"This model was chosen among {len(fit.search)} for these data. The errors and tests do not allow for that."
+        )
     if (source := fit.dataset.source) and source.remarks:
         notes.append(f"On reading: {' '.join(source.remarks)}")
     return Summary(fit.model.name if title is None else title, _facts(fit, derived), tables, notes)

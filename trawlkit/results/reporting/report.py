@@ -11,9 +11,11 @@ from trawlkit.engines.monte_carlo import MonteCarlo
 from trawlkit.engines.registry import engines_for
 from trawlkit.errors import DataError, LimitError
 from trawlkit.estimation.estimate import Estimate
+from trawlkit.messages import message_of
 from trawlkit.results.reporting import plots
 from trawlkit.results.reporting.describe import summarise
 from trawlkit.results.storage.atomic import FilePath, replacing
+from trawlkit.results.summary import table_as_html
 from trawlkit.version import __version__
 
 _STYLE = """
@@ -24,7 +26,8 @@ table { border-collapse: collapse; margin: 1.2rem 0; width: 100%; font-variant-n
 th, td { padding: 0.2rem 0.6rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
 th { font-weight: normal } th:first-child { text-align: left; width: 34% }
 thead th { font-weight: 600; border-bottom: 2px solid #999 }
-.facts td { text-align: left }
+.facts td, .search td:last-child, .search th:last-child { text-align: left }
+.search { font-size: 13px }
 .note { background: #fff5e6; border-left: 4px solid #d9730d; padding: 0.5rem 0.8rem }
 img { max-width: 100% } footer { color: #666; margin-top: 2rem }
 """
@@ -52,19 +55,38 @@ def _pictures(fit: Estimate) -> Iterator[tuple[str, tuple[int, int], Callable[[A
     yield "Forecast", (1, 1), lambda ax: plots.plot_forecast(fit, ax=ax)
 
 
-def write_report(fit: Estimate, file: FilePath, title: str | None = None) -> None:
-    """Write the summary and the plots to `file`, as one self-contained HTML page with a `title`."""
+def write_report(fit: Estimate, file: FilePath, title: str | None = None, *, in_flags: bool = False) -> None:
+    """Write the summary, how the data were read and the model chosen, and the plots, as one self-contained HTML page.
+
+    Parameters
+    ----------
+    file : path
+    title : str, optional
+        The default is the name of the model.
+    in_flags : bool
+        Whether to word advice for the command line.
+    """
     from matplotlib.figure import Figure
 
+    def worded(problem: BaseException | str) -> str:
+        return message_of(problem).in_flags if in_flags else message_of(problem)
+
     summary = summarise(fit, title=title)
-    body = [summary.as_html()]
+    summary.notes[:] = map(worded, summary.notes)
+    body = [summary.as_html(), "<h2>Source and choices</h2>"]
+    body += [f"<p>{html.escape(worded(text))}</p>" for text in (fit.dataset.describe(), *fit.choices)]
+    if fit.search is not None:
+        table = fit.search.drop(columns=["method"]).round(
+            {"bic": 1, "seconds": 1, "delta": 1 if "bic" in fit.search else 4}
+        )
+        body += ["<h2>Models tried</h2>", f'<div class="search">{table_as_html(table)}</div>']
     for heading, (rows, columns), draw in _pictures(fit):
         body.append(f"<h2>{heading}</h2>")
         figure, image = Figure((11, 0.8 + 2.7 * rows), layout="constrained"), io.BytesIO()
         try:
             draw(figure.subplots(rows, columns, sharex=columns == 1))
         except (DataError, LimitError) as error:
-            body.append(f'<p class="note">{html.escape(str(error))}</p>')
+            body.append(f'<p class="note">{html.escape(worded(error))}</p>')
             continue
         figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
         body.append(f'<img alt="{heading}" src="data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}">')

@@ -11,6 +11,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from trawlkit.arrays import Array
 from trawlkit.data.dataset import Dataset
@@ -26,7 +27,7 @@ from trawlkit.version import __version__
 
 FORMAT, VERSION = "trawlkit-results", 2
 DOCUMENT = "results.json"
-_PLAIN_FIELDS = ("likelihood", "is_maximum", "llf", "llf_error", "converged", "boundary", "notes")
+_PLAIN_FIELDS = ("likelihood", "is_maximum", "llf", "llf_error", "converged", "boundary", "notes", "choices")
 
 
 class _RefusalError(DataError):
@@ -56,6 +57,7 @@ def save(fit: Estimate, file: FilePath) -> None:
         "score_variance": None if fit.score_variance is None else put(fit.score_variance),
         "position_noise": None if fit.position_noise is None else put(fit.position_noise),
         "robust_covariance": robust and attrs.asdict(robust, recurse=False) | {"matrix": put(robust.matrix)},
+        "search": None if fit.search is None else fit.search.to_dict("split"),
         "data": [codec.encode_series(part, put) for part in fit.dataset],
         "data_is_list": fit.dataset.is_list,
     }
@@ -120,7 +122,7 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
     if document["version"] == 1:
         document |= {"robust_covariance": None, "llf_error": 0.0, "position_noise": None}
         document["data"] = [{"source_rows": None, "source": None, "label": None} | part for part in document["data"]]
-    return document
+    return {"choices": (), "search": None} | document
 
 
 def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath) -> dict[str, Any]:
@@ -156,5 +158,6 @@ def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath)
         "position_noise": document["position_noise"] and get(document["position_noise"]).reshape(free),
         "robust_covariance": robust
         and RobustCovariance(**robust | {"matrix": get(robust["matrix"]).reshape(free, free)}),
+        "search": document["search"] and pd.DataFrame(**document["search"]).rename_axis("model"),
         "dataset": data,
     }

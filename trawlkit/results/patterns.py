@@ -1,0 +1,66 @@
+"""Naming what a rejected model has missed, with the option that allows for it."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from trawlkit.activity.excitation import excitation_of
+from trawlkit.activity.feedback import feedback_of
+from trawlkit.data.patterns import decays_slowly, find_periods
+from trawlkit.estimation.estimate import Estimate
+from trawlkit.messages import Message, option, remedy
+from trawlkit.results.diagnostics import autocorrelations
+
+_CYCLES = {"1D": "a daily cycle", "7D": "a weekly cycle", "1 year": "a yearly cycle"}
+
+
+def missed_patterns(fit: Estimate) -> list[str]:
+    """Return a sentence for each pattern that the data show and the model lacks."""
+    return [*_bursts(fit), *_cycles(fit), *_slow_decay(fit), *_overdispersion(fit)]
+
+
+def _is_correlated(values: np.ndarray) -> bool:
+    """Tell whether the first ten autocorrelations are clearly positive."""
+    return len(values) > 50 and autocorrelations(values, 10).mean() > max(3 / math.sqrt(10 * len(values)), 0.01)
+
+
+def _bursts(fit: Estimate) -> Iterator[str]:
+    uniforms, model = fit.residuals.uniforms, fit.model
+    if fit.dataset.is_events:
+        is_bunched = np.mean(uniforms < 0.05) > 0.075 + 3 * math.sqrt(0.05 / len(uniforms))
+        if not excitation_of(model.clock) and (is_bunched or _is_correlated(uniforms)):
+            yield remedy("The jumps come in bursts: try {bursts}.")
+    elif model.basis.is_non_negative and not feedback_of(model.arrivals):
+        earlier = np.concatenate([series.values[series.pairs(1)[0]] for series in fit.dataset])
+        ranks = np.argsort(np.argsort(earlier, kind="stable"))
+        surprises, is_high = np.abs(uniforms - 0.5), ranks > 0.75 * len(ranks)
+        if surprises[is_high].mean() - surprises.mean() > max(3 * 0.144 / math.sqrt(is_high.sum()), 0.02):
+            yield remedy("The series has bursts, in which high values bring large changes: try {feedback}.")
+
+
+def _cycles(fit: Estimate) -> Iterator[str]:
+    known = [factor.length(fit.dataset.clock) for factor in fit.model.seasons]
+    for label, length, is_seen in find_periods(fit.dataset):
+        if is_seen and not np.isclose(known, length, rtol=0.01).any():
+            cycle = _CYCLES.get(str(label), f"a cycle of length {fit.dataset.clock.say(length)}")
+            period = f'"{label}"' if isinstance(label, str) else f"{label:.10g}"
+            flag = option("seasonal", period.strip('"')).in_flags
+            yield f"The data have {cycle}: try " + Message(f"arrivals=Seasonal({period})", flag) + "."
+
+
+def _slow_decay(fit: Estimate) -> Iterator[str]:
+    is_plain = fit.model.trawl.memoryless and fit.model.is_stationary and not fit.model.activities
+    if is_plain and decays_slowly(fit.dataset.on_grid(fit.half_life)):
+        trawl = option("mixture" if fit.dataset.is_events else "gamma")
+        yield "The autocorrelation shows a slow decay, unlike an exponential: try " + trawl + "."
+
+
+def _overdispersion(fit: Estimate) -> Iterator[str]:
+    basis = fit.model.basis
+    if not fit.dataset.is_events and basis.largest_size == 1:
+        scores = ndtri(np.clip(fit.residuals.uniforms, 1e-6, 1 - 1e-6))
+        if np.mean(scores**2) > 1.05 + 3 * math.sqrt(2 / len(scores)):
+            larger = option("negative_binomial" if basis.is_non_negative else "two_sided")
+            yield "The changes show overdispersion, being larger than events of size 1 explain: try " + larger + "."
