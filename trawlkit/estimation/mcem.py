@@ -115,11 +115,12 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
     assert isinstance(engine, MonteCarlo)
     effort, least_share, tired, before, converged = _FIRST_EFFORT, 0.25, 0, None, not space.ranges
     information, noise, is_unmixed, has_passed = Information(np.zeros((0, 0))), np.zeros(0), False, False
+    longest_step, measured_at = 1.0, np.full(len(space.ranges), np.inf)
     while problem.iterations_left and not converged and tired < 3:
         position, draws = space.position(process), engine.sample(process, space, effort)
-        # With many parameters this is the dearest part of a rough round, so it is then renewed only now and then.
-        if not is_rough or len(position) < 10 or len(problem.history) % 4 == 1:
-            complete = _complete_information(space, position, draws)
+        # With many parameters this is the dearest part of a rough round, so it then stands until the search moves on.
+        if not is_rough or np.abs(position - measured_at).max() > 0.25:
+            complete, measured_at = _complete_information(space, position, draws), position
         reading = _read(complete, draws, least_share)
         information, noise, is_unmixed, errors = (
             reading.information,
@@ -138,14 +139,14 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
         converged, has_passed = is_settled and (has_passed or effort == engine.most_effort), has_passed or is_settled
         if before is not None:  # go further while steps keep their direction, and less far once they turn back
             kept = reading.score @ before[0] / (before[1] @ before[0] + 1e-300)
+            if not is_near:
+                longest_step = float(np.abs(before[0]).max() / 2 if kept < -0.5 else min(1.5 * longest_step, 1.0))
             least_share = float(
                 np.clip(least_share * (4 if kept < -0.5 and not is_near else 0.5 if kept > 0.3 else 1), 2e-3, 1)
             )
-        if (
-            has_passed
-        ):  # the last step must reach the maximum, or the noise of earlier rounds would stay in the estimate
-            least_share = 0.01
-        step = reading.step / max(np.abs(reading.step).max(), 1.0)
+        if has_passed:  # the last step must reach the maximum, or the noise of earlier rounds would stay
+            least_share, longest_step = 0.01, 1.0
+        step = reading.step / max(np.abs(reading.step).max() / longest_step, 1.0)
         process, before = (
             _relabelled(space, space.at(position + step)) if not converged else space.at(position + step),
             (step, reading.score),
@@ -156,7 +157,9 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
         growth = 4.0 if is_settled else float(np.clip(1.3 * shortfall**2, 1.5, 4)) if is_near else 1.15
         effort = min(int(effort * growth), engine.most_effort)
         problem.record(math.nan)
-        if is_rough and (np.abs(step).max() < 0.15 or is_near or len(problem.history) > 12):
+        # To choose among local maxima it is enough to be on the right hill, but to rank models, near its top.
+        is_close = reading.score @ reading.step < 2 if problem.settings.is_rough else np.abs(step).max() < 0.15
+        if is_rough and (is_close or is_near or len(problem.history) > 12 + 8 * problem.settings.is_rough):
             break
     if is_rough:
         return Outcome(process, math.nan, information, False, mc_error=noise)
