@@ -64,9 +64,11 @@ class Neighbours:
             ("basis", self._bases),
             *(step for period, step in seasons.items() if period.is_seen),
             ("basis", self._bases),  # a season that is left out looks like overdispersion
-            ("clock", self._clock),
+            # Beside a season a clock is dear to fit and seldom what is missing, so it then waits for the trawl.
+            *[("clock", self._clock)] * (not any(period.is_seen for period in seasons)),
             ("feedback", self._feedback),
             ("trawl", self._trawls),
+            ("clock", self._clock),
             *(step for period, step in seasons.items() if not period.is_seen),
             ("harmonics", self._harmonics),
         ]
@@ -77,14 +79,16 @@ class Neighbours:
         positive: list[LevyBasis] = [NegativeBinomial(), Geometric()]
         if not self.data.is_events:
             bases = [Poisson(), *positive] if is_positive else [Skellam(), TwoSided(Geometric(), Geometric())]
-        elif (count := len(np.unique(np.abs(self.data.jump_counts[0])))) == 1 and abs(self.data.jump_counts[0][0]) == 1:
+        elif np.abs(self.data.jump_counts[0]).max(initial=1) == 1:
             # A level that touches zero and never falls below it is a count, whatever negative events might gain.
             bases = [Poisson(), Skellam()] if is_positive and self.data.marginal[0][0] > 0 else []
-        elif is_positive:
-            sizes = np.unique(np.abs(self.data.jump_counts[0])).tolist()
-            bases = positive + [FiniteBasis(sizes=sizes)] * (count <= _MOST_SIZES)
         else:
-            bases = [TwoSided(side, side) for side in positive] + [FiniteBasis()] * (count <= _MOST_SIZES)
+            jumps, counts = self.data.jump_counts
+            sizes, numbers = np.unique(np.abs(jumps), return_inverse=True)
+            bases = positive if is_positive else [TwoSided(side, side) for side in positive]
+            # Where some size is rare, new data will bring others, which a finite basis would hold impossible.
+            if len(sizes) <= _MOST_SIZES and np.bincount(numbers, counts).min() >= 10:
+                bases.append(FiniteBasis(sizes=sizes.tolist()) if is_positive else FiniteBasis())
         return (attrs.evolve(model, basis=basis) for basis in bases)
 
     @cached_property
