@@ -1,3 +1,8 @@
+import os
+
+# The tests share the cores among processes, where BLAS's own threads would only wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import matplotlib
 import pytest
 from hypothesis import HealthCheck, settings
