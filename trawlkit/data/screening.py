@@ -14,9 +14,13 @@ from trawlkit.messages import Message, remedy
 _SAMPLE = 20_000  # rows that are enough to show a pattern
 
 
-def warn_of_misfit(data: Dataset, should_revert: bool) -> None:
-    """Issue the warnings that come before a fit, of a model under which the level may return to one mean."""
-    warn_of_closures(data)
+def warn_of_misfit(data: Dataset, should_revert: bool, has_season: bool = False) -> None:
+    """Issue the warnings that come before a fit.
+
+    Under the model the level may return to one mean, and a season may account for the nights.
+    """
+    if not has_season:
+        warn_of_closures(data)
     for number, part in enumerate(data):
         if part.source is None and (row := find_stray_value(part.values)) is not None:  # files are checked as read
             warn(

@@ -18,7 +18,8 @@ _CYCLES = {"1D": "a daily cycle", "7D": "a weekly cycle", "1 year": "a yearly cy
 
 def missed_patterns(fit: Estimate) -> list[str]:
     """Return a sentence for each pattern that the data show and the model lacks."""
-    return [*_bursts(fit), *_cycles(fit), *_slow_decay(fit), *_overdispersion(fit)]
+    # A cycle that is left out looks like bursts too.
+    return [*(list(_cycles(fit)) or _bursts(fit)), *_slow_decay(fit), *_overdispersion(fit)]
 
 
 def _is_correlated(values: np.ndarray) -> bool:

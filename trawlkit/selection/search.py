@@ -101,7 +101,6 @@ def select_model(
         dataset, choices = explicable(dataset)
     start, reasons = choose(dataset, model, basis, trawl)
     start = attrs.evolve(start, arrivals=arrivals, clock=clock)
-    warn_of_misfit(dataset, start.reverts_to_mean)
     judge = Judge(dataset, int(np.random.default_rng(dataset.seed if rng is None else rng).integers(2**62)))
     search = _Search(judge, began + _PLANNED * budget, _FOR_ONE * budget, n_jobs, progress)
     with warnings.catch_warnings():
@@ -111,6 +110,7 @@ def select_model(
         if isinstance(best.failure, DataError | ModelError):
             raise best.failure
         raise LimitError(f"No model could be fitted in {budget:g} seconds. " + remedy("Raise {budget}."))
+    warn_of_misfit(dataset, best.model.reverts_to_mean, bool(best.model.seasons))
     table = search.table()
     choices += ["The search began as the quick choice does. " + reasons[0], *reasons[1:]] if reasons else []
     ranking = "BIC" if judge.uses_bic else "their log scores on the last third of the data"
