@@ -43,7 +43,7 @@ def fit_dataset(
     """Estimate, with every warning that a user should see."""
     if cov_type not in (None, "robust"):
         raise ModelError(f'cov_type must be "robust", or None for the method\'s own, not {cov_type!r}.')
-    warn_of_misfit(data, model.reverts_to_mean)
+    warn_of_misfit(data, model.reverts_to_mean, bool(model.seasons))
     with limited(model, data, time_limit):
         results = TrawlResults.of(estimate(model, data, settings, n_jobs, progress))
     results.warn()
@@ -207,7 +207,11 @@ class Model(Process):
 
 @attrs.frozen(repr=False)
 class TrawlModel(StationaryProcess, Model):
-    """A stationary integer-valued trawl process: the total size of the events that are alive.
+    r"""A stationary integer-valued trawl process: the total size of the events that are alive.
+
+    If event :math:`i` arrives at :math:`t_i` with the size :math:`y_i` and the lifetime :math:`L_i`,
+
+    .. math:: Y_t = \sum_i y_i\,\mathbf{1}(t_i \le t < t_i + L_i)
 
     Parameters
     ----------
@@ -219,6 +223,13 @@ class TrawlModel(StationaryProcess, Model):
         A multiplier of the arrival rates, such as a season. It leaves lifetimes alone.
     clock : Activity, optional
         The speed of time, for event paths. Arrivals and departures hurry together.
+
+    References
+    ----------
+    Barndorff-Nielsen, O. E., Lunde, A., Shephard, N. and Veraart, A. E. D. (2014). Integer-valued trawl processes: a
+    class of stationary infinitely divisible processes.
+
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
 
     Examples
     --------
@@ -324,7 +335,11 @@ class TrawlModel(StationaryProcess, Model):
 
 @attrs.frozen
 class EMEstimator:
-    """Maximum likelihood for event paths by EM. No iteration lowers the likelihood.
+    r"""Maximum likelihood for event paths by EM. No iteration lowers the likelihood.
+
+    Each iteration maximises the expected log-likelihood of the path :math:`Y` and the hidden counts :math:`C`:
+
+    .. math:: \theta' = \arg\max_\vartheta\; E_\theta\left[\log p_\vartheta(Y, C) \mid Y\right]
 
     Parameters
     ----------
@@ -337,6 +352,20 @@ class EMEstimator:
     accelerate : bool
         Whether to lengthen the steps by the quasi-Newton correction of Jamshidian and Jennrich (1997).
         Plain EM crawls when many events are hidden.
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Jamshidian, M. and Jennrich, R. I. (1997). Acceleration of the EM algorithm by using quasi-Newton methods.
+
+    Examples
+    --------
+    >>> from trawlkit import EMEstimator, ExpTrawl, Skellam, TrawlModel
+    >>> path = TrawlModel(Skellam(1, 1), ExpTrawl(1)).simulate(500, rng=1)
+    >>> results = EMEstimator(TrawlModel(Skellam(), ExpTrawl()), accelerate=False).fit(path)
+    >>> bool((results.history[1:] >= results.history[:-1]).all())
+    True
     """
 
     model: Model

@@ -14,9 +14,14 @@ from trawlkit.simulation.windows import simulate
 
 @attrs.frozen(repr=False)
 class FleetingPriceModel(PriceProcess, Model):
-    """A price whose moves are either permanent or fleeting: an efficient price plus a trawl process.
+    r"""A price whose moves are either permanent or fleeting: an efficient price plus a trawl process.
 
     Its likelihood is conditional on the first price.
+
+    Move :math:`i` comes at :math:`t_i` with the size :math:`y_i`. Its lifetime :math:`L_i` is infinite with the chance
+    :math:`b`, and
+
+    .. math:: P_t = V_0 + \sum_i y_i\,\mathbf{1}(t_i \le t < t_i + L_i)
 
     Parameters
     ----------
@@ -28,6 +33,18 @@ class FleetingPriceModel(PriceProcess, Model):
         The share of arrivals that are permanent.
     arrivals, clock : Activity, optional
         As for `TrawlModel`.
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2017). Continuous time analysis of fleeting discrete price moves.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, FleetingPriceModel, Skellam
+    >>> truth = FleetingPriceModel(Skellam(1, 1), ExpTrawl(2), b=0.4)
+    >>> trades = truth.simulate(2000, rng=1, start=100, tick=0.01)
+    >>> round(float(FleetingPriceModel(Skellam(), ExpTrawl()).fit(trades).params["b"]), 1)
+    0.4
     """
 
     def simulate(

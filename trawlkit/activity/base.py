@@ -23,10 +23,14 @@ Quantities = dict[str, tuple[float, Range]]
 
 
 class Activity(Parametric, ABC):
-    """A positive multiplier m(t) of the arrival rates, or of the speed of time.
+    r"""A positive multiplier m(t) of the arrival rates, or of the speed of time.
 
     A subclass is an ``attrs.frozen`` class that declares its parameters with `parameter` and defines `multiplier`.
     ``a * b`` is the product of two. `trawlkit.testing.check_activity` checks a subclass.
+
+    As ``arrivals`` it scales the rates, and as ``clock`` it warps the time of a plain process :math:`X`:
+
+    .. math:: \nu_t(y) = \nu(y)\,m(t), \qquad Y_t = X\left(\int_0^t m(u)\,du\right)
 
     Attributes
     ----------
@@ -34,6 +38,10 @@ class Activity(Parametric, ABC):
         A length of time over which m is close to a cubic. The default is a two-thousandth of the data.
     period : float, optional
         Its period, if it has one. That helps to integrate it over the time before the data.
+
+    References
+    ----------
+    Eick, S. G., Massey, W. A. and Whitt, W. (1993). The physics of the Mt/G/∞ queue.
 
     Examples
     --------

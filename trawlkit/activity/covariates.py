@@ -44,11 +44,15 @@ def _checked(frame: Any) -> pd.DataFrame:
 
 @attrs.frozen(init=False, repr=False)
 class Covariates(LogLinear):
-    """A log-linear effect of observed variables, ``exp(x(t) · β)``.
+    r"""A log-linear effect of observed variables.
 
     For an event path, a row holds from its time until the next row, and the last for as long as the longest before it.
     For a sampled series, the row at a time drives the arrivals that are first seen then. The first row also stands for
     all earlier times. A forecast needs rows up to its horizon.
+
+    With :math:`x(t)` the row that holds at :math:`t`,
+
+    .. math:: \log m(t) = x(t)^\top \beta
 
     Parameters
     ----------
@@ -58,6 +62,10 @@ class Covariates(LogLinear):
         The β of each column. They are named ``beta[column]``.
     spreads : sequence of float, optional
         The scale of each column in a search. The default is its standard deviation.
+
+    References
+    ----------
+    Eick, S. G., Massey, W. A. and Whitt, W. (1993). The physics of the Mt/G/∞ queue.
 
     Examples
     --------

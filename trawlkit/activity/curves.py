@@ -69,9 +69,13 @@ class LogLinear(Activity):
 
 @attrs.frozen(init=False, repr=False)
 class Seasonal(LogLinear):
-    """A periodic curve, ``exp(Σ aₖ cos(2πkt/period) + bₖ sin(2πkt/period))``.
+    r"""A periodic curve, whose logarithm is a sum of sines and cosines.
 
     Numeric times are used as they are, and datetimes by the local wall clock, counted from 1970.
+
+    With the period :math:`P`,
+
+    .. math:: \log m(t) = \sum_k a_k \cos(2\pi k t/P) + b_k \sin(2\pi k t/P)
 
     Parameters
     ----------
@@ -81,6 +85,10 @@ class Seasonal(LogLinear):
         The number of pairs of coefficients. They are named ``cos1[period]``, ``sin1[period]`` and so on.
     coefficients : sequence of float, optional
         ``[a₁, b₁, a₂, …]``. Their number sets the harmonics.
+
+    References
+    ----------
+    Eick, S. G., Massey, W. A. and Whitt, W. (1993). The physics of the Mt/G/∞ queue.
 
     Examples
     --------
@@ -209,7 +217,11 @@ class Seasonal(LogLinear):
 
 @attrs.frozen(init=False, repr=False)
 class Trend(LogLinear):
-    """A steady rise or fall, ``exp(slope * t)``, with t counted from the start of the data. It is 1 before them.
+    r"""A steady rise or fall, from the start of the data.
+
+    With :math:`t_0` for that start,
+
+    .. math:: \log m(t) = \mathrm{slope} \cdot \max(t - t_0, 0)
 
     Parameters
     ----------
@@ -220,6 +232,16 @@ class Trend(LogLinear):
         that forecasts and new data go on along the same line.
     span : float, optional
         The length of time that sets the scale of the slope in a search. A fit sets it too.
+
+    References
+    ----------
+    Eick, S. G., Massey, W. A. and Whitt, W. (1993). The physics of the Mt/G/∞ queue.
+
+    Examples
+    --------
+    >>> from trawlkit import Trend
+    >>> Trend(slope=0.1, origin=0).multiplier([-5, 0, 10]).round(3).tolist()
+    [1.0, 1.0, 2.718]
     """
 
     coefficients: Coefficients

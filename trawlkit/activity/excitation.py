@@ -20,10 +20,14 @@ _MOST_TIMESCALES = 8
 
 @attrs.frozen(init=False, repr=False)
 class SelfExciting(Activity):
-    """The clock ``1 + Σₖ wₖ Σⱼ exp(−(t − tⱼ)/sₖ)/sₖ``, where the tⱼ are the times of the earlier jumps.
+    r"""A clock that runs faster after each jump.
 
     Each jump adds wₖ to the clock's time, spread over about sₖ of real time, so jumps come in bursts. Tied jumps
     excite each other in the order given. The process is stable if Σw times the jumps per unit of clock time is under 1.
+
+    With :math:`t_j` the times of the earlier jumps, the speed is
+
+    .. math:: m(t) = 1 + \sum_k \frac{w_k}{s_k} \sum_j e^{-(t - t_j)/s_k}
 
     Parameters
     ----------
@@ -34,6 +38,10 @@ class SelfExciting(Activity):
         The wₖ, named ``weight[timescale]``. A weight of zero is normal.
     gap : float, optional
         The mean time between jumps, which sets the scale of the weights in a search. A fit sets it.
+
+    References
+    ----------
+    Hawkes, A. G. (1971). Spectra of some self-exciting and mutually exciting point processes.
 
     Examples
     --------

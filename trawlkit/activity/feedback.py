@@ -17,11 +17,18 @@ from trawlkit.parameters import parameter
 
 @attrs.frozen
 class Feedback(Activity):
-    """The multiplier ``1 + strength * z`` of the arrivals in a step, where z is a weighted mean of the earlier values.
+    r"""A multiplier of the arrivals in a step that grows with z, a weighted mean of the earlier values.
 
     Cases breed cases. The weights in z fall by the factor `memory` from each value to the one before, and add up to 1.
     Missing values are passed over, and before the data z is zero. This is for snapshots under
     a basis of positive sizes. The process is stable if `strength` times its mean without feedback is under 1.
+
+    With :math:`\lambda` for the memory,
+
+    .. math::
+
+       m_n = 1 + \mathrm{strength} \cdot z_n, \qquad
+       z_n = \frac{\sum_{j < n} \lambda^{n - j}\,Y_j}{\sum_{j < n} \lambda^{n - j}}
 
     Parameters
     ----------
@@ -29,6 +36,10 @@ class Feedback(Activity):
         Per unit of the series' value.
     memory : float, optional
         Between 0 and 1. The higher it is, the further back z reaches.
+
+    References
+    ----------
+    Ferland, R., Latour, A. and Oraichi, D. (2006). Integer-valued GARCH process.
 
     Examples
     --------

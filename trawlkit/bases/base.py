@@ -19,17 +19,27 @@ _NEGLIGIBLE = 1e-30
 
 
 class LevyBasis(Parametric, ABC):
-    """The rate at which events of each integer size arrive.
+    r"""The rate at which events of each integer size arrive.
 
     A subclass is an ``attrs.frozen`` class that declares its parameters with `parameter`, sets
     `size_range` and defines `rates`. That is enough for everything. The methods `total_rate`, `moment`,
     `log_probabilities`, `draw_sizes`, `maximise` and `gradient` have numerical defaults, which a closed
     form may override for speed. `trawlkit.testing.check_basis` checks a subclass.
 
+    With :math:`\nu(y)` the rate of size :math:`y`, the total size :math:`S` of the events on an area :math:`a` is
+    compound Poisson:
+
+    .. math:: \log E\,e^{i\theta S} = a \sum_{y \ne 0} \nu(y)\,(e^{i\theta y} - 1)
+
     Attributes
     ----------
     size_range : pair
         The smallest and the largest size, inclusive. Either may be infinite. Zero is never a size.
+
+    References
+    ----------
+    Barndorff-Nielsen, O. E., Lunde, A., Shephard, N. and Veraart, A. E. D. (2014). Integer-valued trawl processes: a
+    class of stationary infinitely divisible processes.
 
     Examples
     --------

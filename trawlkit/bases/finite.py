@@ -67,12 +67,27 @@ class RateTable(LevyBasis):
 
 @attrs.frozen
 class Poisson(RateTable):
-    """Events of size 1. The process counts them, and is Poisson at each time.
+    r"""Events of size 1. The process counts them, and is Poisson at each time.
+
+    On an area :math:`a`, which for the process is the mean lifetime,
+
+    .. math:: P(S = k) = e^{-a\nu}\,(a\nu)^k / k!
 
     Parameters
     ----------
     nu : float, optional
         The arrival rate.
+
+    References
+    ----------
+    Barndorff-Nielsen, O. E., Lunde, A., Shephard, N. and Veraart, A. E. D. (2014). Integer-valued trawl processes: a
+    class of stationary infinitely divisible processes.
+
+    Examples
+    --------
+    >>> from trawlkit import Poisson
+    >>> round(float(Poisson(nu=2).logpmf(0, area=1.5)), 6)
+    -3.0
     """
 
     nu: float | None = parameter(lower=0)
@@ -93,12 +108,27 @@ class Poisson(RateTable):
 
 @attrs.frozen
 class Skellam(RateTable):
-    """Events of size +1 and -1. The process is the difference of two hidden counts.
+    r"""Events of size +1 and -1. The process is the difference of two hidden counts.
+
+    With the mean lifetime :math:`a`, the two counts are independent:
+
+    .. math:: Y = C^+ - C^-, \qquad C^\pm \sim \mathrm{Poisson}(a\,\nu^\pm)
 
     Parameters
     ----------
     nu_plus, nu_minus : float, optional
         The arrival rates of the two sizes.
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Skellam, TrawlModel
+    >>> model = TrawlModel(Skellam(nu_plus=3, nu_minus=1), ExpTrawl(0.5))
+    >>> model.mean(), model.var()
+    (4.0, 8.0)
     """
 
     nu_plus: float | None = parameter(lower=0)
@@ -123,7 +153,11 @@ class Skellam(RateTable):
 
 @attrs.frozen(init=False, repr=False)
 class FiniteBasis(RateTable):
-    """Any finite set of sizes, each with its own rate, named ``nu[size]``.
+    r"""Any finite set of sizes, each with its own rate, named ``nu[size]``.
+
+    With the mean lifetime :math:`a`, the cumulants of the process are
+
+    .. math:: \kappa_j = a \sum_y y^j\,\nu(y)
 
     Parameters
     ----------
@@ -132,6 +166,18 @@ class FiniteBasis(RateTable):
     sizes : iterable of int, optional
         The sizes, when all their rates are to be estimated. With neither argument, `fit` takes the
         sizes of the data's jumps, with both signs.
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import FiniteBasis
+    >>> FiniteBasis({1: 0.5, -2: 0.25}).moment(2)
+    1.5
+    >>> FiniteBasis(sizes=[1, 3]).params
+    {'nu[1]': None, 'nu[3]': None}
     """
 
     table: tuple[tuple[int, float | None], ...]

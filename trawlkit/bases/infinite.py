@@ -28,7 +28,11 @@ def _geometric_moment(order: int, ratio: float) -> float:
 
 @attrs.frozen
 class Geometric(LevyBasis):
-    """Positive sizes with geometric rates, ``total * eta * (1 - eta) ** (size - 1)``.
+    r"""Positive sizes whose rates fall geometrically, as when orders come in lots.
+
+    The rate of size :math:`y` is
+
+    .. math:: \nu(y) = \mathrm{total} \cdot \eta\,(1 - \eta)^{y - 1}, \qquad y = 1, 2, \ldots
 
     Parameters
     ----------
@@ -36,6 +40,16 @@ class Geometric(LevyBasis):
         The rate of arrivals of any size.
     eta : float, optional
         The share of them that have size 1, which is also one over the mean size.
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import Geometric
+    >>> Geometric(total=4, eta=0.5).rates([1, 2, 3]).round(6).tolist()
+    [2.0, 1.0, 0.5]
     """
 
     total: float | None = parameter(lower=0)
@@ -82,7 +96,11 @@ class Geometric(LevyBasis):
 
 @attrs.frozen
 class NegativeBinomial(LevyBasis):
-    """Positive sizes with rates ``m * p ** size / size``, which make the process negative binomial.
+    r"""Positive sizes that make the process negative binomial, for overdispersed counts.
+
+    The rate of size :math:`y` is
+
+    .. math:: \nu(y) = m\,p^y / y, \qquad y = 1, 2, \ldots
 
     Parameters
     ----------
@@ -90,6 +108,18 @@ class NegativeBinomial(LevyBasis):
         The shape per unit of area.
     p : float, optional
         The dispersion: the process's variance is its mean over ``1 - p``.
+
+    References
+    ----------
+    Bennedsen, M., Lunde, A., Shephard, N. and Veraart, A. E. D. (2021). Inference and forecasting for continuous-time
+    integer-valued trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, NegativeBinomial, TrawlModel
+    >>> model = TrawlModel(NegativeBinomial(m=2, p=0.75), ExpTrawl(1))
+    >>> model.mean(), model.var()
+    (6.0, 24.0)
     """
 
     m: float | None = parameter(lower=0)

@@ -21,12 +21,27 @@ def _non_negative(_: Any, field: Any, basis: Any) -> None:
 
 @attrs.frozen
 class TwoSided(LevyBasis):
-    """Positive events from one basis, and negative events from the mirror image of another.
+    r"""Positive events from one basis, and negative events from the mirror image of another.
+
+    For each positive :math:`y`,
+
+    .. math:: \nu(y) = \nu_\mathrm{up}(y), \qquad \nu(-y) = \nu_\mathrm{down}(y)
 
     Parameters
     ----------
     up, down : LevyBasis
         Bases of positive sizes. Their parameters are named ``up.total``, ``down.total`` and so on.
+
+    References
+    ----------
+    Barndorff-Nielsen, O. E., Lunde, A., Shephard, N. and Veraart, A. E. D. (2014). Integer-valued trawl processes: a
+    class of stationary infinitely divisible processes.
+
+    Examples
+    --------
+    >>> from trawlkit import Geometric, Poisson, TwoSided
+    >>> TwoSided(Geometric(2, 0.5), Poisson(3)).rates([-2, -1, 1, 2]).round(6).tolist()
+    [0.0, 3.0, 1.0, 0.5]
     """
 
     up: LevyBasis = attrs.field(validator=_non_negative)

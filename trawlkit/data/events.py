@@ -43,7 +43,11 @@ def _rows_to_keep(stamps: Any, levels: Ints, ties: Ties, is_usable: Bools | None
 
 @attrs.frozen(init=False, repr=False, unsafe_hash=False)
 class EventPath(Observed):
-    """A path whose every jump is observed, with its time.
+    r"""A path whose every jump is observed, with its time.
+
+    The path is a step function, continuous from the right:
+
+    .. math:: Y_t = \mathrm{values}_i \quad \text{for} \quad \mathrm{times}_i \le t < \mathrm{times}_{i + 1}
 
     Parameters
     ----------
@@ -72,6 +76,17 @@ class EventPath(Observed):
         The levels, in ticks if there is a tick.
     end : float
         The end of the window, on the scale of `times`.
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import EventPath
+    >>> path = EventPath([0, 1.2, 4.7], [2, 3, 1], end=6)
+    >>> path.jumps.tolist(), path.sample(2).values.tolist()
+    ([1, -2], [2.0, 3.0, 3.0, 1.0])
     """
 
     end: float

@@ -23,7 +23,11 @@ from trawlkit.messages import remedy
 
 @attrs.frozen(init=False, repr=False, unsafe_hash=False)
 class SampledSeries(Observed):
-    """Snapshots of a path at regular times. What happened between them is unknown.
+    r"""Snapshots of a path at regular times. What happened between them is unknown.
+
+    Row :math:`n` is the process at a point of a grid:
+
+    .. math:: \mathrm{values}_n = Y(t_0 + \mathrm{steps}_n \cdot \mathrm{dt})
 
     Parameters
     ----------
@@ -46,6 +50,18 @@ class SampledSeries(Observed):
         The levels, in ticks if there is a tick.
     steps : ndarray of float
         The position of each row, in steps from the first. It skips where rows are absent.
+
+    References
+    ----------
+    Bennedsen, M., Lunde, A., Shephard, N. and Veraart, A. E. D. (2021). Inference and forecasting for continuous-time
+    integer-valued trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import SampledSeries
+    >>> series = SampledSeries([2, 2, float("nan"), 1], dt=0.5)
+    >>> series.duration, series.n_missing
+    (1.5, 1)
     """
 
     dt: float

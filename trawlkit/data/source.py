@@ -18,7 +18,7 @@ def _as_tuple(remarks: Iterable[str]) -> tuple[str, ...]:
 
 @attrs.frozen
 class Source:
-    """How `read_series` read a series. It is the series' ``source``.
+    r"""How `read_series` read a series. It is the series' ``source``.
 
     Attributes
     ----------
@@ -30,6 +30,14 @@ class Source:
         The number of rows of data in the file for this series, and how many of them the series rests on.
     remarks : tuple of str
         What became of the other rows, and whatever else was worked out from the file.
+
+    Examples
+    --------
+    >>> import io
+    >>> from trawlkit import read_series
+    >>> series = read_series(io.BytesIO(b"day,cases\n1,4\n2,4\n3,7\n"))
+    >>> series.source.rows, series.source.columns
+    (3, {'time': ['day'], 'value': ['cases']})
     """
 
     file: str

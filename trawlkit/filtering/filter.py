@@ -27,12 +27,28 @@ def hidden_counts(process: Process, data: Dataset, smooth: bool, rng: Seed = Non
 
 @attrs.frozen
 class Filter:
-    """The filter: the hidden counts at each time, given the data up to then.
+    r"""The filter: the hidden counts at each time, given the data up to then.
+
+    With :math:`C_t(y)` the number of live events of size :math:`y`, it gives the law
+
+    .. math:: P(C_t \mid Y_s,\; s \le t)
 
     Parameters
     ----------
     model : TrawlModel or FleetingPriceModel
         With a value for every parameter. Where no exact answer exists it is simulated, and states its ``error``.
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import EventPath, ExpTrawl, Filter, Skellam, TrawlModel
+    >>> model = TrawlModel(Skellam(1, 1), ExpTrawl(1))
+    >>> # A fall just after a rise is probably the departure of the same event.
+    >>> Filter(model).run(EventPath([0, 1, 1.1], [0, 1, 0])).mean[1].round(2).tolist()
+    [0.7, 1.12, 0.62]
     """
 
     model: Process
@@ -79,12 +95,27 @@ class Filter:
 
 @attrs.frozen
 class Smoother:
-    """The smoother: the hidden counts at each time, given all the data.
+    r"""The smoother: the hidden counts at each time, given all the data.
+
+    With :math:`C_t(y)` the number of live events of size :math:`y`, and :math:`T` the end of the data, it gives the law
+
+    .. math:: P(C_t \mid Y_s,\; s \le T)
 
     Parameters
     ----------
     model : TrawlModel or FleetingPriceModel
         With a value for every parameter. Where no exact answer exists it is simulated, and states its ``error``.
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import EventPath, ExpTrawl, Skellam, Smoother, TrawlModel
+    >>> model = TrawlModel(Skellam(1, 1), ExpTrawl(1))
+    >>> Smoother(model).run(EventPath([0, 1, 1.1], [0, 1, 0])).mean[1].round(2).tolist()
+    [0.26, 1.14, 0.62]
     """
 
     model: Process

@@ -157,17 +157,63 @@ def require_size(basis: LevyBasis, size: Any) -> None:
 
 @attrs.frozen(eq=False, repr=False, slots=False)
 class FilteredSeries(HiddenCounts):
-    """The hidden counts at each time, given the samples up to that time. See `HiddenCounts`."""
+    r"""The hidden counts at each time, given the samples up to that time. `Filter.run` returns one.
+
+    Its ``mean`` has a column for each size :math:`y`:
+
+    .. math:: E\left[C_{t_n}(y) \mid Y_{t_0}, \ldots, Y_{t_n}\right]
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Skellam, TrawlModel
+    >>> TrawlModel(Skellam(1, 1), ExpTrawl(1)).filter([0, 2, -1]).mean[1].round(2).tolist()
+    [0.7, 2.28, 0.55]
+    """
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
 class SmoothedSeries(FilteredSeries):
-    """The hidden counts at each time, given all the samples. See `HiddenCounts`."""
+    r"""The hidden counts at each time, given all the samples. `Smoother.run` returns one.
+
+    Its ``mean`` has a column for each size :math:`y`:
+
+    .. math:: E\left[C_{t_n}(y) \mid Y_{t_0}, \ldots, Y_{t_N}\right]
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Skellam, TrawlModel
+    >>> TrawlModel(Skellam(1, 1), ExpTrawl(1)).smooth([0, 2, -1]).mean[1].round(2).tolist()
+    [0.84, 2.31, 0.55]
+    """
 
 
 @attrs.frozen(eq=False, repr=False, slots=False)
 class FilteredPath(HiddenCounts):
-    """The hidden counts at each time, given the path up to that time. See `HiddenCounts`."""
+    r"""The hidden counts at each time, given the path up to that time. `Filter.run` returns one.
+
+    A jump of :math:`y` is an arrival, or a departure of the opposite size. So under `ExpTrawl` its intensity is
+
+    .. math:: \lambda_t(y) = \nu(y) + \phi\,E\left[C_t(-y) \mid Y_s,\; s < t\right]
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import EventPath, ExpTrawl, Poisson, TrawlModel
+    >>> filtered = TrawlModel(Poisson(2), ExpTrawl(0.5)).filter(EventPath([0, 1], [3, 4]))
+    >>> filtered.intensities[-1].tolist()
+    [1.5, 2.0]
+    """
 
     _states: FilteredJumps
 
@@ -194,7 +240,23 @@ class FilteredPath(HiddenCounts):
 
 @attrs.frozen(eq=False, repr=False, slots=False)
 class SmoothedPath(HiddenCounts):
-    """The hidden counts at each time, given the whole path. See `HiddenCounts`."""
+    r"""The hidden counts at each time, given the whole path. `Smoother.run` returns one.
+
+    Its ``mean`` has a column for each size :math:`y`, and is constant between jumps under `ExpTrawl`:
+
+    .. math:: E\left[C_t(y) \mid Y_s,\; s \le T\right]
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import EventPath, ExpTrawl, Skellam, TrawlModel
+    >>> smoothed = TrawlModel(Skellam(1, 1), ExpTrawl(1)).smooth(EventPath([0, 1, 1.1], [0, 1, 0]))
+    >>> smoothed.arrival_probability.round(2).tolist()
+    [0.89, 0.48]
+    """
 
     _states: SmoothedJumps
 

@@ -16,7 +16,12 @@ from trawlkit.filtering.hidden_counts import by_size
 
 @attrs.frozen(eq=False, repr=False)
 class InitialBounds:
-    """What a path reveals of the events alive at its start, under any non-negative basis and any trawl.
+    r"""What a path reveals of the events alive at its start, under any non-negative basis and any trawl.
+
+    Let :math:`N_t(y)` be the rises less the falls of :math:`y` by time :math:`t`. No count can be negative, and the
+    sizes add up to :math:`Y_0`:
+
+    .. math:: C_0(y) \ge \max_t\,(-N_t(y)), \qquad \sum_y y\,C_0(y) = Y_0
 
     Attributes
     ----------
@@ -24,6 +29,17 @@ class InitialBounds:
     lower, upper : dict
         The bounds on each size's initial count, given the whole path. They list every size up to the
         first value, and any other that jumps.
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import EventPath, initial_bounds
+    >>> bounds = initial_bounds(EventPath([0, 1], [3, 1]))
+    >>> bounds.lower[2], bounds.upper[2], bounds.upper[1]
+    (1, 1, 1)
     """
 
     path: EventPath

@@ -21,10 +21,25 @@ from trawlkit.process import Process
 
 
 class OnlineFilter:
-    """A running filter, in constant memory. `Filter.start` makes one.
+    r"""A running filter, in constant memory. `Filter.start` makes one.
 
     Unlike the rest of the library it changes in place. An update that is refused as bad data leaves it
     as it was.
+
+    A quiet spell of length :math:`\Delta` makes states with many live events less likely:
+
+    .. math:: p'(C) \propto p(C)\,\exp\left(-\phi\,\Delta \sum_y C(y)\right)
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Filter, Skellam, TrawlModel
+    >>> online = Filter(TrawlModel(Skellam(1, 1), ExpTrawl(1))).start(value=0, time=0.0)
+    >>> online.update(1.0, 1).wait(3.0).mean.round(3).to_dict()
+    {-1: 0.002, 1: 1.002}
     """
 
     def __init__(self, model: Process, opening: EventPath, headroom: int) -> None:

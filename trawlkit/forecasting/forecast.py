@@ -21,10 +21,26 @@ from trawlkit.process import Process
 
 @attrs.frozen(eq=False, repr=False)
 class Forecast:
-    """The predictive law of the process at one horizon or several, with the parameters taken as known.
+    r"""The predictive law of the process at one horizon or several, with the parameters taken as known.
 
     With one horizon, the attributes are numbers and `pmf` is a Series. With several, they gain an axis
     of horizons. Values are prices if the data had a tick.
+
+    The value after a horizon :math:`h` is what survives of the present events, plus the independent newcomers:
+
+    .. math:: Y_{T + h} = \sum_y y\,\left(\mathrm{survivors}(y) + \mathrm{newcomers}(y)\right)
+
+    References
+    ----------
+    Bennedsen, M., Lunde, A., Shephard, N. and Veraart, A. E. D. (2021). Inference and forecasting for continuous-time
+    integer-valued trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Poisson, TrawlModel
+    >>> forecast = TrawlModel(Poisson(2), ExpTrawl(0.5)).forecast([3, 10], steps=1)
+    >>> round(float(forecast.mean), 2), int(forecast.quantile(0.95))
+    (7.64, 11)
     """
 
     _ahead: Horizons

@@ -22,7 +22,25 @@ from trawlkit.process import Process
 
 @attrs.frozen(eq=False, repr=False)
 class Outlook:
-    """Simulated futures of a sampled series, given its whole history and with the parameters taken as known."""
+    r"""Simulated futures of a sampled series, given its whole history and with the parameters taken as known.
+
+    Over the next :math:`k` steps, `total` and `maximum` are the laws of
+
+    .. math:: \sum_{j = 1}^k Y_{n + j} \qquad \text{and} \qquad \max_{1 \le j \le k} Y_{n + j}
+
+    References
+    ----------
+    Bennedsen, M., Lunde, A., Shephard, N. and Veraart, A. E. D. (2021). Inference and forecasting for continuous-time
+    integer-valued trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Poisson, TrawlModel
+    >>> model = TrawlModel(Poisson(2), ExpTrawl(0.5))
+    >>> results = model.fit([4, 3, 5, 4], fixed=model.params)
+    >>> round(results.outlook(steps=5, rng=1).total.mean)
+    20
+    """
 
     _ahead: Horizons
     _values: Ints

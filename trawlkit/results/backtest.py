@@ -28,7 +28,11 @@ from trawlkit.process import Process
 
 @attrs.frozen(eq=False, repr=False)
 class Backtest:
-    """Out-of-sample forecasts from a rolling origin, and their scores, in ticks. Lower scores are better.
+    r"""Out-of-sample forecasts from a rolling origin, and their scores, in ticks. Lower scores are better.
+
+    For the outcome :math:`y`, and a forecast with the probabilities :math:`p` and the distribution function :math:`F`,
+
+    .. math:: \text{log score} = -\log p(y), \qquad \mathrm{RPS} = \sum_v \left(F(v) - \mathbf{1}(y \le v)\right)^2
 
     Attributes
     ----------
@@ -39,6 +43,21 @@ class Backtest:
         is the latest value at the same point of it.
     params : DataFrame
         The estimates of each fit, by the time of its last row.
+
+    References
+    ----------
+    Bennedsen, M., Lunde, A., Shephard, N. and Veraart, A. E. D. (2021). Inference and forecasting for continuous-time
+    integer-valued trawl processes.
+
+    Diebold, F. X. and Mariano, R. S. (1995). Comparing predictive accuracy.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Poisson, TrawlModel
+    >>> model = TrawlModel(Poisson(2), ExpTrawl(0.5))
+    >>> scores = model.backtest(model.simulate(400, rng=1, dt=1)).scores
+    >>> bool(scores["mse"][1] < scores["no_change_mse"][1])
+    True
     """
 
     forecasts: pd.DataFrame

@@ -23,7 +23,12 @@ _NEAR = 0.02
 
 @attrs.frozen(eq=False, repr=False)
 class Bootstrap:
-    """Estimates from data simulated under a fitted model.
+    r"""Estimates from data simulated under a fitted model.
+
+    With :math:`g` the log or the logit, and :math:`q` the quantiles of :math:`g` of the draws, the basic interval for
+    :math:`g(\theta)` is
+
+    .. math:: \left[2g(\hat\theta) - q_{1 - \alpha/2},\; 2g(\hat\theta) - q_{\alpha/2}\right]
 
     Attributes
     ----------
@@ -37,6 +42,18 @@ class Bootstrap:
         The parameters that the fit has on a boundary. The bootstrap is not valid for them, so they get NaN.
     near_boundary : tuple of str
         The others that more than 2% of the draws have on a boundary.
+
+    References
+    ----------
+    Davison, A. C. and Hinkley, D. V. (1997). Bootstrap methods and their application.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Poisson, TrawlModel
+    >>> model = TrawlModel(Poisson(2), ExpTrawl(0.5))
+    >>> results = model.fit(model.simulate(500, rng=1))
+    >>> results.bootstrap(20, rng=1).params.shape  # use hundreds of draws
+    (20, 2)
     """
 
     params: pd.DataFrame

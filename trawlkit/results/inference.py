@@ -24,7 +24,11 @@ from trawlkit.results.summary import show_pvalue
 
 @attrs.frozen
 class HypothesisTest:
-    """The outcome of a test.
+    r"""The outcome of a test.
+
+    For `TrawlResults.lr_test` the statistic compares the maxima without and with the restriction:
+
+    .. math:: 2\,(\hat\ell - \hat\ell_0)
 
     Attributes
     ----------
@@ -33,6 +37,20 @@ class HypothesisTest:
     df : int or None
         The degrees of freedom of a chi-squared statistic.
     pvalue : float
+
+    References
+    ----------
+    Self, S. G. and Liang, K. Y. (1987). Asymptotic properties of maximum likelihood estimators and likelihood ratio
+    tests under nonstandard conditions.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Poisson, TrawlModel
+    >>> model = TrawlModel(Poisson(2), ExpTrawl(0.5))
+    >>> results = model.fit(model.simulate(500, rng=1))
+    >>> test = results.lr_test({"phi": 0.4})
+    >>> test.df, test.pvalue < 0.01
+    (1, True)
     """
 
     name: str
@@ -43,7 +61,11 @@ class HypothesisTest:
 
 @attrs.frozen(eq=False)
 class Profile:
-    """The likelihood along one parameter, maximised over the others.
+    r"""The likelihood along one parameter, maximised over the others.
+
+    The interval holds the values of the parameter :math:`\psi` that a likelihood-ratio test does not reject:
+
+    .. math:: 2\left(\hat\ell - \max_\lambda \ell(\psi, \lambda)\right) \le \chi^2_{1,\,1 - \alpha}
 
     Attributes
     ----------
@@ -54,6 +76,18 @@ class Profile:
         The log-likelihood at the ends of the interval.
     interval : pair of float
         The likelihood-ratio interval. An end that the likelihood never falls to is the end of the range.
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Poisson, TrawlModel
+    >>> model = TrawlModel(Poisson(2), ExpTrawl(0.5))
+    >>> results = model.fit(model.simulate(500, rng=1))
+    >>> [round(end, 2) for end in results.profile("phi").interval]
+    [0.49, 0.55]
     """
 
     name: str

@@ -32,7 +32,11 @@ from trawlkit.results.storage import archive
 
 @attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
 class TrawlResults(Estimate):
-    """A fitted model, with its inference, diagnostics, forecasts and pictures.
+    r"""A fitted model, with its inference, diagnostics, forecasts and pictures.
+
+    With :math:`k` free parameters and :math:`n` jumps or sampled values,
+
+    .. math:: \mathrm{AIC} = 2k - 2\ell, \qquad \mathrm{BIC} = k \log n - 2\ell
 
     Attributes
     ----------
@@ -54,6 +58,21 @@ class TrawlResults(Estimate):
         Why this model was picked, after `select_model` or the command line.
     search : DataFrame or None
         After `select_model`, the models that were tried, and why each lost.
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Bennedsen, M., Lunde, A., Shephard, N. and Veraart, A. E. D. (2021). Inference and forecasting for continuous-time
+    integer-valued trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Poisson, TrawlModel
+    >>> model = TrawlModel(Poisson(2), ExpTrawl(0.5))
+    >>> results = model.fit(model.simulate(500, rng=1))
+    >>> results.params.round(1).to_dict(), results.converged
+    ({'nu': 2.1, 'phi': 0.5}, True)
     """
 
     @classmethod

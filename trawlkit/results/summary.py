@@ -104,6 +104,14 @@ class Summary:
     tables : list of DataFrame
         The parameters, the derived quantities and the residual tests, at full precision.
     notes : list of str
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Poisson, TrawlModel
+    >>> model = TrawlModel(Poisson(2), ExpTrawl(0.5))
+    >>> results = model.fit(model.simulate(500, rng=1))
+    >>> results.summary().facts["Method"]
+    'em'
     """
 
     title: str

@@ -15,18 +15,27 @@ from trawlkit.trawls.quadrature import integrate_tails, invert
 
 
 class Trawl(Parametric, ABC):
-    """The distribution of an event's lifetime.
+    r"""The distribution of an event's lifetime.
 
     A subclass is an ``attrs.frozen`` class that declares its parameters with `parameter` and defines
     `survival`. The methods `overlap`, `density`, `draw_lifetimes`, `draw_remaining` and `has_long_memory` have
     numerical defaults, which a closed form may override for speed. `trawlkit.testing.check_trawl`
     checks a subclass.
 
+    The survival function :math:`d` fixes the autocorrelation of the process, whatever the basis:
+
+    .. math:: \rho(h) = \frac{\int_h^\infty d(s)\,ds}{\int_0^\infty d(s)\,ds}
+
     Attributes
     ----------
     memoryless : bool
         True only if lifetimes are exponential and the one parameter is their rate. The exact filters
         need this.
+
+    References
+    ----------
+    Barndorff-Nielsen, O. E., Lunde, A., Shephard, N. and Veraart, A. E. D. (2014). Integer-valued trawl processes: a
+    class of stationary infinitely divisible processes.
 
     Examples
     --------

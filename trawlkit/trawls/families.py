@@ -14,12 +14,26 @@ from trawlkit.trawls.base import Trawl
 
 @attrs.frozen
 class ExpTrawl(Trawl):
-    """Exponential lifetimes, which make the hidden counts a Markov chain.
+    r"""Exponential lifetimes, which make the hidden counts a Markov chain.
+
+    The survival function and the autocorrelation are the same:
+
+    .. math:: d(s) = \rho(s) = e^{-\phi s}
 
     Parameters
     ----------
     phi : float, optional
-        The rate at which each event departs. The autocorrelation is ``exp(-phi * lag)``.
+        The rate at which each event departs.
+
+    References
+    ----------
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl
+    >>> round(ExpTrawl(phi=0.034).half_life(), 2)
+    20.39
     """
 
     phi: float | None = parameter(lower=0)
@@ -52,7 +66,11 @@ class ExpTrawl(Trawl):
 
 @attrs.frozen
 class GammaTrawl(Trawl):
-    """Departure rates drawn from a gamma law, giving the autocorrelation ``(1 + lag / alpha) ** -H``.
+    r"""Departure rates drawn from a gamma law, which give a power-law autocorrelation.
+
+    The survival function and the autocorrelation are
+
+    .. math:: d(s) = (1 + s/\alpha)^{-(H + 1)}, \qquad \rho(h) = (1 + h/\alpha)^{-H}
 
     Parameters
     ----------
@@ -60,6 +78,19 @@ class GammaTrawl(Trawl):
         The tail exponent of the autocorrelation. Memory is long for ``H <= 1``.
     alpha : float, optional
         The scale, in units of time.
+
+    References
+    ----------
+    Bennedsen, M., Lunde, A., Shephard, N. and Veraart, A. E. D. (2021). Inference and forecasting for continuous-time
+    integer-valued trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import GammaTrawl
+    >>> round(GammaTrawl(H=0.5, alpha=1).acf(3.0), 6)
+    0.5
+    >>> GammaTrawl(H=0.5, alpha=1).has_long_memory()
+    True
     """
 
     H: float | None = parameter(lower=0)
@@ -95,13 +126,28 @@ class GammaTrawl(Trawl):
 
 @attrs.frozen
 class InverseGaussianTrawl(Trawl):
-    """Departure rates that give the autocorrelation ``exp(delta * (gamma - sqrt(gamma**2 + 2 * lag)))``.
+    r"""Departure rates drawn from an inverse Gaussian law: a decay between exponential and a power law.
+
+    The autocorrelation is
+
+    .. math:: \rho(h) = \exp\left(\delta\,(\gamma - \sqrt{\gamma^2 + 2h})\right)
 
     Parameters
     ----------
     delta, gamma : float, optional
         The parameters of the inverse Gaussian law of the departure rate of an event found alive.
         The mean lifetime is ``gamma / delta``.
+
+    References
+    ----------
+    Bennedsen, M., Lunde, A., Shephard, N. and Veraart, A. E. D. (2021). Inference and forecasting for continuous-time
+    integer-valued trawl processes.
+
+    Examples
+    --------
+    >>> from trawlkit import InverseGaussianTrawl
+    >>> round(InverseGaussianTrawl(delta=1, gamma=1).acf(1.5), 4)
+    0.3679
     """
 
     delta: float | None = parameter(lower=0)
@@ -137,11 +183,16 @@ class InverseGaussianTrawl(Trawl):
 
 @attrs.frozen
 class GIGTrawl(Trawl):
-    """Departure rates drawn from a generalised inverse Gaussian law, as in the R package rTrawl.
+    r"""Departure rates drawn from a generalised inverse Gaussian law, as in the R package rTrawl.
 
-    With ``z = sqrt(1 + 2 * age / gamma**2)``, the survival function is ``K(gamma * delta * z) / K(gamma * delta) /
-    z**order``, where K is the modified Bessel function of the second kind of that order. An order of 1/2 gives
-    `InverseGaussianTrawl`, and `GammaTrawl` is the limit as `delta` falls to zero.
+    An order of 1/2 gives `InverseGaussianTrawl`, and `GammaTrawl` is the limit as `delta` falls to zero.
+
+    With :math:`\lambda` for the order and :math:`K` the modified Bessel function of the second kind, the survival
+    function is
+
+    .. math::
+
+       d(s) = z^{-\lambda}\,\frac{K_\lambda(\gamma\delta z)}{K_\lambda(\gamma\delta)}, \qquad z = \sqrt{1 + 2s/\gamma^2}
 
     Parameters
     ----------
@@ -149,6 +200,17 @@ class GIGTrawl(Trawl):
         The scales of the law of the rates, as in `InverseGaussianTrawl`.
     order : float, optional
         Any real number. rTrawl calls it ``nu``.
+
+    References
+    ----------
+    Barndorff-Nielsen, O. E., Lunde, A., Shephard, N. and Veraart, A. E. D. (2014). Integer-valued trawl processes: a
+    class of stationary infinitely divisible processes.
+
+    Examples
+    --------
+    >>> from trawlkit import GIGTrawl
+    >>> round(GIGTrawl(delta=1, gamma=1, order=0.5).acf(1.5), 4)
+    0.3679
     """
 
     delta: float | None = parameter(lower=0)

@@ -16,7 +16,11 @@ from trawlkit.trawls.base import Trawl
 
 @attrs.frozen
 class LogNormalTrawl(Trawl):
-    """Lifetimes whose logarithm is normal, as those of stays, calls and journeys often are.
+    r"""Lifetimes whose logarithm is normal, as those of stays, calls and journeys often are.
+
+    With :math:`\Phi` the standard normal distribution function, the survival function is
+
+    .. math:: d(s) = 1 - \Phi\left(\frac{\log(s/\mathrm{median})}{\sigma}\right)
 
     Parameters
     ----------
@@ -24,6 +28,16 @@ class LogNormalTrawl(Trawl):
         The median lifetime, in units of time.
     sigma : float, optional
         The standard deviation of the logarithm.
+
+    References
+    ----------
+    Eick, S. G., Massey, W. A. and Whitt, W. (1993). The physics of the Mt/G/∞ queue.
+
+    Examples
+    --------
+    >>> from trawlkit import LogNormalTrawl
+    >>> LogNormalTrawl(median=100, sigma=0.5).quantile([0.1, 0.5, 0.9]).round().tolist()
+    [53.0, 100.0, 190.0]
     """
 
     median: float | None = parameter(lower=0)
@@ -61,7 +75,11 @@ class LogNormalTrawl(Trawl):
 
 @attrs.frozen
 class WeibullTrawl(Trawl):
-    """Lifetimes with the survival function ``exp(-(age / scale) ** shape)``.
+    r"""Lifetimes whose chance of ending rises or falls with age, as a power.
+
+    The survival function is
+
+    .. math:: d(s) = \exp\left(-(s/\mathrm{scale})^\mathrm{shape}\right)
 
     Parameters
     ----------
@@ -69,6 +87,16 @@ class WeibullTrawl(Trawl):
         In units of time.
     shape : float, optional
         Above 1 an event grows likelier to leave as it ages, and below 1 less so. At 1 this is `ExpTrawl`.
+
+    References
+    ----------
+    Eick, S. G., Massey, W. A. and Whitt, W. (1993). The physics of the Mt/G/∞ queue.
+
+    Examples
+    --------
+    >>> from trawlkit import WeibullTrawl
+    >>> round(WeibullTrawl(scale=2, shape=0.5).area(), 6)
+    4.0
     """
 
     scale: float | None = parameter(lower=0)

@@ -66,7 +66,11 @@ class Mixture(Trawl):
 
 @attrs.frozen
 class MixedExpTrawl(Mixture):
-    """A mixture of two exponential lifetimes.
+    r"""A mixture of two exponential lifetimes.
+
+    The survival function is
+
+    .. math:: d(s) = w\,e^{-\phi_\mathrm{fast}\,s} + (1 - w)\,e^{-\phi_\mathrm{slow}\,s}
 
     Parameters
     ----------
@@ -74,6 +78,17 @@ class MixedExpTrawl(Mixture):
         The share of arrivals that depart at the fast rate.
     phi_fast, phi_slow : float, optional
         The two departure rates. A fit reports the larger as `phi_fast`, unless one of the three is fixed.
+
+    References
+    ----------
+    Veraart, A. E. D. (2019). Modeling, simulation and inference for multivariate time series of counts using trawl
+    processes.
+
+    Examples
+    --------
+    >>> from trawlkit import MixedExpTrawl
+    >>> round(MixedExpTrawl(w=0.5, phi_fast=10, phi_slow=1).area(), 6)
+    0.55
     """
 
     w: float | None = parameter(lower=0, upper=1)
@@ -108,10 +123,14 @@ class MixedExpTrawl(Mixture):
 
 @attrs.frozen(init=False, repr=False)
 class HyperExpTrawl(Mixture):
-    """A mixture of any number of exponential lifetimes, with the survival function ``Σ wₖ exp(−φₖ age)``.
+    r"""A mixture of any number of exponential lifetimes.
 
     The parameters are ``phi[k]``, fastest first after a fit, and ``share[k]``: the share of the events that have the
     rate k, among those that have none of the earlier rates. Its `weights` follow from those.
+
+    The survival function is
+
+    .. math:: d(s) = \sum_k w_k\,e^{-\phi_k s}
 
     Parameters
     ----------
@@ -121,6 +140,11 @@ class HyperExpTrawl(Mixture):
         The share of all arrivals that has each rate, and the rates.
     shares : sequence of float, optional
         The parameters ``share[k]``, in place of the weights.
+
+    References
+    ----------
+    Barndorff-Nielsen, O. E., Lunde, A., Shephard, N. and Veraart, A. E. D. (2014). Integer-valued trawl processes: a
+    class of stationary infinitely divisible processes.
 
     Examples
     --------
