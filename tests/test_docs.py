@@ -32,7 +32,18 @@ def in_a_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+def is_long(page):
+    return page.stem in ("README", "plots") or page.stem.startswith("tutorial")
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.tutorial] * is_long(page), id=page.name)
+        for page in PAGES
+        if blocks(page, "python")
+    ],
+)
 def test_python_blocks_run_and_print_what_is_shown(page, capsys):
     namespace = {"__name__": __name__}
     for block in blocks(page, "python"):
@@ -40,8 +51,15 @@ def test_python_blocks_run_and_print_what_is_shown(page, capsys):
     printed, shown = capsys.readouterr().out, "".join(blocks(page, "text"))
     number = r"-?\d[\d,.]*(?:e-?\d+)?"
     assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()
-    found, expected = ([float(own.replace(",", "")) for own in re.findall(number, text)] for text in (printed, shown))
-    assert found == pytest.approx(expected, rel=1e-4)
+    found, expected = (
+        [own.rstrip(".").replace(",", "") for own in re.findall(number, text)] for text in (printed, shown)
+    )
+    # A simulation takes another course on another machine, and its results are then the same only within their errors.
+    is_simulated = page.stem in ("README", "tutorial-occupancy", "tutorial-weekly-counts")
+    for own, text in zip(found, expected, strict=True):
+        last_digit = 10.0 ** -len(text.removesuffix(".0").partition(".")[2])
+        slack = {"rel": 0.05, "abs": 2.5 * last_digit} if is_simulated else {"rel": 1e-4}
+        assert float(own) == pytest.approx(float(text), **slack)
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the blocks are for a POSIX shell")
@@ -52,13 +70,14 @@ def test_shell_blocks_run(page):
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "CONTRIBUTING.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for target in re.findall(r"\]\(([^)]+)\)", page.read_text(encoding="utf-8")):
         file, _, anchor = target.partition("#")
         assert (page.parent / file).exists(), target
         if anchor:
-            assert f"# {anchor.replace('-', ' ')}\n" in (page.parent / file).read_text(encoding="utf-8").lower(), target
+            text = (page.parent / (file or page.name)).read_text(encoding="utf-8").lower().replace('"', "")
+            assert f"# {anchor.replace('-', ' ')}\n" in text, target
 
 
 def arguments_for(script):
@@ -86,23 +105,24 @@ def test_examples_run(script, monkeypatch, capsys):
     assert re.search(r"Log-likelihood|loglike|log_score|Saved figures/", capsys.readouterr().out)
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "LevyBasis",
-        "Trawl",
-        "TrawlModel",
-        "Activity",
-        "Seasonal",
-        "Covariates",
-        "SelfExciting",
-        "Feedback",
-        "HyperExpTrawl",
-    ],
-)
-def test_examples_in_docstrings(name):
-    outcome = doctest.testmod(inspect.getmodule(getattr(trawlkit, name)))
-    assert (outcome.failed, outcome.attempted > 0) == (0, True)
+@pytest.mark.parametrize("name", trawlkit.__all__)
+def test_each_class_has_a_formula_a_reference_and_an_example_that_runs(name):
+    owner = getattr(trawlkit, name)
+    examples = doctest.DocTestFinder().find(owner, globs={})
+    outcomes = [doctest.DocTestRunner().run(example) for example in examples]
+    assert not any(outcome.failed for outcome in outcomes)
+    if inspect.isclass(owner) and not issubclass(owner, Exception):
+        assert any(outcome.attempted for outcome in outcomes)
+        # These two are records, with no mathematics of their own.
+        assert name in ("Source", "Summary") or (".. math::" in owner.__doc__ and "References\n" in owner.__doc__)
+
+
+def test_the_site_and_the_citation_cover_this_release():
+    listed = re.findall(r"^   (\w+)$", (ROOT / "docs/reference.rst").read_text(encoding="utf-8"), re.M)
+    assert set(listed) == set(trawlkit.__all__)
+    assert f"\nversion: {trawlkit.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")
+    shown = re.findall(r"pictures/(plot_\w+)\.png", (ROOT / "docs/plots.md").read_text(encoding="utf-8"))
+    assert set(shown) == {name for name in dir(trawlkit.TrawlResults) if name.startswith("plot_")}
 
 
 def test_the_api_page_lists_every_public_name_and_only_real_members():
