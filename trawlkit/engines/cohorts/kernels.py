@@ -8,6 +8,7 @@ import numpy as np
 from trawlkit.activity.cohorts import Cohorts
 from trawlkit.arrays import Array, Floats, Ints
 from trawlkit.compiled import inner_kernel, kernel
+from trawlkit.engines.resampling_kernels import resample
 from trawlkit.simulation.step_kernels import BEFORE, BIRTH, COUNT, SIZE, lasting_chance, thinned
 
 #: In the column BEFORE, marks a group that has just arrived.
@@ -34,16 +35,6 @@ class Laws(NamedTuple):
     #: By side and size, the log of the size times its rate. A side with no sizes has a `reach` of 0.
     log_rates: Floats
     reach: Ints
-
-
-@kernel
-def _resample(chances: Floats, chosen: Ints) -> None:
-    mark, reached, source = np.random.random(), chances[0] * len(chosen), 0
-    for k in range(len(chosen)):
-        while reached < mark + k and source < len(chances) - 1:
-            source += 1
-            reached += chances[source] * len(chosen)
-        chosen[k] = source
 
 
 @inner_kernel
@@ -244,7 +235,7 @@ def advance(
             laws.totals[row, 0, : len(terms) if laws.reach[0] else 1],
             laws.totals[row, 1, : len(terms) if laws.reach[1] else 1],
         )
-        _resample(ring.chances[then], parents)
+        resample(ring.chances[then], np.random.random(), parents)
         if row != known:  # the small totals and sizes without logs, to spare `_split` its exponentials
             for side in range(2):
                 for x in range(plain.shape[2] if laws.reach[side] > 1 else 0):
@@ -284,7 +275,7 @@ def trace(ring: Ring, latest: int, first: int, last: int, draws: int, seed: int)
     """
     np.random.seed(seed)
     slots, chosen, used = len(ring.groups), np.empty(draws, np.int64), 0
-    _resample(ring.chances[latest % slots], chosen)
+    resample(ring.chances[latest % slots], np.random.random(), chosen)
     rows = np.empty((draws * (last - first) * ring.groups.shape[2], 6), np.int32)
     for draw in range(draws):
         particle = chosen[draw]

@@ -12,6 +12,7 @@ import numpy as np
 from trawlkit.arrays import Array, Floats, Ints
 from trawlkit.compiled import kernel
 from trawlkit.engines.matching.kernels import FOR_GOOD, FROM_START, Weights, interpolate
+from trawlkit.engines.resampling_kernels import resample
 
 #: Returned, less the number of the stop, if no particle can explain a jump.
 COLLAPSED = -1
@@ -77,20 +78,17 @@ def _normalise(logs: Floats, chances: Floats) -> float:
 @kernel
 def _resample(particles: Particles, logs: Floats, chances: Floats, total: float, uniform: float) -> None:
     """Draw the particles afresh, systematically and in place."""
-    count, reached = len(chances), 0.0
-    copies = np.zeros(count, np.int64)
+    count = len(chances)
+    chosen, copies = np.empty(count, np.int64), np.zeros(count, np.int64)
+    resample(chances, 1 - uniform, chosen)
     for k in range(count):
-        before, reached = reached, reached + chances[k] * count
-        copies[k] = min(int(reached + uniform), count) - min(int(before + uniform), count)
+        copies[chosen[k]] += 1
         particles.weights[k] += total - math.log(count) - logs[k]
     source = 0
     for k in range(count):
         if copies[k] == 0:
-            while source < count and copies[source] < 2:
+            while copies[source] < 2:
                 source += 1
-            if source == count:  # rounding left one place over
-                particles.weights[k] = -np.inf
-                continue
             copies[source] -= 1
             for n in range(particles.counts[source]):
                 particles.alive[k, n] = particles.alive[source, n]
