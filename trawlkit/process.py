@@ -4,7 +4,7 @@ import functools
 import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import attrs
 import numpy as np
@@ -33,6 +33,7 @@ _LACKING = {
 }
 
 
+Factor = TypeVar("Factor", bound=Activity)
 _SLOTS = ("clock", "arrivals")
 
 
@@ -94,15 +95,16 @@ class Process(Parametric, ABC):
         """The same model with constant rates."""
         return attrs.evolve(self, clock=None, arrivals=None) if self.activities else self
 
+    def factors_of(self, kind: type[Factor]) -> list[Factor]:
+        """Return the factors of its activities that are of one class."""
+        return [
+            factor for activity in self.activities.values() for factor in activity.factors if isinstance(factor, kind)
+        ]
+
     @property
     def seasons(self) -> list[Seasonal]:
-        """The seasonal factors of its activities."""
-        return [
-            factor
-            for activity in self.activities.values()
-            for factor in activity.factors
-            if isinstance(factor, Seasonal)
-        ]
+        """Its seasonal factors."""
+        return self.factors_of(Seasonal)
 
     def with_activities(self, change: Callable[[Activity], Activity]) -> Self:
         """Return a copy in which each activity has been passed through a function."""
@@ -113,9 +115,7 @@ class Process(Parametric, ABC):
         """Return a copy whose `Covariates` also have the rows of `frame`, such as those that a forecast needs."""
         if frame is None:
             return self
-        if not any(
-            isinstance(factor, Covariates) for activity in self.activities.values() for factor in activity.factors
-        ):
+        if not self.factors_of(Covariates):
             raise ModelError(f"{self.name} has no Covariates. Leave covariates= out.")
 
         def extended(activity: Activity) -> Activity:

@@ -62,8 +62,7 @@ def read_parts(file: str, covariates: tuple[str, ...], **options: Any) -> tuple[
 
 def read_future(file: str, model: Process, options: dict[str, Any]) -> pd.DataFrame:
     """Read the rows of a model's covariates that a forecast needs."""
-    factors = [factor for activity in model.activities.values() for factor in activity.factors]
-    names = [name for factor in factors if isinstance(factor, Covariates) for name in factor.frame]
+    names = [name for factor in model.factors_of(Covariates) for name in factor.frame]
     if not names:
         raise click.UsageError("--future is for a model with --covariate.")
     shared = ("time", "time_format", "dayfirst", "timezone", "sep", "decimal", "encoding")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from trawlkit.activity.base import Activity
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.feedback import feedback_of
 from trawlkit.arrays import Floats, Ints, Seed
@@ -48,7 +49,7 @@ def simulate(
     first_value: int | None = None,
 ) -> EventPath:
     """Simulate a window that opens at the label `origin`. `dt` is the step of any sampling to come."""
-    factors = [factor for activity in process.activities.values() for factor in activity.factors]
+    factors = process.factors_of(Activity)
     if origin is None:
         openings = [factor.opening for factor in factors if factor.opening is not None]
         origin = min(openings, key=lambda label: isinstance(label, numbers.Real), default=0.0)
