@@ -14,6 +14,7 @@ from .data.events import EventPath as EventPath
 from .data.reading.read import read_series as read_series
 from .data.sampled import SampledSeries as SampledSeries
 from .data.source import Source as Source
+from .em_estimator import EMEstimator as EMEstimator
 from .errors import (
     BoundaryWarning as BoundaryWarning,
     ConvergenceWarning as ConvergenceWarning,
@@ -34,7 +35,7 @@ from .filtering.online import OnlineFilter as OnlineFilter
 from .forecasting.forecast import Forecast as Forecast
 from .forecasting.outlook import Outlook as Outlook
 from .loading import load_results as load_results
-from .model import EMEstimator as EMEstimator, TrawlModel as TrawlModel
+from .model import TrawlModel as TrawlModel
 from .parameters import parameter as parameter
 from .price_model import FleetingPriceModel as FleetingPriceModel
 from .results.backtest import Backtest as Backtest
