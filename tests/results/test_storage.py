@@ -171,7 +171,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch, day_fit):
         day_fit.save(tmp_path / "nowhere" / "fit")
 
 
-@pytest.mark.parametrize("name", ["clock", "lifetimes", "counts"])
+@pytest.mark.parametrize("name", ["clock", "lifetimes", "counts", "search"])
 def test_version_2_files_open_with_their_numbers(name):
     results, expected = (
         load_results(FIXTURES / f"v2-{name}.trawl"),
@@ -180,4 +180,5 @@ def test_version_2_files_open_with_their_numbers(name):
     for table in ("params", "bse", "mc_error"):
         assert getattr(results, table).dropna().to_dict() == pytest.approx(expected[table])
     assert (results.llf, results.llf_error) == (expected["llf"], expected["llf_error"])
+    assert (None if results.search is None else results.search["outcome"].tolist()) == expected.get("outcomes")
     assert results.model.loglike(results.data) == pytest.approx(results.llf, abs=1.5 if results.llf_error else 1e-6)
