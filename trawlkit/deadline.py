@@ -20,6 +20,8 @@ class Deadline:
     time: float
     #: Whether time spent compiling is given back.
     excuses_compiling: bool
+    #: Whether simulations should do less, so as to have an answer by then.
+    hurries: bool
     has_passed: bool = False
 
 
@@ -27,9 +29,9 @@ _DEADLINES: ContextVar[tuple[Deadline, ...]] = ContextVar("deadlines", default=(
 
 
 @contextmanager
-def within(seconds: float | None, excuses_compiling: bool = False) -> Iterator[Deadline]:
+def within(seconds: float | None, excuses_compiling: bool = False, hurries: bool = False) -> Iterator[Deadline]:
     """Leave the block at the first `check` after so many seconds. Its deadline then tells whether that happened."""
-    deadline = Deadline(time.monotonic() + (math.inf if seconds is None else seconds), excuses_compiling)
+    deadline = Deadline(time.monotonic() + (math.inf if seconds is None else seconds), excuses_compiling, hurries)
     token = _DEADLINES.set((*_DEADLINES.get(), deadline))
     try:
         yield deadline
@@ -46,6 +48,13 @@ def check() -> None:
     for deadline in _DEADLINES.get():
         if time.monotonic() > deadline.time:
             raise OutOfTimeError(deadline)
+
+
+def affordable(work: float, began: float) -> float:
+    """Return how much can be done in half the time left by deadlines that hurry, if `work` was done since `began`."""
+    now = time.monotonic()
+    left = min((deadline.time - now for deadline in _DEADLINES.get() if deadline.hurries), default=math.inf)
+    return work * left / 2 / (now - began + 1e-9)
 
 
 def excuse_compiling(seconds: float) -> None:

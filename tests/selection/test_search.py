@@ -2,6 +2,7 @@
 
 import json
 import math
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
@@ -12,6 +13,7 @@ from trawlkit import (
     ConvergenceWarning,
     DataError,
     ExpTrawl,
+    GammaTrawl,
     LimitError,
     ModelError,
     NegativeBinomial,
@@ -20,11 +22,14 @@ from trawlkit import (
     SelfExciting,
     Skellam,
     TrawlModel,
+    WeibullTrawl,
+    deadline,
     load_results,
     select_model,
 )
 from trawlkit.cli import main
 from trawlkit.selection import trials
+from trawlkit.selection.neighbours import Neighbours
 
 CLOCKED = TrawlModel(Skellam(0.5, 0.5), ExpTrawl(1), clock=SelfExciting([0.1], [0.3]))
 SEASONAL = TrawlModel(Poisson(3), ExpTrawl(0.7), arrivals=Seasonal(12, coefficients=[0.5, 0, 0.4, 0.2]))
@@ -92,6 +97,33 @@ def test_a_candidate_that_runs_out_of_time_is_listed_and_warned_of(day, monkeypa
     with pytest.warns(ConvergenceWarning, match="time ran out"):
         results = select_model(day)
     assert set(results.search["outcome"]) == {"chosen", "ran out of time"}
+
+
+def test_a_final_fit_in_a_hurry_gives_what_it_has_and_says_so(monkeypatch):
+    truth = TrawlModel(Poisson(1), WeibullTrawl(1, 2.5))
+    path = truth.simulate(300, 0)
+    full = truth.fit(path, rng=0)
+    monkeypatch.setattr(deadline, "affordable", lambda work, began: 0)
+    trial = trials.Judge(truth.read(path), 1).run(truth, "final fit", math.inf, math.inf, full.model)
+    assert (trial.fit.converged, len(trial.fit.history)) == (False, 2)
+    assert "Raise budget=" in trial.fit.notes[0]
+    assert trial.fit.llf == pytest.approx(full.llf, abs=4 * math.hypot(trial.fit.llf_error, full.llf_error))
+
+
+def test_only_a_deadline_that_hurries_cuts_the_work(monkeypatch):
+    monkeypatch.setattr(deadline.time, "monotonic", lambda: 100.0)
+    with deadline.within(8):
+        assert deadline.affordable(50, began=98.0) == math.inf
+        with deadline.within(20, hurries=True):
+            assert deadline.affordable(50, began=98.0) == pytest.approx(250)
+
+
+@pytest.mark.parametrize(("shape", "is_tried"), [(0.7, True), (2.5, False)])
+def test_trawls_of_slow_decay_are_tried_only_after_one_has_won(day, shape, is_tried):
+    model, fitted = (TrawlModel(Skellam(), trawl) for trawl in (WeibullTrawl(), WeibullTrawl(30, shape)))
+    step = dict(Neighbours(model.read(day), model, [], True).steps())["trawl"]
+    tried = [found.trawl for found in step(trials.Trial(model, "", SimpleNamespace(model=fitted)))]
+    assert (GammaTrawl() in tried) == is_tried
 
 
 def test_bad_input(day):

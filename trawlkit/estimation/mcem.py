@@ -9,15 +9,18 @@ draws grows once the steps are lost in the noise.
 from __future__ import annotations
 
 import math
+import time
 from typing import NamedTuple
 
 import attrs
 import numpy as np
 
+from trawlkit import deadline
 from trawlkit.arrays import Floats
 from trawlkit.engines.monte_carlo import Draws, MonteCarlo, batch_errors
 from trawlkit.errors import ModelError
 from trawlkit.estimation.problem import Outcome, Problem
+from trawlkit.messages import remedy
 from trawlkit.newton import Information, Surface
 from trawlkit.parameters import Space
 from trawlkit.process import Process
@@ -27,6 +30,7 @@ TARGET = 0.2
 _FIRST_EFFORT = 16
 # A standard error above 3 in logs means that the data do not locate the parameter.
 _FLAT = 0.1
+UNFINISHED = remedy("The search had no time to finish this fit. Raise {budget}, or fit this model by itself.")
 _UNIDENTIFIED = (
     "The data say too little of the shape of the lifetimes, as when very many events are alive at once. Try a simpler "
     "trawl, or fix one of its parameters."
@@ -115,8 +119,9 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
     assert isinstance(engine, MonteCarlo)
     effort, least_share, tired, before, converged = _FIRST_EFFORT, 0.25, 0, None, not space.ranges
     information, noise, is_unmixed, has_passed = Information(np.zeros((0, 0))), np.zeros(0), False, False
-    longest_step, measured_at = 1.0, np.full(len(space.ranges), np.inf)
-    while problem.iterations_left and not converged and tired < 3:
+    longest_step, measured_at, is_late = 1.0, np.full(len(space.ranges), np.inf), False
+    while problem.iterations_left and not converged and tired < 3 and not is_late:
+        began = time.monotonic()
         position, draws = space.position(process), engine.sample(process, space, effort)
         # With many parameters this is the dearest part of a rough round, so it then stands until the search moves on.
         if not is_rough or np.abs(position - measured_at).max() > 0.25:
@@ -155,7 +160,8 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
         if is_near and engine.most_effort < 6 * effort and effort * shortfall**2 > 4 * engine.most_effort:
             break  # the target is out of reach
         growth = 4.0 if is_settled else float(np.clip(1.3 * shortfall**2, 1.5, 4)) if is_near else 1.15
-        effort = min(int(effort * growth), engine.most_effort)
+        is_late = (affordable := deadline.affordable(effort, began)) < effort
+        effort = int(min(effort * growth, engine.most_effort, affordable))
         problem.record(math.nan)
         # To choose among local maxima it is enough to be on the right hill, but to rank models, near its top.
         is_close = reading.score @ reading.step < 2 if problem.settings.is_rough else np.abs(step).max() < 0.15
@@ -163,7 +169,9 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
             break
     if is_rough:
         return Outcome(process, math.nan, information, False, mc_error=noise)
-    if information.undetermined.any() and any(
+    if is_late and not converged:
+        problem.notes.append(UNFINISHED)
+    elif information.undetermined.any() and any(
         name in process.trawl_names.values() for name in np.array(list(space.ranges))[information.undetermined]
     ):
         converged = False

@@ -1,6 +1,7 @@
 """The models that differ from a given one in one part, and that suit the data."""
 
 import functools
+import math
 import operator
 from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
@@ -20,12 +21,13 @@ from trawlkit.bases.two_sided import TwoSided
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.patterns import Period, decays_slowly, find_periods
 from trawlkit.model import Model
+from trawlkit.selection.trials import Trial
 from trawlkit.trawls.base import Trawl
 from trawlkit.trawls.families import ExpTrawl, GammaTrawl, InverseGaussianTrawl
 from trawlkit.trawls.lifetimes import LogNormalTrawl, WeibullTrawl
 from trawlkit.trawls.mixtures import HyperExpTrawl
 
-Step = Callable[[Model], Iterator[Model]]
+Step = Callable[[Trial], Iterator[Model]]
 _MOST_SIZES, _MOST_COMPONENTS, _MOST_HARMONICS = 20, 4, 12
 
 
@@ -74,7 +76,7 @@ class Neighbours:
         ]
         return [(name, step) for name, step in steps if name not in self.held]
 
-    def _bases(self, model: Model) -> Iterator[Model]:
+    def _bases(self, best: Trial) -> Iterator[Model]:
         is_positive = self.start.basis.has_sizes and self.start.basis.is_non_negative
         positive: list[LevyBasis] = [NegativeBinomial(), Geometric()]
         if not self.data.is_events:
@@ -89,25 +91,25 @@ class Neighbours:
             # Where some size is rare, new data will bring others, which a finite basis would hold impossible.
             if len(sizes) <= _MOST_SIZES and np.bincount(numbers, counts).min() >= 10:
                 bases.append(FiniteBasis(sizes=sizes.tolist()) if is_positive else FiniteBasis())
-        return (attrs.evolve(model, basis=basis) for basis in bases)
+        return (attrs.evolve(best.model, basis=basis) for basis in bases)
 
     @cached_property
     def _periods(self) -> list[Period]:
         asked = [factor.length(self.data.clock) for factor in self.start.seasons]
         return [period for period in find_periods(self.data) if not np.isclose(asked, period.length).any()]
 
-    def _season(self, period: Period, model: Model) -> Iterator[Model]:
+    def _season(self, period: Period, best: Trial) -> Iterator[Model]:
         """Add a season, or double its harmonics."""
-        present = _seasons_of(model, period)
+        present = _seasons_of(model := best.model, period)
         for slot, factor in present:
             yield from self._with_harmonics(model, slot, factor, period, [2 * factor.harmonics])
         for slot in () if present else ("arrivals", "clock")[: 1 + (self.data.is_events and "clock" not in self.held)]:
             yield from self._with_harmonics(model, slot, None, period, [1, 2] if period.is_seen else [1])
 
-    def _harmonics(self, model: Model) -> Iterator[Model]:
+    def _harmonics(self, best: Trial) -> Iterator[Model]:
         """Give each season a few harmonics more or less, or none."""
         for period in self._periods:
-            for slot, factor in _seasons_of(model, period):
+            for slot, factor in _seasons_of(model := best.model, period):
                 change = 1 + factor.harmonics // 5
                 counts = [factor.harmonics - change, factor.harmonics + change]
                 yield from self._with_harmonics(model, slot, factor, period, counts)
@@ -120,12 +122,13 @@ class Neighbours:
         most = min((period.length / step - 1) / 2 + 1e-6, _MOST_HARMONICS) if step else _MOST_HARMONICS
         return (_swapped(model, slot, old, Seasonal(period.label, count)) for count in counts if 1 <= count <= most)
 
-    def _clock(self, model: Model) -> Iterator[Model]:
+    def _clock(self, best: Trial) -> Iterator[Model]:
         if self.data.is_events:
-            present = excitation_of(model.clock)
-            yield _swapped(model, "clock", present, None if present else SelfExciting())
+            present = excitation_of(best.model.clock)
+            yield _swapped(best.model, "clock", present, None if present else SelfExciting())
 
-    def _feedback(self, model: Model) -> Iterator[Model]:
+    def _feedback(self, best: Trial) -> Iterator[Model]:
+        model = best.model
         is_positive = model.basis.has_sizes and model.basis.is_non_negative
         if self.allows_feedback and is_positive and not self.data.is_events and not feedback_of(self.start.arrivals):
             present = feedback_of(model.arrivals)
@@ -134,14 +137,21 @@ class Neighbours:
                 yield attrs.evolve(changed, trawl=ExpTrawl())
             yield changed
 
-    def _trawls(self, model: Model) -> Iterator[Model]:
+    def _trawls(self, best: Trial) -> Iterator[Model]:
+        model = best.model
         trawls: list[Trawl] = [ExpTrawl(), WeibullTrawl(), LogNormalTrawl()]
-        # Those two reach to both sides of the exponential. The others are dear to fit where it is the truth.
-        if not model.trawl.memoryless or self._decays_slowly:
+        # Those two reach to both sides of the exponential. The others only decay more slowly, and are otherwise dear.
+        if self._needs_slower_decay(best):
             trawls += [GammaTrawl(), HyperExpTrawl(2), *[InverseGaussianTrawl()] * (not self.data.is_events)]
         if isinstance(model.trawl, HyperExpTrawl) and (count := (len(model.trawl.params) + 1) // 2) < _MOST_COMPONENTS:
             trawls.append(HyperExpTrawl(count + 1))
         return (attrs.evolve(model, trawl=trawl) for trawl in trawls)
+
+    def _needs_slower_decay(self, best: Trial) -> bool:
+        if best.fit is None or best.model.trawl.memoryless:
+            return not best.model.seasons and self._decays_slowly  # a season looks like slow decay
+        trawl = best.fit.model.trawl
+        return float(trawl.acf(trawl.area())) > math.exp(-1)
 
     @cached_property
     def _decays_slowly(self) -> bool:

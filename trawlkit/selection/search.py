@@ -17,6 +17,7 @@ from trawlkit.data.coerce import as_dataset
 from trawlkit.data.kinds import Kind
 from trawlkit.data.screening import warn_of_misfit
 from trawlkit.errors import ConvergenceWarning, DataError, LimitError, ModelError, warn
+from trawlkit.estimation.mcem import UNFINISHED
 from trawlkit.estimation.time_limit import check_seconds
 from trawlkit.messages import message_of, remedy
 from trawlkit.model import Model
@@ -27,8 +28,9 @@ from trawlkit.selection.quick import choose, explicable
 from trawlkit.selection.trials import Judge, Trial
 from trawlkit.trawls.base import Trawl
 
-# The shares of the budget that the search plans to use, since a fit cannot stop at once, and that one model may take.
-_PLANNED, _FOR_ONE = 0.93, 0.3
+# The shares of the budget that the search plans to use, and that one model may take. The rest is for fits that cannot
+# stop at once, and for the particle filter behind the residual tests of a summary.
+_PLANNED, _FOR_ONE = 0.8, 0.3
 
 
 def select_model(
@@ -115,7 +117,8 @@ def select_model(
     choices += ["The search began as the quick choice does. " + reasons[0], *reasons[1:]] if reasons else []
     ranking = "BIC" if judge.uses_bic else "their log scores on the last third of the data"
     choices.append(f"Ranked {np.isfinite(table['delta']).sum()} models by {ranking}, and chose {best.fit.model.name}.")
-    results = attrs.evolve(TrawlResults.of(best.fit), choices=tuple(choices), search=table)
+    fit = attrs.evolve(best.fit, notes=[*best.fit.notes, UNFINISHED]) if best.fit.settings.is_rough else best.fit
+    results = attrs.evolve(TrawlResults.of(fit), choices=tuple(choices), search=table)
     if late := sum(isinstance(trial.failure, TimeoutError) and trial.step != "final fit" for trial in search.trials):
         warn(
             f"The time ran out for {late} of the {len(table)} candidates. "
@@ -145,7 +148,7 @@ class _Search:
         tried = 0
         while tried < (tried := len(self.trials)) and time.time() < self.stop:
             for name, step in neighbours.steps():
-                while self._try(name, step(self.best.model)):
+                while self._try(name, step(self.best)):
                     pass
         if self._can_refine:
             self._refine()
@@ -160,13 +163,8 @@ class _Search:
         """Maximise the full likelihood of the best model. A pairwise fit stands, unless that converges and gains."""
         rough = self.best
         assert rough.fit is not None
-        task = (
-            rough.model,
-            "final fit",
-            math.inf if rough.fit.settings.is_rough else self.longest,
-            self.stop,
-            rough.fit.model,
-        )
+        longest = math.inf if rough.fit.settings.is_rough else self.longest
+        task = rough.model, "final fit", longest, self.stop, rough.fit.model, self.n_jobs
         self.trials += run_all(self.judge.run, [task], 1, self.progress, "search (final fit)")
         final = self.trials[-1]
         if final.fit and (rough.fit.settings.is_rough or (final.fit.converged and not rough.beats(final))):

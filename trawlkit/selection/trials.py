@@ -74,20 +74,22 @@ class Judge(NamedTuple):
         size = mean if self.data.marginal[0][0] >= 0 else max(abs(mean), variance)
         return size <= _LARGEST_FILTERED and not any((series.steps % 1).any() for series in self.data)
 
-    def run(self, model: Model, step: str, longest: float, stop: float, start: Model | None = None) -> Trial:
+    def run(
+        self, model: Model, step: str, longest: float, stop: float, start: Model | None = None, n_jobs: int | None = 1
+    ) -> Trial:
         """Try a model for at most `longest` seconds, and until the time of day `stop`.
 
-        A Monte Carlo fit is rough. Given the `start` that an earlier trial reached, it is a full one.
+        A Monte Carlo fit is rough. Given the `start` that an earlier trial reached, it is as full as time allows.
         """
         began, trial = time.time(), Trial(model, step, failure=TimeoutError())
         if began >= stop:
             return trial
-        with deadline.within(min(longest, stop - began)):
+        with deadline.within(min(longest, stop - began), hurries=start is not None):
             try:
                 settings = settings_for("mcem" if start else default_method(model, self.data), rng=self.seed)
                 settings = attrs.evolve(settings, is_rough=settings.method == "mcem" and not start)
                 with limited(model, self.data, None):
-                    fit = estimate(start or model, self.data, settings)
+                    fit = estimate(start or model, self.data, settings, n_jobs)
                 trial = (self._by_bic if self.uses_bic else self._held_out)(Trial(model, step, fit), fit)
             except (DataError, ModelError) as error:
                 trial = Trial(model, step, failure=error)

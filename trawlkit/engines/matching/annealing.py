@@ -8,12 +8,14 @@ two, and its stated error covers their gap.
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
+from trawlkit import deadline
 from trawlkit.arrays import Floats
 from trawlkit.engines.matching import kernels
 from trawlkit.engines.matching.chains import Chain
@@ -94,6 +96,7 @@ def log_ratio(
     most = int(most_moves / (len(base.times) + 300) / (2 * len(chains))) + 50
     runs, sweeps, spent = 1, 1, 0
     while True:
+        began = time.monotonic()
         starts, path = draw(runs * len(chains)), _Path(base, change, moves, sweeps, powers)
         tasks = [
             (path, starts[k :: len(chains)], chain, rng)
@@ -109,6 +112,7 @@ def log_ratio(
         )
         by_chain = np.var([_middle(part)[0] for part in gathered], ddof=1) / len(chains)
         error = math.sqrt(max(variance / gathered.size, by_chain) + gap**2 / 4)
+        most = int(min(most, deadline.affordable(runs * length, began)))
         if (error <= precision and spent) or runs * length >= most * 0.7:
             return middle, error
         # Lengthen the runs until their log weights vary by about 1, and then make more of them.
