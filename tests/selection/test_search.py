@@ -45,10 +45,11 @@ def test_the_best_fit_comes_with_what_was_tried(found):
     assert found.model.name == SEASONAL.name == table.index[table["outcome"] == "chosen"].item()
     assert found.llf == pytest.approx(SEASONAL.fit(found.data).llf)
     plain = TrawlModel(Poisson(), ExpTrawl()).fit(found.data)
-    assert table.iloc[0][["step", "bic", "delta", "outcome"]].tolist() == [
+    assert table.iloc[0][["step", "bic", "delta", "error", "outcome"]].tolist() == [
         "quick choice",
         pytest.approx(plain.bic),
         pytest.approx(plain.bic - found.bic),
+        0,
         "has a lower likelihood",
     ]
     richer = TrawlModel(Poisson(), ExpTrawl(), arrivals=Seasonal(12, 3)).name
@@ -89,6 +90,7 @@ def test_large_counts_are_ranked_on_held_out_rows(monkeypatch):
     scores = TrawlModel(NegativeBinomial(), ExpTrawl()).backtest(series, [1, 3], train=2 / 3).scores
     assert results.search["log_score"].iloc[0] == pytest.approx(scores["log_score"].mean(), abs=0.02)
     assert results.search.loc["TrawlModel(Poisson, ExpTrawl)", "outcome"] == "forecasts worse"
+    assert 0 < results.search.loc["TrawlModel(Poisson, ExpTrawl)", "error"] < results.search["delta"].max() / 2
     assert (results.nobs, results.model.basis.name) == (401, "NegativeBinomial")
 
 

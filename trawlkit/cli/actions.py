@@ -60,9 +60,10 @@ def _search_lines(results: TrawlResults) -> list[str]:
     digits, lines = 1 if "bic" in table else 4, []
     for name, row in table.iterrows():
         gap = f"{row['delta']:+,.{digits}f}" if math.isfinite(row["delta"]) else ""
+        gap += f" ± {row['error']:,.{digits}f}" if row.get("error", 0) > 0 else ""
         method = ", final fit" * (row["step"] == "final fit")
-        lines.append(f"{gap:>12}  {in_flags(name)}{method}: {in_flags(row['outcome'])}")
-    return [f"{'BIC' if 'bic' in table else 'log score':>12}  model", *lines, ""]
+        lines.append(f"{gap:>20}  {in_flags(name)}{method}: {in_flags(row['outcome'])}")
+    return [f"{'BIC' if 'bic' in table else 'log score':>20}  model", *lines, ""]
 
 
 def _finish(fits: Fits) -> None:

@@ -148,9 +148,9 @@ class Request:
     def fit(self, data: Dataset, frames: list[pd.DataFrame], jobs: int, progress: bool | None) -> TrawlResults:
         """Fit the model, with the quick choice or a search for the parts that were left open."""
         parts: dict[str, Any] = {"basis": BASES.get(self.basis), "trawl": TRAWLS.get(self.trawl)}
-        running: dict[str, Any] = {"rng": self.seed, "n_jobs": jobs, "progress": progress}
+        running: dict[str, Any] = {"rng": self.seed, "precision": self.precision, "n_jobs": jobs, "progress": progress}
         if self.search:
-            if used := [name for name in ("method", "lags", "fix", "precision", "time_limit") if getattr(self, name)]:
+            if used := [name for name in ("method", "lags", "fix", "time_limit") if getattr(self, name)]:
                 raise click.UsageError(f"--search chooses how to fit, so --{used[0].replace('_', '-')} does not apply.")
             running |= {} if self.budget is None else {"budget": self.budget}
             return select_model(
@@ -159,7 +159,7 @@ class Request:
         if self.budget is not None:
             raise click.UsageError("--budget is the time for --search. Give that too, or --time-limit for one fit.")
         model, reasons = choose(data, PROCESSES.get(self.model), **parts)
-        running |= {"lags": self.lags, "fixed": self.fix, "precision": self.precision, "time_limit": self.time_limit}
+        running |= {"lags": self.lags, "fixed": self.fix, "time_limit": self.time_limit}
         return attrs.evolve(
             attrs.evolve(model, **self.activities(frames)).fit(data, self.method, **running), choices=reasons
         )

@@ -16,6 +16,7 @@ from trawlkit.bases.base import LevyBasis
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.kinds import Kind
 from trawlkit.data.screening import warn_of_misfit
+from trawlkit.engines.monte_carlo import check_precision
 from trawlkit.errors import ConvergenceWarning, DataError, LimitError, ModelError, warn
 from trawlkit.estimation.mcem import UNFINISHED
 from trawlkit.estimation.time_limit import check_seconds
@@ -43,6 +44,7 @@ def select_model(
     arrivals: Activity | None = None,
     clock: Activity | None = None,
     rng: Seed = None,
+    precision: float | None = None,
     kind: Kind | None = None,
     time_unit: str | None = None,
     n_jobs: int | None = 1,
@@ -69,6 +71,8 @@ def select_model(
         A curve that every candidate has, such as `Covariates`. Seasons and feedback may be added to it.
     rng : int or Generator, optional
         The source of randomness. By default it is derived from the data.
+    precision : float, optional
+        For a final fit by Monte Carlo, the error of the log-likelihood to aim for, within the budget.
     n_jobs : int
         The number of workers that share the candidates of a step; -1 for all cores.
     progress : bool, optional
@@ -93,6 +97,7 @@ def select_model(
     """
     began = time.time()
     check_seconds("budget", budget)
+    check_precision(precision)
     if model is not None and not (isinstance(model, type) and issubclass(model, Model)):
         raise ModelError(
             "model= takes the class TrawlModel or FleetingPriceModel. Give its parts as basis= and trawl=."
@@ -103,7 +108,7 @@ def select_model(
         dataset, choices = explicable(dataset)
     start, reasons = choose(dataset, model, basis, trawl)
     start = attrs.evolve(start, arrivals=arrivals, clock=clock)
-    judge = Judge(dataset, int(np.random.default_rng(dataset.seed if rng is None else rng).integers(2**62)))
+    judge = Judge(dataset, int(np.random.default_rng(dataset.seed if rng is None else rng).integers(2**62)), precision)
     search = _Search(judge, began + _PLANNED * budget, _FOR_ONE * budget, n_jobs, progress)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # only the best model's cautions matter
@@ -200,6 +205,7 @@ class _Search:
                 "df": len(trial.fit.params) if trial.fit else math.nan,
                 criterion: trial.score if trial.fit else math.nan,
                 "delta": trial.score - self.best.score if trial.fit else math.nan,
+                "error": math.nan if not trial.fit else 0.0 if trial is self.best else trial.doubt(self.best) / 2,
                 "seconds": trial.seconds,
                 "outcome": self._outcome(trial),
             }

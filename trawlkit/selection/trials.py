@@ -64,6 +64,8 @@ class Judge(NamedTuple):
 
     data: Dataset
     seed: int
+    #: The Monte Carlo error that a final fit aims for.
+    precision: float | None = None
 
     @property
     def uses_bic(self) -> bool:
@@ -87,7 +89,11 @@ class Judge(NamedTuple):
         with deadline.within(min(longest, stop - began), hurries=start is not None):
             try:
                 settings = settings_for("mcem" if start else default_method(model, self.data), rng=self.seed)
-                settings = attrs.evolve(settings, is_rough=settings.method == "mcem" and not start)
+                settings = attrs.evolve(
+                    settings,
+                    is_rough=settings.method == "mcem" and not start,
+                    precision=self.precision if start else None,
+                )
                 with limited(model, self.data, None):
                     fit = estimate(start or model, self.data, settings, n_jobs)
                 trial = (self._by_bic if self.uses_bic else self._held_out)(Trial(model, step, fit), fit)

@@ -77,7 +77,7 @@ def write_report(fit: Estimate, file: FilePath, title: str | None = None, *, in_
     body += [f"<p>{html.escape(worded(text))}</p>" for text in (fit.dataset.describe(), *fit.choices)]
     if fit.search is not None:
         table = fit.search.drop(columns=["method"]).round(
-            {"bic": 1, "seconds": 1, "delta": 1 if "bic" in fit.search else 4}
+            {"bic": 1, "seconds": 1, **dict.fromkeys(["delta", "error"], 1 if "bic" in fit.search else 4)}
         )
         body += ["<h2>Models tried</h2>", f'<div class="search">{table_as_html(table)}</div>']
     for heading, (rows, columns), draw in _pictures(fit):
