@@ -1,11 +1,12 @@
-"""How often the search finds the family that the data came from."""
+"""How often the search finds the family that the data came from, and what it gains on real series."""
 
 from collections import Counter
 
 import pytest
 
-from tests.support import PAPER
+from tests.support import PAPER, shared
 from trawlkit import (
+    EventPath,
     ExpTrawl,
     Feedback,
     FleetingPriceModel,
@@ -20,8 +21,11 @@ from trawlkit import (
     Skellam,
     TrawlModel,
     WeibullTrawl,
+    read_series,
     select_model,
 )
+from trawlkit.data.coerce import as_dataset
+from trawlkit.selection.quick import choose, explicable
 
 pytestmark = [pytest.mark.study, pytest.mark.filterwarnings("ignore::UserWarning")]
 
@@ -52,3 +56,58 @@ def test_the_search_finds_the_family(family):
     )
     print(f"\n{family}: {dict(names)}")
     assert names[truth.name] >= (10 if family == "paper" else 8)
+
+
+# Each file, and the options that its meaning requires.
+REAL = {
+    "imbalance": ("amzn_order_imbalance.csv", {}),
+    "lots": ("amzn_lot_imbalance.csv", {}),
+    "buys": ("amzn_order_truth.csv", {"value": "buys"}),
+    "sells": ("amzn_order_truth.csv", {"value": "sells"}),
+    "open orders": ("amzn_open_orders.csv", {}),
+    "orders": ("amzn_orders.csv", {"start": "placed", "end": "removed", "size": "lots"}),
+    "trades": ("es_trades.csv.gz", {"tick": 0.25, "ties": "last"}),
+    "flights": ("flights.csv", {}),
+    "spread": ("amzn_spread.csv", {}),
+    "agilent": ("agilent_spread_5s.csv", {}),
+    "in the air": ("flights_in_air.csv", {}),
+    "ecoli": ("nrw_weekly_cases.csv", {"value": "ecoli"}),
+    "measles": ("nrw_weekly_cases.csv", {"value": "measles"}),
+}
+
+
+def read(name):
+    file, options = REAL[name]
+    return explicable(as_dataset(read_series(shared(f"data/{file}"), **options)))[0].parts[0]
+
+
+def halves(data):
+    """Return the first half of a series, and a function that scores a model on the rest. Higher is better."""
+    row = len(data) // 2
+    if not isinstance(data, EventPath):
+
+        def score(model):
+            backtest = model.backtest(data, train=row, fixed=model.params, given="history")
+            return -backtest.scores["log_score"][1]
+
+        return data[:row], score
+    while data.times[row] in (data.times[row - 1], data.times[row + 1]):
+        row += 1
+    first, second = (
+        EventPath.assemble(times=data.times[rows], values=data.values[rows], end=end, clock=data.clock)
+        for rows, end in ((slice(row + 1), data.times[row]), (slice(row, None), data.end))
+    )
+    return first, lambda model: model.loglike(second)
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_the_search_does_no_worse_than_the_quick_choice_on_held_out_data(name):
+    first, score = halves(read(name))
+    found, quick = select_model(first).model, choose(as_dataset(first), None, None, None)[0].fit(first).model
+    scores = score(found), score(quick)
+    print(f"\n{name}: {found.name} {scores[0]:.3f}, {quick.name} {scores[1]:.3f}")
+    assert found.name == quick.name or scores[0] > scores[1]
+
+
+def test_the_order_book_passes_a_hawkes_process():
+    assert select_model(read("imbalance")).llf > 39_357
