@@ -1,8 +1,8 @@
 """Spreading work over joblib's workers, with answers that do not depend on how many there are."""
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -61,6 +61,31 @@ def _ask(items: list[Any], hints: list[Any], method: str, argument: Any) -> list
     return answers
 
 
+@contextmanager
+def _starmap(backend: Any, n_jobs: int, count: int) -> Iterator[Callable[..., Iterable[Any]]]:
+    """Keep workers at hand, for calls of `count` tasks at a time."""
+    if not getattr(backend, "supports_sharedmem", False):
+        import joblib
+
+        with _parallel(n_jobs, prefer="threads", batch_size=1, pre_dispatch="all") as run:
+            yield lambda function, tasks: run(joblib.delayed(function)(*task) for task in tasks)
+        return
+    # joblib looks for answers only every 10 ms, which is as long as a whole question may take.
+    from multiprocessing.pool import ThreadPool  # whose threads do not hold up Ctrl-C
+
+    def starmap(function: Callable[..., Any], tasks: list[Any]) -> list[Any]:
+        others = threads.starmap_async(function, tasks[1:], chunksize=1)
+        try:
+            first = function(*tasks[0])
+        except Exception:
+            others.wait()  # the workers must be free before the next question
+            raise
+        return [first, *others.get()]
+
+    with ThreadPool(max(count - 1, 1)) as threads:
+        yield starmap
+
+
 class Pool:
     """Items that are asked one question after another, such as the paths of a fit.
 
@@ -88,27 +113,17 @@ class Pool:
         import joblib
 
         backend = joblib.parallel.get_active_backend(prefer="threads")[0]
-        # joblib looks for answers only every 10 ms. Among threads the caller takes a share itself, a little
-        # larger than the others, so that their answers are ready when it is done.
-        by_caller = int(getattr(backend, "supports_sharedmem", False))
-        with _parallel(n_jobs, prefer="threads", batch_size=1, pre_dispatch="all") as run:
-            shares = self._share(backend.effective_n_jobs(n_jobs), lead=0.06 * by_caller)
-            groups = [self.items[share] for share in shares]
-            if (client := getattr(backend, "client", None)) is not None:  # Dask
-                groups = client.scatter(groups, hash=False)
+        shares = self._share(backend.effective_n_jobs(n_jobs))
+        groups = [self.items[share] for share in shares]
+        if (client := getattr(backend, "client", None)) is not None:  # Dask
+            groups = client.scatter(groups, hash=False)
+        with _starmap(backend, n_jobs, len(shares)) as starmap:
 
             def ask_all(method: str, argument: Any) -> list[Any]:
                 tasks = [
                     (group, self._hints[share], method, argument) for group, share in zip(groups, shares, strict=True)
                 ]
-                others = run(joblib.delayed(_ask)(*task) for task in tasks[by_caller:])
-                try:
-                    first = _ask(*tasks[0]) if by_caller else []
-                except Exception:
-                    with suppress(Exception):
-                        list(others)  # the workers must be free before the next question
-                    raise
-                return first + [pair for answers in others for pair in answers]
+                return [pair for answers in starmap(_ask, tasks) for pair in answers]
 
             self._map = ask_all
             try:
@@ -116,8 +131,8 @@ class Pool:
             finally:
                 self._map = None
 
-    def _share(self, workers: int, lead: float) -> list[slice]:
-        """Cut the items into consecutive runs of about equal weight, the first heavier by the fraction `lead`."""
+    def _share(self, workers: int) -> list[slice]:
+        """Cut the items into consecutive runs of about equal weight."""
         middles = np.cumsum(self._weights) - np.divide(self._weights, 2)
-        edges = np.append(0, np.arange(1, workers + 1) + lead) * np.sum(self._weights) / (workers + lead)
+        edges = np.linspace(0, np.sum(self._weights), workers + 1)
         return [slice(*ends) for ends in itertools.pairwise(np.unique(np.searchsorted(middles, edges)).tolist())]

@@ -30,20 +30,16 @@ def ten_million():
 
 @benchmark
 def two_cores():
+    """The same kernel on two bare threads, with nothing to share, shows all that the second core can give just then."""
+    engines, dynamics = [StationaryLikelihood(with_jumps(PAPER, 6_000_000)) for _ in range(2)], Dynamics(PAPER)
     for jumps in (3500, 28_000):
         days = [with_jumps(PAPER, jumps, rng=seed) for seed in range(250)]
-        times = best_times(fitting(PAPER, days, n_jobs=2), fitting(PAPER, days), repeats=200_000 // jumps // 3)
-        yield faster(f"250 days of {jumps:,} jumps, `n_jobs=2`", *times, "one worker", 1.6)
-
-
-@benchmark
-def two_cores_at_best():
-    """The same kernels on two bare threads with nothing to share: all that this machine's second core can give."""
-    engines, dynamics = [StationaryLikelihood(with_jumps(PAPER, 3_000_000)) for _ in range(2)], Dynamics(PAPER)
-    with ThreadPoolExecutor(2) as pool:
-        runs = (lambda run=run: list(run(lambda engine: engine.expect(dynamics), engines)) for run in (pool.map, map))
-        row = faster("Two bare threads, for comparison", *best_times(*runs, repeats=10), "one thread", 0)
-    yield (*row[:4], "", "")
+        with ThreadPoolExecutor(2) as pool:
+            bare = (lambda run=run: list(run(lambda one: one.expect(dynamics), engines)) for run in (pool.map, map))
+            times = best_times(fitting(PAPER, days, n_jobs=2), fitting(PAPER, days), *bare, repeats=100_000 // jumps)
+        target = round(min(1.7, times[3] / times[2]), 2)
+        yield faster(f"250 days of {jumps:,} jumps, `n_jobs=2`", *times[:2], "one worker", target)
+        yield (*faster("Two bare threads, in turn with that", *times[2:], "one thread", 0)[:4], "", "")
 
 
 @benchmark

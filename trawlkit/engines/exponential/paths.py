@@ -19,6 +19,7 @@ from trawlkit.engines.exponential.path_likelihood import PathLikelihood
 from trawlkit.engines.exponential.path_smoother import PathSmoother
 from trawlkit.engines.exponential.prices.likelihood import PriceLikelihood
 from trawlkit.engines.exponential.starts import start_from_jumps
+from trawlkit.engines.exponential.stationary.bundles import bundled
 from trawlkit.engines.exponential.stationary.likelihood import StationaryLikelihood
 from trawlkit.engines.exponential.stationary.rival_maxima import other_splits
 from trawlkit.engines.exponential.statistics import Statistics, m_step
@@ -67,12 +68,15 @@ class PathEngine(ExponentialEngine, FullLikelihood, EMSteps, Pieces, Filters, Fo
     ) -> None:
         super().__init__(process, data, initial, None, rng)
         self._pool = Pool([self._likelihood(path, path) for path in data], [len(path) + 500 for path in data])
+        #: What is asked for sums over the paths.
+        self._sums = bundled(process, self._pool.items) or self._pool
         self.kind = "exact" if process.is_stationary else "exact, given the first price"
         #: The same engine for the first values alone, if the likelihood is conditional on them.
         self._openings: PathEngine | None = None
         if self.is_conditional and process.is_stationary:
             self.kind, self._openings = "exact, given the first value", copy.copy(self)
-            self._openings._pool = Pool([self._likelihood(path.opening(), path) for path in data], [1] * len(data))
+            openings = Pool([self._likelihood(path.opening(), path) for path in data], [1] * len(data))
+            self._openings._pool = self._openings._sums = openings
 
     @classmethod
     def refusal(cls, process: Process) -> str | None:
@@ -86,20 +90,20 @@ class PathEngine(ExponentialEngine, FullLikelihood, EMSteps, Pieces, Filters, Fo
         return other_splits(process, self.data, self._pool, fixed)
 
     def spread(self, n_jobs: int | None) -> AbstractContextManager[None]:
-        return self._pool.spread(n_jobs)
+        return self._sums.spread(n_jobs)
 
     def loglike(self, process: Process) -> float:
-        total = math.fsum(self._pool.ask("loglike", Dynamics(process)))
+        total = math.fsum(self._sums.ask("loglike", Dynamics(process)))
         return total - self._openings.loglike(process) if self._openings and total > -math.inf else total
 
     def _expectations(self, process: Process, method: str = "expect") -> tuple[float, tuple[Any, ...]]:
-        """Return the log-likelihood with the first values, and what each path expects: the E-step."""
+        """Return the log-likelihood with the first values, and what each path or bundle expects: the E-step."""
         if not process.is_stationary and process.plain.mean_hidden_count() > 100 + 20 * self.terms:
             raise LimitError(
                 "phi is running to the boundary at zero, where fleeting moves outlast the data many times over and "
                 "the price is a random walk. Use a longer series, fix phi, or use a basis with both signs."
             )
-        loglikes, answers = zip(*self._pool.ask(method, Dynamics(process)), strict=True)
+        loglikes, answers = zip(*self._sums.ask(method, Dynamics(process)), strict=True)
         if -math.inf in loglikes:
             raise FloatingPointError("a rate that the data need has underflowed")
         return math.fsum(loglikes), answers

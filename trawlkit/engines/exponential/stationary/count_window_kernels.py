@@ -183,6 +183,31 @@ def window_law(window: Floats, corner: Ints, up: float, down: float, phi: float,
     return corner_weight + rise + math.log(product * total)
 
 
+@kernel
+def weigh_paths(
+    sides: Array,
+    gaps: Floats,
+    offsets: Ints,
+    levels: Ints,
+    last_spells: Floats,
+    up: float,
+    down: float,
+    phi: float,
+    width: int,
+    tally: bool,
+    rows: Floats,
+) -> None:
+    """Run whole paths, which are laid end to end. Each gets the row of `conclude`, with its scale added."""
+    window, corner, law = np.empty((width, COLUMNS)), np.empty(2, np.int64), np.empty(width)
+    boosts, chances, corners = np.empty(0), np.empty((0, 2)), np.empty((0, 5), np.int64)
+    for path in range(len(levels)):
+        jumps = slice(offsets[path], offsets[path + 1])
+        scale = open_window(window, corner, levels[path], up, down)
+        scale += advance(window, corner, sides[jumps], gaps[jumps], boosts, up, down, phi, tally, chances, corners)
+        conclude(window, corner, up, down, phi, last_spells[path], law, rows[path])
+        rows[path, RATIO] += scale
+
+
 @brief_kernel
 def conclude(
     window: Floats, corner: Ints, up: float, down: float, phi: float, quiet: float, law: Floats, row: Floats
