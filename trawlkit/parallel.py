@@ -1,6 +1,7 @@
 """Spreading work over joblib's workers, with answers that do not depend on how many there are."""
 
 import itertools
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -9,6 +10,8 @@ import numpy as np
 
 from trawlkit.errors import ModelError
 from trawlkit.progress import progress_bar
+
+Starmap = Callable[[Callable[..., Any], list[Any]], Iterable[Any]]
 
 
 def _workers(n_jobs: Any) -> int:
@@ -62,25 +65,45 @@ def _ask(items: list[Any], hints: list[Any], method: str, argument: Any) -> list
 
 
 @contextmanager
-def _starmap(backend: Any, n_jobs: int, count: int) -> Iterator[Callable[..., Iterable[Any]]]:
-    """Keep workers at hand, for calls of `count` tasks at a time."""
-    if not getattr(backend, "supports_sharedmem", False):
-        import joblib
+def _on_joblib(n_jobs: int) -> Iterator[Starmap]:
+    import joblib
 
-        with _parallel(n_jobs, prefer="threads", batch_size=1, pre_dispatch="all") as run:
-            yield lambda function, tasks: run(joblib.delayed(function)(*task) for task in tasks)
-        return
-    # joblib looks for answers only every 10 ms, which is as long as a whole question may take.
+    with _parallel(n_jobs, prefer="threads", batch_size=1, pre_dispatch="all") as run:
+        yield lambda function, tasks: run(joblib.delayed(function)(*task) for task in tasks)
+
+
+@contextmanager
+def _on_threads(count: int) -> Iterator[Starmap]:
+    """Let this thread and others each take the next task, until none is left.
+
+    joblib's own threads are asked for answers only every 10 ms, which is as long as a whole question may take.
+    """
     from multiprocessing.pool import ThreadPool  # whose threads do not hold up Ctrl-C
 
     def starmap(function: Callable[..., Any], tasks: list[Any]) -> list[Any]:
-        others = threads.starmap_async(function, tasks[1:], chunksize=1)
+        waiting, answers = deque(enumerate(tasks)), [None] * len(tasks)
+        errors: dict[int, Exception] = {}
+
+        def work(_: object = None) -> None:
+            while not errors:
+                try:
+                    number, task = waiting.popleft()
+                except IndexError:
+                    return
+                try:
+                    answers[number] = function(*task)
+                except Exception as error:
+                    errors[number] = error
+
+        others = threads.map_async(work, range(count - 1), chunksize=1)
         try:
-            first = function(*tasks[0])
-        except Exception:
-            others.wait()  # the workers must be free before the next question
-            raise
-        return [first, *others.get()]
+            work()
+        finally:
+            waiting.clear()
+        others.get()
+        if errors:
+            raise errors[min(errors)]  # the one that a single worker would have met
+        return answers
 
     with ThreadPool(max(count - 1, 1)) as threads:
         yield starmap
@@ -113,11 +136,13 @@ class Pool:
         import joblib
 
         backend = joblib.parallel.get_active_backend(prefer="threads")[0]
-        shares = self._share(backend.effective_n_jobs(n_jobs))
+        count, are_threads = backend.effective_n_jobs(n_jobs), getattr(backend, "supports_sharedmem", False)
+        # Threads take small shares, so that a slow core does not keep the others waiting.
+        shares = self._share(count * (32 if are_threads else 1))
         groups = [self.items[share] for share in shares]
         if (client := getattr(backend, "client", None)) is not None:  # Dask
             groups = client.scatter(groups, hash=False)
-        with _starmap(backend, n_jobs, len(shares)) as starmap:
+        with _on_threads(min(count, len(shares))) if are_threads else _on_joblib(n_jobs) as starmap:
 
             def ask_all(method: str, argument: Any) -> list[Any]:
                 tasks = [
@@ -131,8 +156,8 @@ class Pool:
             finally:
                 self._map = None
 
-    def _share(self, workers: int) -> list[slice]:
+    def _share(self, count: int) -> list[slice]:
         """Cut the items into consecutive runs of about equal weight."""
         middles = np.cumsum(self._weights) - np.divide(self._weights, 2)
-        edges = np.linspace(0, np.sum(self._weights), workers + 1)
+        edges = np.linspace(0, np.sum(self._weights), count + 1)
         return [slice(*ends) for ends in itertools.pairwise(np.unique(np.searchsorted(middles, edges)).tolist())]
