@@ -33,7 +33,7 @@ def in_a_folder(tmp_path, monkeypatch):
 
 
 def is_long(page):
-    return page.stem in ("README", "plots") or page.stem.startswith("tutorial")
+    return page.stem in ("README", "plots", "activity", "lifetimes", "counts") or page.stem.startswith("tutorial")
 
 
 @pytest.mark.parametrize(
@@ -62,6 +62,7 @@ def test_python_blocks_run_and_print_what_is_shown(page, capsys):
         assert float(own) == pytest.approx(float(text), **slack)
 
 
+@pytest.mark.tutorial
 @pytest.mark.skipif(sys.platform == "win32", reason="the blocks are for a POSIX shell")
 @pytest.mark.parametrize("page", SHELL_PAGES, ids=lambda page: page.name)
 def test_shell_blocks_run(page):
