@@ -72,8 +72,7 @@ class Process(Parametric, ABC):
         ):
             raise ModelError(
                 "Feedback multiplies the arrivals by the earlier values, so those cannot be negative. Use it in "
-                "a TrawlModel "
-                "whose basis has positive sizes, such as NegativeBinomial."
+                "a TrawlModel whose basis has positive sizes, such as NegativeBinomial."
             )
 
     def __repr__(self) -> str:

@@ -40,10 +40,8 @@ class CohortGrid:
 
     def __init__(self, arrivals: Activity | None, calendar: Calendar, count: int) -> None:
         self.step, self.count = calendar.step or 1.0, count
-        self._order, self._births = (
-            nodes_per_step(arrivals, calendar, self.step),
-            Births(arrivals, calendar, None, calendar.start),
-        )
+        self._order = nodes_per_step(arrivals, calendar, self.step)
+        self._births = Births(arrivals, calendar, None, calendar.start)
         self._curve = Curve(
             arrivals, calendar, calendar.start + self.step * (np.arange(count)[:, None] - gauss(self._order)[0])
         )
@@ -53,12 +51,8 @@ class CohortGrid:
         overlaps = trawl.checked_overlap(self.step * np.arange(self.count + 1, dtype=np.float64))
         first = overlaps[:-1]
         if functions_of_time(arrivals):  # the curve's mean over the births of the first cohort changes smoothly
-            rows = (
-                np.unique(
-                    np.geomspace(1, np.sum(first > 1e-30 * first[0]), 1 if trawl.memoryless else 24).astype(np.int64)
-                )
-                - 1
-            )
+            count = 1 if trawl.memoryless else 24
+            rows = np.unique(np.geomspace(1, np.sum(first > 1e-30 * first[0]), count).astype(np.int64)) - 1
             levels = [self._births.area(arrivals, trawl, row * self.step) / first[row] for row in rows.tolist()]
             first = first * np.interp(np.arange(self.count), rows, levels)
         keep = math.exp(-self.step / trawl.area()) if trawl.memoryless else -1.0

@@ -24,10 +24,8 @@ _AHEAD = (1, 2, 5, 10)
 
 
 def _as_json(results: TrawlResults) -> dict[str, Any]:
-    data, plain = (
-        results.dataset,
-        ("llf", "llf_error", "converged", "aic", "bic", "nobs", "method", "likelihood", "cov_type", "boundary"),
-    )
+    data = results.dataset
+    plain = "llf", "llf_error", "converged", "aic", "bic", "nobs", "method", "likelihood", "cov_type", "boundary"
     return {
         "model": results.model.name,
         "params": results.params.to_dict(),

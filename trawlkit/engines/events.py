@@ -65,8 +65,7 @@ def _require_movement(process: Process, data: Dataset, fixed: Collection[str]) -
         if not levels[shares > 0].any():
             raise DataError(
                 "The level is zero at all times but instants: every event leaves at the timestamp it arrives, so "
-                "lifetimes "
-                "cannot be estimated. Use finer timestamps."
+                "lifetimes cannot be estimated. Use finer timestamps."
             )
     elif reversals := describe_reversals(data):
         raise DataError(

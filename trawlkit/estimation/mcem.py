@@ -79,6 +79,7 @@ def _read(complete: Floats, draws: Draws, least_share: float) -> _Reading:
     moves = draws.scores @ information.inverse
     is_firm = shares + 2 * doubts > _FLAT * (axes**2).sum(axis=0)
     within = moves.var(axis=1, ddof=1).mean(axis=0) / moves.shape[1]
+    between, flat = moves.mean(axis=1).var(axis=0, ddof=1), information.flat_directions
     return _Reading(
         score=score,
         step=newton @ score,
@@ -86,15 +87,8 @@ def _read(complete: Floats, draws: Draws, least_share: float) -> _Reading:
         errors=np.sqrt(np.diag(information.inverse)),
         noise=batch_errors(moves),
         vagueness=float(np.max(doubts / np.maximum(shares, 1e-9), where=is_firm, initial=0.0)),
-        is_unmixed=bool(
-            (moves.mean(axis=1).var(axis=0, ddof=1) > 12 * within + (0.1**2) * np.diag(information.inverse)).any()
-        ),
-        is_rising=bool(
-            (
-                np.abs(score @ information.flat_directions)
-                > 0.3 + 3 * batch_errors(draws.scores @ information.flat_directions)
-            ).any()
-        ),
+        is_unmixed=bool((between > 12 * within + 0.1**2 * np.diag(information.inverse)).any()),
+        is_rising=bool((np.abs(score @ flat) > 0.3 + 3 * batch_errors(draws.scores @ flat)).any()),
     )
 
 
@@ -127,12 +121,8 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
         if not is_rough or np.abs(position - measured_at).max() > 0.25:
             complete, measured_at = _complete_information(space, position, draws), position
         reading = _read(complete, draws, least_share)
-        information, noise, is_unmixed, errors = (
-            reading.information,
-            reading.noise,
-            reading.is_unmixed,
-            reading.errors + 1e-300,
-        )
+        information, noise, is_unmixed = reading.information, reading.noise, reading.is_unmixed
+        errors = reading.errors + 1e-300
         # Flat directions wander for ever, so only the others must settle.
         distance = np.abs(information.inverse @ reading.score)
         is_near = bool((distance < 3 * noise + 0.5 * errors).all())
@@ -152,10 +142,8 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
         if has_passed:  # the last step must reach the maximum, or the noise of earlier rounds would stay
             least_share, longest_step = 0.01, 1.0
         step = reading.step / max(np.abs(reading.step).max() / longest_step, 1.0)
-        process, before = (
-            _relabelled(space, space.at(position + step)) if not converged else space.at(position + step),
-            (step, reading.score),
-        )
+        process = _relabelled(space, space.at(position + step)) if not converged else space.at(position + step)
+        before = step, reading.score
         tired += effort == engine.most_effort and (is_near or len(problem.history) % 4 == 0)
         if is_near and engine.most_effort < 6 * effort and effort * shortfall**2 > 4 * engine.most_effort:
             break  # the target is out of reach
@@ -178,9 +166,8 @@ def _iterate(problem: Problem, process: Process, is_rough: bool = False) -> Outc
         problem.notes.append(f"{_UNIDENTIFIED} {process.trawl.simplification}".rstrip())
     elif is_unmixed:
         problem.notes.append(
-            "The independent chains of hidden events still disagree, so they have not mixed, and the estimates "
-            "and their "
-            "errors cannot be trusted. Try a simpler trawl, or fit snapshots by the pairwise likelihood."
+            "The independent chains of hidden events still disagree, so they have not mixed, and the estimates and "
+            "their errors cannot be trusted. Try a simpler trawl, or fit snapshots by the pairwise likelihood."
         )
     elif not converged:
         problem.notes.append(

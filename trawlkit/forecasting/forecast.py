@@ -140,10 +140,8 @@ def forecast(
     process: Process, series: Observed, horizon: Any, steps: Any = None, rng: Seed = None, given: str | None = None
 ) -> Forecast:
     """Return the predictive law after the end of one series."""
-    horizons, engine = (
-        read_horizons(series, horizon, steps),
-        forecaster(process, process.read(series), given, rng, Forecasts),
-    )
+    horizons = read_horizons(series, horizon, steps)
+    engine = forecaster(process, process.read(series), given, rng, Forecasts)
     process._require_values()
     return Forecast(horizons, engine.predict(process, horizons.lengths), series.tick)
 

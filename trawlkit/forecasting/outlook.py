@@ -77,10 +77,8 @@ class Outlook:
     def chance_above(self, capacity: float) -> pd.DataFrame:
         """Return the ``probability`` of having exceeded `capacity` by each step, with its Monte Carlo ``error``."""
         passed = np.maximum.accumulate(in_prices(self._values, self._tick), axis=1) > capacity
-        chances, batches = (
-            passed.mean(axis=0),
-            np.array([batch.mean(axis=0) for batch in np.array_split(passed, 4 * CHAINS)]),
-        )
+        chances = passed.mean(axis=0)
+        batches = np.array([batch.mean(axis=0) for batch in np.array_split(passed, 4 * CHAINS)])
         least = np.sqrt(np.maximum(chances * (1 - chances), 1 / len(passed)) / len(passed))
         errors = np.maximum(batch_errors(batches.reshape(CHAINS, 4, -1)), least)
         return pd.DataFrame({"probability": chances, "error": errors}, self._ahead.times)

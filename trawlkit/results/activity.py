@@ -98,10 +98,8 @@ class Binned:
         self.period = longest if repeats and fit.dataset.duration > 2 * longest else 0.0
         self.data = fit.dataset if self.period else Dataset((fit.dataset.pick(series),), False)
         self._fit, self._calendars, step = fit, [Calendar.of(part) for part in self.data], fit.dataset.time_scale.step
-        span, self._start = (
-            self.period or self.data.duration + (step or 0),
-            0.0 if self.period else self._calendars[0].start,
-        )
+        span = self.period or self.data.duration + (step or 0)
+        self._start = 0.0 if self.period else self._calendars[0].start
         most = min(_PHASES * round(longest / min(periods)), 4 * _BINS) if self.period else _BINS
         self._count = max(min(most, round(span / step) if step else self.data.nobs // 10), 1)
         self._width = span / self._count

@@ -120,10 +120,8 @@ class ForPaths(ForSamples):
                 Geometric(),
                 f"Geometric, because jumps reach {magnitudes[-1]} and positive events can explain every fall.",
             )
-        sizes, bounces = (
-            f"the jumps have {len(magnitudes)} sizes",
-            not process.is_stationary and sizes_wander(self.data),
-        )
+        sizes = f"the jumps have {len(magnitudes)} sizes"
+        bounces = not process.is_stationary and sizes_wander(self.data)
         if len(magnitudes) <= (_FEW_SIZES_OF_A_BOUNCE if bounces else _FEW_SIZES):
             return Choice(FiniteBasis(), f"FiniteBasis, because {sizes} and events may have either sign.")
         return Choice(TwoSided(Geometric(), Geometric()), f"TwoSided geometric, because {sizes} and need both signs.")

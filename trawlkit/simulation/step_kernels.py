@@ -50,9 +50,9 @@ def run_on(
 ) -> None:
     """Simulate the steps after `start` from each of some states, filling a row of `values` for each.
 
-    `totals` are the cumulative rates of the `sizes`. `feedback` holds its strength, its memory, its level and
-    the sum of its weights. `fresh`
-    receives the area of the last step's arrivals, and their total size. A runaway is cut short with an infinite area.
+    `totals` are the cumulative rates of the `sizes`. `feedback` holds its strength, its memory, its level and the sum
+    of its weights. `fresh` receives the area of the last step's arrivals, and their total size. A runaway is cut short
+    with an infinite area.
     """
     np.random.seed(seed)
     alive = np.empty((groups.shape[1] + 64, 3), np.int64)

@@ -62,8 +62,7 @@ class Simulator:
         if (branching := jump_rate * weights.sum()) >= 1:
             raise LimitError(
                 f"The clock is explosive: each jump excites {branching:.3g} more on average, so their rate grows "
-                "without "
-                "bound. Use lower weights or rates, or for a fit leave out the longest timescale."
+                "without bound. Use lower weights or rates, or for a fit leave out the longest timescale."
             )
         self._rate = total * highest
         self._expected = self._rate * by_cell.sum() / (1 - branching)
@@ -113,11 +112,9 @@ class Simulator:
             alive, lives = self._alive_at_start(rng)
         elif lives is None:
             lives = self.process.trawl.draw_remaining(len(alive), rng)
-        draws, more, count = (
-            np.repeat(lives[:, None], 3, axis=1),
-            int(1.2 * self._expected + 5 * math.sqrt(self._expected)) + 20,
-            -1,
-        )
+        draws = np.repeat(lives[:, None], 3, axis=1)
+        more = int(1.2 * self._expected + 5 * math.sqrt(self._expected)) + 20
+        count = -1
         while count < 0:
             require_few_events(len(draws) + more)
             draws, more = np.vstack([draws, self._proposals(more, rng)]), 2 * more

@@ -81,7 +81,8 @@ def _stray_value(rows: pd.DataFrame) -> tuple[int, str] | None:
     if "value" not in rows:
         return None
     values = rows["value"]
-    row = find_stray_value(values.to_numpy() if isinstance(values.dtype, np.dtype) else values.to_numpy(float, np.nan))
+    is_plain = isinstance(values.dtype, np.dtype)
+    row = find_stray_value(values.to_numpy() if is_plain else values.to_numpy(float, na_value=np.nan))
     return None if row is None else (rows.index[row], f"the value {values.iloc[row]:g}, which dwarfs the others")
 
 

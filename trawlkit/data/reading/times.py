@@ -169,9 +169,8 @@ def _guess_form(numbers: pd.Series, table: Table, column: int) -> str:
             if not _to_datetime(distinct, pattern).hasnans:
                 return pattern
     for unit, per_second in _EPOCH_UNITS.items():
-        if EPOCH_SECONDS[0] * per_second <= np.median(sample) <= EPOCH_SECONDS[
-            1
-        ] * per_second and low > 0.1 * np.median(sample):
+        middle = np.median(sample)
+        if EPOCH_SECONDS[0] * per_second <= middle <= EPOCH_SECONDS[1] * per_second and low > 0.1 * middle:
             return f"epoch_{unit}"
     doubt: tuple[str, str] | None = None
     if _EXCEL_DAYS[0] <= low <= high <= _EXCEL_DAYS[1]:

@@ -63,10 +63,8 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
 
     def start_from(self, process: Process, pilot: Process) -> Process:
         """Take the pairwise fit, less the arrivals that any feedback will bring."""
-        given, start = (
-            given_names(process),
-            process._replace({name: pilot.params[name] for name in pilot.params.keys() - given_names(process)}),
-        )
+        given = given_names(process)
+        start = process._replace({name: pilot.params[name] for name in pilot.params.keys() - given})
         start = start.with_activities(lambda activity: activity.started(self.data))
         if feedback := feedback_of(start.arrivals):
             start = attrs.evolve(
@@ -88,20 +86,15 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
     def _filtered(self, process: Process, most_work: float) -> Loglike:
         """Average the filters' log-likelihoods. Each is too low by half its variance, which is put back."""
         tracks, count = [Track(process, series) for series in self.data], 200
-        steps, target = (
-            sum(len(track.values) for track in tracks),
-            self.precision or 0.1 + 0.025 * math.sqrt(self.data.nobs),
-        )
+        steps = sum(len(track.values) for track in tracks)
+        target = self.precision or 0.1 + 0.025 * math.sqrt(self.data.nobs)
         most = int(np.clip(most_work / steps / _FILTERS, count, 1e6))
         while True:
             runs = [self._run(functools.partial(_filter, track, count), _FILTERS) for track in tracks]
             if not np.isfinite(gains := np.hstack([[gains for gains, _ in run] for run in runs])).all():
                 return self._failure(process, tracks, runs)
-            variance = float(
-                np.add.reduceat(gains, np.arange(0, steps, 3 * block_length(tracks[0])), axis=1)
-                .var(axis=0, ddof=1)
-                .sum()
-            )
+            by_block = np.add.reduceat(gains, np.arange(0, steps, 3 * block_length(tracks[0])), axis=1)
+            variance = float(by_block.var(axis=0, ddof=1).sum())
             variance = max(variance, float(gains.sum(axis=1).var(ddof=1)) / 2)
             if (error := math.sqrt(variance / _FILTERS + variance**2 / 25)) <= target or count == most:
                 break
@@ -125,14 +118,9 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
         for track, run in zip(tracks, runs, strict=True):
             if (step := first_true(np.isinf(np.sum([gains for gains, _ in run], axis=0)))) is not None:
                 where = track.series.describe_row(int(np.searchsorted(track.steps, step)))
-                return Loglike(
-                    -math.inf,
-                    0.0,
-                    (
-                        f"No particle can explain the value in {where}, though it may be possible. Use a basis "
-                        "with more sizes, or shorter lifetimes.",
-                    ),
-                )
+                advice = "Use a basis with more sizes, or shorter lifetimes."
+                caution = f"No particle can explain the value in {where}, though it may be possible. {advice}"
+                return Loglike(-math.inf, 0.0, (caution,))
         raise FloatingPointError("the particle weights are not numbers")
 
     def _tallies(self, process: Process, effort: int) -> list[Tallies]:
@@ -152,11 +140,9 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
         tallies = self._tallies(process, effort)
         scores = [one.scores(space, space.position(process), self.is_conditional) for one in tallies]
         block, following = (np.concatenate(part, axis=2) for part in zip(*scores, strict=True))
-        totals, block, following = (
-            block.mean(axis=1).sum(axis=1),
-            block - block.mean(axis=(0, 1)),
-            following - following.mean(axis=(0, 1)),
-        )
+        totals = block.mean(axis=1).sum(axis=1)
+        block = block - block.mean(axis=(0, 1))
+        following = following - following.mean(axis=(0, 1))
         products = np.array(
             [
                 np.tensordot(one, one + 2 * other, ((0, 1), (0, 1))) / len(one)
@@ -195,12 +181,9 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
         track = Track(process, self.data.parts[-1], steps)
         count = int(np.clip(2e6 // len(track.values), 100, 500))
         filters = [Particles(track, count, rng).run_to(len(track.values)) for rng in self.rng.spawn(4 * CHAINS)]
-        for caution in describe_collapse(
-            track,
-            np.array(
-                [one.sizes + 3 * (np.arange(len(one.sizes)) < len(one.sizes) - block_length(track)) for one in filters]
-            ),
-        ):
+        sizes = np.array([one.sizes for one in filters])
+        sizes[:, : -block_length(track)] += 3  # an earlier collapse has been forgotten by the end
+        for caution in describe_collapse(track, sizes):
             warn(caution, ConvergenceWarning)
         return filters, Stepper(process, track.cohorts)
 
@@ -220,19 +203,7 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
         (filters, stepper), laws = self._at_end(process, max(steps)), []
         for ahead in steps:
             if not ahead:
-                groups = [one.states(250) for one in filters]
-                laws.append(
-                    law_of_chains(
-                        np.concatenate(
-                            [
-                                (
-                                    some[..., SIZE] * some[..., COUNT] * (np.arange(some.shape[1]) < lengths[:, None])
-                                ).sum(axis=1)
-                                for some, lengths in groups
-                            ]
-                        )
-                    )
-                )
+                laws.append(law_of_chains(np.concatenate([_totals(*one.states(250)) for one in filters])))
                 continue
             draws = Futures(
                 *map(np.concatenate, zip(*(one.futures(stepper, ahead, 500) for one in filters), strict=True))
@@ -251,11 +222,9 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
         """Also note the log probability of each outcome, which is far more exact than a table of draws can give."""
         track = Track(process, series)
         count = int(np.clip(4e6 // len(track.values), 300, _FORECAST_PARTICLES))
-        particles, stepper, self._chances = (
-            Particles(track, count, self.rng),
-            Stepper(process, track.cohorts),
-            np.empty(len(origins)),
-        )
+        particles = Particles(track, count, self.rng)
+        stepper = Stepper(process, track.cohorts)
+        self._chances = np.empty(len(origins))
         newcomers = functools.lru_cache(500)(functools.partial(tabulate, process.basis))
         for position, step in enumerate(track.steps[origins].tolist()):
             draws = particles.run_to(step + 1).futures(stepper, lag, count)
@@ -266,9 +235,8 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
                     int(track.values[step + lag]) - draws.values[:, -1] + draws.arrived, return_inverse=True
                 )
                 areas, rows = np.unique(draws.areas + 1e-300, return_inverse=True)
-                self._chances[position] = logsumexp(
-                    process.basis.log_probabilities(needed, areas)[rows, columns]
-                ) - math.log(count)
+                logs = process.basis.log_probabilities(needed, areas)[rows, columns]
+                self._chances[position] = logsumexp(logs) - math.log(count)
             yield np.array([position]), law.values, law.probabilities[None]
         if lag == 1:
             self._chances = particles.run_to(track.steps[origins[-1]] + 2).gains[track.steps[origins] + 1]
@@ -300,12 +268,17 @@ def _smooth(track: Track, count: int, length: int, draws: int, rng: np.random.Ge
     return list(Particles(track, count, rng, 3 * length + 1).smoothed(length, draws))
 
 
+def _totals(groups: Array, lengths: Ints) -> Ints:
+    """Return the total size alive in each of some particles."""
+    is_used = np.arange(groups.shape[1]) < lengths[:, None]
+    return (groups[..., SIZE] * groups[..., COUNT] * is_used).sum(axis=1)
+
+
 def _last_step(
     process: Process, draws: Futures, newcomers: Callable[[float], Pmf] | None = None
 ) -> tuple[Ints, Pmf | None]:
     """Return draws of the last value or, if its newcomers have one law, of its survivors with that law."""
     if np.ptp(draws.areas):
         return draws.values[:, -1], None
-    return draws.values[:, -1] - draws.arrived, (newcomers or functools.partial(tabulate, process.basis))(
-        float(draws.areas[0])
-    )
+    newcomers = newcomers or functools.partial(tabulate, process.basis)
+    return draws.values[:, -1] - draws.arrived, newcomers(float(draws.areas[0]))

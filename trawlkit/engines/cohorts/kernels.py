@@ -60,11 +60,9 @@ def _choose_tilt(
         tilt, mean = 0.05 * math.sinh(middle), 0.0
         for k in range(0, len(parents), stride):
             for n in range(lengths[parents[k]]):
-                birth, size, count = (
-                    groups[parents[k], n, BIRTH],
-                    groups[parents[k], n, SIZE],
-                    groups[parents[k], n, COUNT],
-                )
+                birth = groups[parents[k], n, BIRTH]
+                size = groups[parents[k], n, SIZE]
+                count = groups[parents[k], n, COUNT]
                 if count:
                     odds = lasting[birth] * math.exp(min(tilt * size, 300.0))
                     mean += count * size * odds / (1 - lasting[birth] + odds + 1e-300)
@@ -84,12 +82,10 @@ def _add(groups: Array, length: int, birth: int, size: int, count: int, before: 
             groups[n, BEFORE] += max(before, 0)
             return length
     if length < len(groups):
-        groups[length, BIRTH], groups[length, SIZE], groups[length, COUNT], groups[length, BEFORE] = (
-            birth,
-            size,
-            count,
-            before,
-        )
+        groups[length, BIRTH] = birth
+        groups[length, SIZE] = size
+        groups[length, COUNT] = count
+        groups[length, BEFORE] = before
     return length + 1
 
 
@@ -231,10 +227,8 @@ def advance(
     for step in range(first, last):
         now, then, row, value = step % slots, (step - 1) % slots, laws.rows[step - laws.first], values[step]
         old, lengths, parents = ring.groups[then], ring.lengths[then], ring.parents[now]
-        ups, downs = (
-            laws.totals[row, 0, : len(terms) if laws.reach[0] else 1],
-            laws.totals[row, 1, : len(terms) if laws.reach[1] else 1],
-        )
+        ups = laws.totals[row, 0, : len(terms) if laws.reach[0] else 1]
+        downs = laws.totals[row, 1, : len(terms) if laws.reach[1] else 1]
         resample(ring.chances[then], np.random.random(), parents)
         if row != known:  # the small totals and sizes without logs, to spare `_split` its exponentials
             for side in range(2):

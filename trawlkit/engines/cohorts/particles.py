@@ -38,10 +38,8 @@ class Track:
         self.cohorts, feedback = self.grid.cohorts(process.arrivals, process.trawl), feedback_of(process.arrivals)
         #: The level of any feedback before each step, and the area of each step's arrivals.
         self.levels = feedback.levels(self.values) if feedback else np.zeros(len(self.values) + 1)
-        self.fresh = floored(
-            self.cohorts.fresh[: len(self.values)]
-            * (1 + (feedback.params["strength"] if feedback else 0) * self.levels[:-1])
-        )
+        fed_back = 1 + (feedback.params["strength"] if feedback else 0) * self.levels[:-1]
+        self.fresh = floored(self.cohorts.fresh[: len(self.values)] * fed_back)
 
     @cached_property
     def _top(self) -> int:
@@ -52,16 +50,8 @@ class Track:
         area = float(self.fresh.max()) + self.process.trawl.area() * basis.is_two_sided
         sizes = basis.sizes_within(basis.reach(1e-10 * basis.checked_total()))
         means = area * basis.checked_rates(sizes) * np.abs(sizes)
-        return checked_top(
-            basis,
-            int(
-                (1 + basis.is_two_sided) * top
-                + means.sum()
-                + 8 * math.sqrt(means @ np.abs(sizes))
-                + np.abs(sizes).max()
-                + 8
-            ),
-        )
+        reach = means.sum() + 8 * math.sqrt(means @ np.abs(sizes)) + np.abs(sizes).max() + 8
+        return checked_top(basis, int((1 + basis.is_two_sided) * top + reach))
 
     def laws(self, first: int) -> Laws:
         """Return the laws of the arrivals, for as many steps from `first` as fit in memory."""
@@ -75,10 +65,8 @@ class Track:
         areas, rows = np.unique(
             self.fresh[first : None if is_constant else first + _TABLE // len(totals) + 1], return_inverse=True
         )
-        reach, tables = (
-            np.minimum(np.maximum(np.array(basis.checked_range())[::-1] * [1, -1], 0), self._top).astype(np.int64),
-            np.zeros((len(areas), 2, len(totals))),
-        )
+        reach = np.minimum(np.maximum(np.array(basis.checked_range())[::-1] * [1, -1], 0), self._top).astype(np.int64)
+        tables = np.zeros((len(areas), 2, len(totals)))
         if basis.is_non_negative:
             tables[:, 0] = basis.log_probabilities(totals, areas)
         else:
@@ -163,8 +151,6 @@ def describe_collapse(track: Track, sizes: Floats) -> tuple[str, ...]:
     row = int(np.searchsorted(track.steps, is_thin.argmax()))
     return (
         f"The particle filter collapsed at {is_thin.sum():,} value(s), first in {track.series.describe_row(row)}. "
-        "The model "
-        "finds those very unlikely, and the simulated answers may be further off than their errors say. Try a "
-        "basis with "
-        "larger sizes, or Feedback.",
+        "The model finds those very unlikely, and the simulated answers may be further off than their errors say. Try "
+        "a basis with larger sizes, or Feedback.",
     )

@@ -28,13 +28,9 @@ class CohortStates(States):
     def __init__(self, track: Track, smooths: bool, loglike: Callable[[], float], rng: np.random.Generator) -> None:
         self._track, self._smooths, self._loglike, self._seed = track, smooths, loglike, int(rng.integers(2**62))
         basis = track.process.basis
-        self._sizes = basis.sizes_within(
-            max(
-                np.nanmax(np.abs(track.values)),
-                basis.reach(1e-9 * basis.checked_total()) * bool(basis.is_two_sided or np.isnan(track.values).any()),
-                1,
-            )
-        )
+        can_hide = bool(basis.is_two_sided or np.isnan(track.values).any())
+        reach = basis.reach(1e-9 * basis.checked_total()) if can_hide else 1
+        self._sizes = basis.sizes_within(max(np.nanmax(np.abs(track.values)), reach))
 
     @cached_property
     def loglike(self) -> float:  # type: ignore[override]

@@ -47,9 +47,8 @@ def _runs(path: _Path, starts: list[Matching], chain: Chain, rng: np.random.Gene
         for way, matching in enumerate((start, Matching(*map(np.copy, chain.matching)))):
             first = kernels.weigh(change, matching, held)
             levels = np.ascontiguousarray(powers[1:-1][:: 1 - 2 * way])
-            found = np.append(first, Chain(chain.index, matching, rng).anneal(base, change, moves, sweeps, levels))[
-                :: 1 - 2 * way
-            ]
+            later = Chain(chain.index, matching, rng).anneal(base, change, moves, sweeps, levels)
+            found = np.append(first, later)[:: 1 - 2 * way]
             gathered[run, way] = found @ widths
             noise += np.append(np.diff(found), found[-1] - found[-2]) ** 2
     return chain, gathered, noise
@@ -116,12 +115,8 @@ def log_ratio(
         if (error <= precision and spent) or runs * length >= most * 0.7:
             return middle, error
         # Lengthen the runs until their log weights vary by about 1, and then make more of them.
-        spent = int(
-            min(
-                runs * length * np.clip(1.2 * (error / precision) ** (2 if variance < 8 else 1), 2, 30 if spent else 6),
-                most,
-            )
-        )
+        growth = np.clip(1.2 * (error / precision) ** (2 if variance < 8 else 1), 2, 30 if spent else 6)
+        spent = int(min(runs * length * growth, most))
         length = int(np.clip(length * variance, 16, spent))
         runs, sweeps = min(spent // length, 2000), math.ceil(spent / min(spent // length, 2000) / 1500)
         sweeps = max(sweeps, 4 * (spent // runs >= 200))

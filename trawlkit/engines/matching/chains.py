@@ -47,10 +47,8 @@ class Chain:
 
     def keep(self, weights: Weights, moves: Moves, sweeps: int, count: int) -> tuple[Chain, Array, Ints]:
         """Return the partners and the totals of `count` matchings, so many sweeps apart."""
-        partners, totals = (
-            np.empty((count, len(self.matching.partners)), np.int32),
-            np.empty((count, len(self.matching.totals)), np.int64),
-        )
+        partners = np.empty((count, len(self.matching.partners)), np.int32)
+        totals = np.empty((count, len(self.matching.totals)), np.int64)
         for draw in range(count):
             partners[draw], totals[draw] = self.run(weights, moves, sweeps).matching
         return self, partners, totals

@@ -50,8 +50,7 @@ class LifetimesEngine(EventEngine, Pieces):
         if any(path.truth is None or path.truth.births is None for path in data):
             raise DataError(
                 f"The complete-data likelihood of {process.name} needs to know which arrival belongs to each "
-                "departure, "
-                "and this path does not say. Leave the method out, or build the path from interval rows."
+                "departure, and this path does not say. Leave the method out, or build the path from interval rows."
             )
         self._layout = layout = Layout(process, data)
         partners = layout.matching([path.truth for path in data]).partners

@@ -93,8 +93,7 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
             return exact.engine.explain_impossible(exact.process)
         return DataError(
             f"No way was found to pair the jumps with lifetimes that {process.trawl} allows, so the path seems "
-            "impossible "
-            "under it. Use a trawl, or starting values, with a wider range of lifetimes."
+            "impossible under it. Use a trawl, or starting values, with a wider range of lifetimes."
         )
 
     # The chains
@@ -125,10 +124,8 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
         return False
 
     def _surrogate(self, matchings: list[Matching]) -> Callable[[Process], float]:
-        parts, totals = (
-            [Parts(matching.partners) for matching in matchings],
-            np.array([matching.totals for matching in matchings]),
-        )
+        parts = [Parts(matching.partners) for matching in matchings]
+        totals = np.array([matching.totals for matching in matchings])
         distinct, columns = np.unique(totals, return_inverse=True)
 
         def surrogate(process: Process) -> float:
@@ -152,12 +149,8 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
             above, below = (Weigher(self.layout, space.at(position + sign * step)) for sign in (1, -1))
             high, low = grid.weights(above), grid.weights(below)
             columns.append([(getattr(high, name) - getattr(low, name)) / 2e-5 for name in Slopes._fields])
-            shared.append(
-                np.append(
-                    above.by_jump - below.by_jump, above.shared(self.is_conditional) - below.shared(self.is_conditional)
-                )
-                / 2e-5
-            )
+            by_path = above.shared(self.is_conditional) - below.shared(self.is_conditional)
+            shared.append(np.append(above.by_jump - below.by_jump, by_path) / 2e-5)
         slopes = Slopes(*(np.stack(field, axis=-1) for field in zip(*columns, strict=True)))
         slopes = slopes._replace(times=slopes.times[: len(slopes.times) * (process.clock is not None)])
         blocks = self._blocks() if blocks is None else blocks
@@ -177,15 +170,10 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
         scores, weights, moves = self._scores(process, space, effort)
         # The curvature of the surrogate varies little between draws, unless there are few jumps.
         count = int(np.clip(effort * 10 // (self.data.nobs + 100), 1, 10))
-        kept = self._on_chains(Chain.keep, weights, moves, 1 + effort // 100, count)[
-            : 4 if self.data.nobs < 10_000 else 2
-        ]
-        return draws_from(
-            scores,
-            self._surrogate(
-                [Matching(*pair) for _, partners, totals in kept for pair in zip(partners, totals, strict=True)]
-            ),
-        )
+        kept = self._on_chains(Chain.keep, weights, moves, 1 + effort // 100, count)
+        kept = kept[: 4 if self.data.nobs < 10_000 else 2]
+        matchings = [Matching(*pair) for _, partners, totals in kept for pair in zip(partners, totals, strict=True)]
+        return draws_from(scores, self._surrogate(matchings))
 
     @property
     def _usual_precision(self) -> float:
@@ -213,12 +201,8 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
     def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
         """Return the mean complete-data score of each block of jumps."""
         counts = [len(self.block_rows(path)) * (path.n_jumps > 0) for path in self.data]
-        firsts = np.concatenate(
-            [
-                first + self.block_rows(path)[: path.n_jumps]
-                for first, path in zip(self.layout.offsets, self.data, strict=False)
-            ]
-        )
+        starts = zip(self.layout.offsets[:-1], self.data, strict=True)
+        firsts = np.concatenate([first + self.block_rows(path)[: path.n_jumps] for first, path in starts])
         blocks = np.searchsorted(firsts, np.arange(self.data.nobs), side="right") - 1
         scores = self._scores(space.at(position), space, min(600, self.most_effort), blocks)[0]
         return np.split(np.mean(scores, axis=(0, 1)), np.cumsum(counts)[:-1])

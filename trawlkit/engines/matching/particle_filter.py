@@ -64,11 +64,8 @@ class ParticleFilter(FilteredJumps):
         else:
             plain = [np.maximum(log(process.trawl.checked_overlap(some)), -700) for some in (times, laters)]
             log_areas = plain[0] + np.interp(times, laters, np.maximum(logs, -700) - plain[1])
-            levels = np.interp(
-                times,
-                laters,
-                weigher.layout.births[self._number].level_at_departure(process.arrivals, process.trawl, laters),
-            )
+            births = weigher.layout.births[self._number]
+            levels = np.interp(times, laters, births.level_at_departure(process.arrivals, process.trawl, laters))
         log_areas, roots = np.maximum(log_areas, logs[0] - 600), np.linspace(0, math.sqrt(600), 1000)
         return Stops(
             times=times,
@@ -81,12 +78,8 @@ class ParticleFilter(FilteredJumps):
 
     def _run(self, done: Ints, at: Floats) -> tuple[Answers, Stops, Readings]:
         """Return the answers of independent filters, along a new first axis."""
-        (stops, readings), weigher, process, layout = (
-            self._stops(done, at),
-            self._weigher,
-            self._process,
-            self._weigher.layout,
-        )
+        stops, readings = self._stops(done, at)
+        weigher, process, layout = self._weigher, self._process, self._weigher.layout
         rates = np.column_stack([(1 - process.permanent_share) * process.basis.checked_rates(self._sizes), self._sizes])
         tables = (
             self._grid.weights(weigher),
@@ -96,9 +89,8 @@ class ParticleFilter(FilteredJumps):
             self._sizes * process.is_stationary,
             rates,
         )
-        alive = 3 + self.data.n_jumps / 2 / (weigher.ends[self._number] or 1.0) * min(
-            process.trawl.area(), weigher.ends[self._number]
-        )
+        duration = weigher.ends[self._number]
+        alive = 3 + self.data.n_jumps / 2 / (duration or 1.0) * min(process.trawl.area(), duration)
         count = int(np.clip(_WORK / CHAINS / (layout.data.nobs + 200) / (alive + 10), 100, 5000))
         found = [self._one_filter(tables, stops, count, rng) for rng in np.random.default_rng(self._seed).spawn(CHAINS)]
         answers = Answers(*map(np.array, zip(*found, strict=True)))
@@ -118,18 +110,15 @@ class ParticleFilter(FilteredJumps):
             np.empty((count, 16), np.int32), np.zeros(count, np.int64), np.full(count, column), np.zeros(count)
         )
         total, by_size = len(stops.times), (len(stops.times), len(self._sizes))
-        answers, reached = (
-            Answers(*(np.zeros(shape) for shape in (total, total, total, by_size, by_size, by_size, total))),
-            0,
-        )
+        answers = Answers(*(np.zeros(shape) for shape in (total, total, total, by_size, by_size, by_size, total)))
+        reached = 0
         while reached < total:
             last = min(reached + CELLS_PER_CALL // particles.alive.size + 1, total)
             if (reached := advance(*tables, particles, stops, reached, last, rng, answers)) < 0:
                 row = int(np.sum(stops.jumps[: COLLAPSED - reached + 1] >= 0))
                 raise LimitError(
-                    "The particle filter collapsed: none of its particles can explain "
-                    f"{self.data.describe_row(row)}. Use "
-                    "the smoother, or a trawl with a wider range of lifetimes."
+                    f"The particle filter collapsed: none of its particles can explain {self.data.describe_row(row)}. "
+                    "Use the smoother, or a trawl with a wider range of lifetimes."
                 )
             if reached < last:
                 particles = particles._replace(alive=np.pad(particles.alive, ((0, 0), (0, particles.alive.shape[1]))))

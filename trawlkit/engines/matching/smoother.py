@@ -41,11 +41,9 @@ class MatchingSmoother(SmoothedJumps):
         rng: np.random.Generator,
     ) -> None:
         self._weigher, self._number, self._partners, self._alone, self._rng = weigher, number, partners, alone, rng
-        self.data, self._process, self._jumps = (
-            weigher.layout.data.parts[number],
-            weigher.process,
-            weigher.layout.jumps_of(number),
-        )
+        self.data = weigher.layout.data.parts[number]
+        self._process = weigher.process
+        self._jumps = weigher.layout.jumps_of(number)
         basis, area = self._process.basis, max(math.exp(self._log_areas(np.zeros(1))[0]), 1e-100)
         #: For each draw, the sizes of the events that are alive throughout.
         if self._process.is_stationary:
@@ -114,19 +112,13 @@ class MatchingSmoother(SmoothedJumps):
             invert(trawl.checked_survival, (1 - rng.random(len(ages))) * trawl.checked_survival(ages)) - ages, 0.0
         )
         laters = np.append(0.0, np.geomspace(1e-4, 1e4, 200) * horizon)
-        fall, cuts, found = (
-            self._log_areas(np.zeros(1)) - self._log_areas(laters),
-            np.cumsum(np.bincount(rows, minlength=len(draws))),
-            [],
-        )
+        fall = self._log_areas(np.zeros(1)) - self._log_areas(laters)
+        cuts = np.cumsum(np.bincount(rows, minlength=len(draws)))
+        found = []
         for draw, some, left in zip(draws, np.split(jumps, cuts), np.split(lives, cuts), strict=False):
             lasting = self._lasting[draw]
-            found.append(
-                (
-                    np.append(self.data.jumps[some], lasting),
-                    np.append(left, np.interp(rng.exponential(size=len(lasting)), fall, laters)),
-                )
-            )
+            lasting_left = np.interp(rng.exponential(size=len(lasting)), fall, laters)
+            found.append((np.append(self.data.jumps[some], lasting), np.append(left, lasting_left)))
         return found
 
     def continuations(self, duration: float, draws: Ints, rng: np.random.Generator) -> Iterator[EventPath]:
@@ -148,12 +140,8 @@ class MatchingSmoother(SmoothedJumps):
         draws = np.repeat(np.arange(count), math.ceil(4000 / count))
         if process.clock is not None:
             paths = self.continuations(longest, draws, self._rng)
-            return [
-                law_of_chains(values)
-                for values in np.array(
-                    [path.values[path.rows_at(self.data.end + np.array(horizons))] for path in paths]
-                ).T
-            ]
+            ends = self.data.end + np.array(horizons)
+            return [law_of_chains(values) for values in np.array([path.values[path.rows_at(ends)] for path in paths]).T]
         staying = np.array(
             [value - sizes @ (lives[:, None] <= horizons) for sizes, lives in self._alive(draws, longest, self._rng)]
         )
@@ -162,12 +150,6 @@ class MatchingSmoother(SmoothedJumps):
             births = Births(process.arrivals, calendar, self.data.end, self.data.end + ahead)
             # Permanent moves are as events that last far beyond the horizon.
             lasting = share and births.area(process.arrivals, ExpTrawl(1e-7 / longest))
-            laws.append(
-                law_of_chains(
-                    values,
-                    tabulate(
-                        process.basis, (1 - share) * births.area(process.arrivals, process.trawl) + share * lasting
-                    ),
-                )
-            )
+            area = (1 - share) * births.area(process.arrivals, process.trawl) + share * lasting
+            laws.append(law_of_chains(values, tabulate(process.basis, area)))
         return laws

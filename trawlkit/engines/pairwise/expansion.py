@@ -26,10 +26,8 @@ class Expansion:
     """The pairwise log-likelihood around one process, to the second order."""
 
     def __init__(self, pairs: PairCounts, space: Space, centre: Process) -> None:
-        self._pairs, self._bases = (
-            pairs,
-            Space(centre.basis, [name for name in centre.basis.ranges if name not in space.ranges]),
-        )
+        self._pairs = pairs
+        self._bases = Space(centre.basis, [name for name in centre.basis.ranges if name not in space.ranges])
         self._logs, self._origin = np.log(pairs.areas(centre)), self._bases.origin
         self._units = np.eye(3 + len(self._origin))
 

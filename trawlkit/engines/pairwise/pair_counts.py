@@ -71,9 +71,8 @@ class PairCounts:
         first, second = (series.values[rows].astype(np.int64) - self._lowest for rows in (earlier, later))
         if self._table is None:
             return earlier, (lag * self._span + np.minimum(first, second)) * self._span + np.maximum(first, second)
-        return earlier, (
-            (lag * self._points + self._table.points_of(part, later)) * self._span + first
-        ) * self._span + second
+        cells = lag * self._points + self._table.points_of(part, later)
+        return earlier, (cells * self._span + first) * self._span + second
 
     def areas(self, process: Process) -> SpanAreas:
         """Return the areas of the cells."""

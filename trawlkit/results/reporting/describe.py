@@ -55,9 +55,8 @@ def _drift_notes(fit: Estimate, derived: pd.DataFrame) -> list[str]:
     if "drift" not in derived.index:
         return []
     (seen, implied), values = _changes(fit, derived), derived["estimate"]
-    variance = values["efficient_variance_rate"] * fit.dataset.duration + 2 * len(fit.dataset) * values.get(
-        "noise_variance", 0.0
-    )
+    variance = values["efficient_variance_rate"] * fit.dataset.duration
+    variance += 2 * len(fit.dataset) * values.get("noise_variance", 0.0)
     if (seen - implied) ** 2 <= 4 * variance:
         return []
     return [

@@ -267,10 +267,8 @@ def retreat_grid(law: Floats, sides: Array, chances: Floats, shapes: Ints, momen
                 cell = start + i * stride + j
                 chance = later[np.uint64(cell)]
                 if chance > 1e-30:
-                    go, come = (
-                        chance * chances[np.uint64(recorded + j), 0],
-                        chance * chances[np.uint64(recorded + j), 1],
-                    )
+                    go = chance * chances[np.uint64(recorded + j), 0]
+                    come = chance * chances[np.uint64(recorded + j), 1]
                     stay = max(chance - go - come, 0.0)
                     earlier[np.uint64(cell + shift + other_step)] += go
                     earlier[np.uint64(cell + shift - same_step)] += come

@@ -80,11 +80,10 @@ class SnapshotFilter(States):
         """Return the loss and the mean number of newcomers from one time to another, which may be earlier."""
         loss = self._dynamics.phi * abs(stop - start)
         areas = SpanAreas.between(self._dynamics.process, self._calendar, min(start, stop), abs(stop - start))
-        gone = -math.expm1(-loss) * (areas.shared[0] + areas.gone[0])
+        whole = areas.shared[0] + areas.gone[0]
+        gone = -math.expm1(-loss) * whole
         if stop < start:
-            return float(
-                np.logaddexp(0.0, math.log(areas.fresh[0] / (areas.shared[0] + areas.gone[0])) + loss)
-            ), self._rates[side] * gone
+            return float(np.logaddexp(0.0, math.log(areas.fresh[0] / whole) + loss)), self._rates[side] * gone
         return loss, self._rates[side] * (gone if self._dynamics.process.arrivals is None else areas.fresh[0])
 
     def _carry(self, side: int, position: int, time: float) -> Pmf:

@@ -71,10 +71,8 @@ class WindowFilter:
         prior = log_prior(self._corners[0] + self._cells[:, None], self._rates * self._flow.whole[0])
         logs, flags = self._note(0, prior + math.log(self._stride), np.zeros(len(prior)))
         # Where there are too many kinds of step to tabulate at once, each block gets the tables of its own steps.
-        length, is_pooled = (
-            1 + CELLS_PER_CALL // (len(prior) + 10) ** 2,
-            len(self._flow.losses) <= _CELLS_AT_ONCE / cells,
-        )
+        length = 1 + CELLS_PER_CALL // (len(prior) + 10) ** 2
+        is_pooled = len(self._flow.losses) <= _CELLS_AT_ONCE / cells
         length = length if is_pooled else min(length, int(_CELLS_AT_ONCE / cells) + 1)
         tabulated, log_tables = np.zeros(0, np.int64), lru_cache(1 + int(_CELLS_AT_ONCE / cells))(self._log_tables)
         for first in range(0, len(kinds), length):

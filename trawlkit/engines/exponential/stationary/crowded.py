@@ -100,11 +100,9 @@ def crowded_residuals(dynamics: Dynamics, path: EventPath) -> Floats | None:
     if not basis.is_non_negative or dynamics.only_pair or min(dynamics.mean_alive, first_value) < _CROWD:
         return None
     sizes, means = dynamics.pairs_within(max(first_value, np.abs(jumps).max(initial=0)))
-    starts, numbers, gaps = (
-        _StartingCounts(sizes, first_value),
-        np.searchsorted(sizes, np.abs(jumps)),
-        np.diff(path.times),
-    )
+    starts = _StartingCounts(sizes, first_value)
+    numbers = np.searchsorted(sizes, np.abs(jumps))
+    gaps = np.diff(path.times)
     signs, order = np.sign(jumps), np.argsort(numbers, kind="stable")
     # The arrivals less the departures before each jump: of its own size, and of all sizes.
     nets, running = np.empty_like(jumps), np.cumsum(signs[order]) - signs[order]

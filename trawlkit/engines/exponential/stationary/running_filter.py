@@ -158,10 +158,8 @@ class OnePairFilter(RunningFilter):
         self, times: Floats, jumps: Ints, done: Ints, at: Floats, boosts: Floats = NO_BOOSTS
     ) -> tuple[Floats, Floats]:
         instants, answers = np.append(self.latest, times), Answers.empty(len(done))
-        state, history = (
-            (self.window, self.corner, self.chances),
-            ((jumps < 0).view(np.int8), np.diff(instants), boosts),
-        )
+        state = self.window, self.corner, self.chances
+        history = (jumps < 0).view(np.int8), np.diff(instants), boosts
         change = filter_window(*state, *self.means, self.dynamics.phi, *history, done, at - instants[done], answers)
         if not (answers.edge_probability <= EDGE_TOLERANCE).all():
             raise TooNarrowError

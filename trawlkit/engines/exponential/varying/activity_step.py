@@ -21,10 +21,8 @@ def newton_step(
     """
     assert found.products is not None
     params, statistics, rate_name = process.params, found.statistics, process.trawl.rate_name
-    names, kept = (
-        [name for name in found.score if name not in fixed],
-        [True, *(name not in fixed for name in found.score)],
-    )
+    names = [name for name in found.score if name not in fixed]
+    kept = [True, *(name not in fixed for name in found.score)]
     products = found.products[:, kept][:, :, kept]
     means = products[:, 0, 1:] / (products[:, :1, 0] + 1e-300)
     curvature, slopes = products[:, 1:, 1:].sum(axis=0), np.array([score[name] for name in names])

@@ -46,9 +46,8 @@ class ClockedFilter(RunningFilter):
         boosts = boosts_of(log(moved.arrivals) if dynamics.process.arrivals else None, dynamics.level)
         loglikes, moments = self._plain.feed(moved.clock_times, jumps, done, self._asked.clock_times, boosts)
         elapsed = self._asked.clock_times - self._calendar.start
-        return loglikes + self._asked.log_speeds + dynamics.total * (
-            elapsed - self._asked.exposures / dynamics.level
-        ), moments
+        lacking = self._asked.log_speeds + dynamics.total * (elapsed - self._asked.exposures / dynamics.level)
+        return loglikes + lacking, moments
 
     def multipliers(self) -> Multipliers:
         return Multipliers(self._asked.speeds[:, None], self._asked.arrivals[:, None])
@@ -70,11 +69,9 @@ class ClockedFilter(RunningFilter):
         law, process = self.law(time), dynamics.process
         if not (excitation_of(process.clock) and max(horizons)):
             return [predict(dynamics, law, value, *self._ahead(time, time + ahead)) for ahead in horizons]
-        simulator, excited, ends = (
-            Simulator(process, self._calendar, time, max(horizons)),
-            self.excitation(time),
-            time + np.array(horizons),
-        )
+        simulator = Simulator(process, self._calendar, time, max(horizons))
+        excited = self.excitation(time)
+        ends = time + np.array(horizons)
         paths = (simulator.path(rng, law.draw_alive(rng), value, excited) for _ in range(FORECAST_DRAWS))
         return [Pmf.of_draws(values) for values in np.array([path.values[path.rows_at(ends)] for path in paths]).T]
 

@@ -57,10 +57,8 @@ class VaryingLikelihood(PathLikelihood):
 
     def _retimed(self, process: Process) -> tuple[Dynamics, Timing, float]:
         """Put the plain likelihood on the clock. Return its rates, the timing, and what its answers lack."""
-        timing, dynamics = (
-            self.schedule.timing(process.clock, process.arrivals),
-            Dynamics(process, self._level(process)),
-        )
+        timing = self.schedule.timing(process.clock, process.arrivals)
+        dynamics = Dynamics(process, self._level(process))
         self._plain.hints = self.hints
         self.pairs.retime(timing.spells, boosts_of(timing.log_arrivals, dynamics.level)[: self.pairs.n_jumps])
         if not math.isfinite((exposure := float(timing.exposures.sum())) + self.pairs.duration):
