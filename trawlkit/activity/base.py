@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import math
+import operator
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import attrs
@@ -213,6 +215,11 @@ class Product(Activity):
     def quantities(self, data: Dataset) -> Quantities:
         """Return what a summary says of each factor."""
         return {name: value for part in self.parts for name, value in part.quantities(data).items()}
+
+
+def product_of(factors: Sequence[Activity]) -> Activity | None:
+    """Return the product of some factors, or None if there are none."""
+    return functools.reduce(operator.mul, factors) if factors else None
 
 
 def functions_of_time(activity: Activity | None) -> list[Activity]:

@@ -32,6 +32,11 @@ def as_coefficients(values: Iterable[Any]) -> Coefficients:
     return found
 
 
+def _wall_ends(data: Dataset) -> Floats:
+    """Return when each series starts and ends, by the wall clock."""
+    return np.array([calendar.wall(np.array([calendar.start, calendar.end])) for calendar in map(Calendar.of, data)])
+
+
 class LogLinear(Activity):
     """An activity whose logarithm is its `design` times its `coefficients`."""
 
@@ -167,10 +172,7 @@ class Seasonal(LogLinear):
                 f"A period of {clock.say(length)} has only {length / step:.4g} steps of {clock.say(step)}, too few to "
                 f"show {self.harmonics} harmonic(s). {advice}"
             )
-        ends = [
-            (calendar := Calendar.of(series)).wall(calendar.start + np.array([0, calendar.duration])) for series in data
-        ]
-        if (span := float(np.ptp(ends)) + (step or 0)) < 0.99 * length:
+        if (span := float(np.ptp(_wall_ends(data))) + (step or 0)) < 0.99 * length:
             warn(
                 f"The period, {clock.say(length)}, is longer than the {clock.say(span)} that the data span. The curve "
                 "is only a trend over them, and says nothing of the rest of the period. Use a shorter period, or "
@@ -270,9 +272,7 @@ class Trend(LogLinear):
 
     def for_data(self, data: Dataset) -> Self:
         """Start at the first time in the data, unless a start was given."""
-        ends = [
-            (calendar := Calendar.of(series)).wall(calendar.start + np.array([0, calendar.duration])) for series in data
-        ]
+        ends = _wall_ends(data)
         origin = float(np.min(ends)) if self.origin is None else self.origin
         return type(self)(self.slope, origin=origin, span=abs(float(np.max(ends)) - origin) or 1.0)
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import functools
-import operator
 import re
 import sys
 import warnings
@@ -15,7 +13,7 @@ import attrs
 import click
 import pandas as pd
 
-from trawlkit.activity.base import Activity
+from trawlkit.activity.base import Activity, product_of
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.curves import Seasonal, Trend
 from trawlkit.activity.excitation import SelfExciting
@@ -142,7 +140,7 @@ class Request:
             factors.append(Covariates(joined.set_index(joined.columns[0]).sort_index()))
         return {
             "clock": self.clock and SelfExciting(),
-            "arrivals": functools.reduce(operator.mul, factors) if factors else None,
+            "arrivals": product_of(factors),
         }
 
     def fit(self, data: Dataset, frames: list[pd.DataFrame], jobs: int, progress: bool | None) -> TrawlResults:

@@ -42,6 +42,12 @@ def long_run_variance(scores: list[Floats], least_bandwidth: float = 1.0, correl
     return (total + total.T) / 2
 
 
+def error_of_mean(values: Floats, least_bandwidth: float) -> float:
+    """Return the standard error of the mean of a serially correlated series."""
+    variance = long_run_variance([(values - values.mean())[:, None]], least_bandwidth)[0, 0]
+    return float(np.sqrt(max(variance, 0.0))) / len(values)
+
+
 def _bandwidth(correlations: Floats, rows: int) -> float:
     """Return Andrews's bandwidth, up to a quarter of the rows: scores sum to zero, so a wider kernel sees nothing."""
     rho = np.clip(correlations, -0.97, 1 - 1 / (rows + 1))

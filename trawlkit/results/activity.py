@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.activity.areas import AreaTable
-from trawlkit.activity.base import Curve
+from trawlkit.activity.base import Activity, Curve
 from trawlkit.activity.calendar import Calendar
-from trawlkit.activity.curves import Seasonal
 from trawlkit.activity.feedback import feedback_of
 from trawlkit.activity.schedule import Stopwatch
 from trawlkit.arrays import Floats, Ints
@@ -88,8 +87,8 @@ class Binned:
 
     def __init__(self, fit: Estimate, series: int | str) -> None:
         _require_activities(fit)
-        factors = [factor for one in fit.model.activities.values() for factor in one.factors]
-        periods = [factor.length(fit.dataset.clock) for factor in factors if isinstance(factor, Seasonal)]
+        factors = fit.model.factors_of(Activity)
+        periods = [season.length(fit.dataset.clock) for season in fit.model.seasons]
         longest = max(periods, default=0.0)
         repeats = len(periods) == len(factors) and all(
             abs(longest / one - round(longest / one)) < 1e-9 for one in periods

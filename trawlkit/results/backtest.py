@@ -20,7 +20,7 @@ from trawlkit.engines.snapshots import SnapshotEngine
 from trawlkit.errors import ConvergenceWarning, DataError, ModelError, warn
 from trawlkit.estimation.estimate import Settings
 from trawlkit.estimation.methods import estimate
-from trawlkit.estimation.sandwich import long_run_variance
+from trawlkit.estimation.sandwich import error_of_mean
 from trawlkit.forecasting.forecast import forecaster
 from trawlkit.parallel import run_all
 from trawlkit.process import Process
@@ -124,9 +124,7 @@ class Backtest:
         )
         rows = {}
         for horizon, gaps in (first - second).groupby(level="horizon"):
-            error = math.sqrt(
-                max(long_run_variance([(gaps - gaps.mean()).to_numpy()[:, None]], horizon)[0, 0], 0.0)
-            ) / len(gaps)
+            error = error_of_mean(gaps.to_numpy(), horizon)
             statistic = gaps.mean() / error if error else 0.0
             rows[horizon] = gaps.mean(), error, statistic, 2 * stdtr(len(gaps) - 1, -abs(statistic))
         return pd.DataFrame(

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from trawlkit.activity.base import Activity
+from trawlkit.activity.base import Activity, product_of
 from trawlkit.activity.curves import Seasonal
 from trawlkit.activity.excitation import SelfExciting, excitation_of
 from trawlkit.activity.feedback import Feedback, feedback_of
@@ -45,7 +44,7 @@ def _swapped(model: Model, slot: str, old: Activity | None, new: Activity | None
     """Replace one factor of an activity. Sorting them makes equal models equal."""
     factors = [factor for factor in (getattr(model, slot).factors if getattr(model, slot) else ()) if factor is not old]
     factors = sorted([*factors, *[new] * bool(new)], key=lambda factor: factor.name, reverse=True)
-    changed: dict[str, Any] = {slot: functools.reduce(operator.mul, factors) if factors else None}
+    changed: dict[str, Any] = {slot: product_of(factors)}
     return attrs.evolve(model, **changed)
 
 

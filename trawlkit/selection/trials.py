@@ -16,7 +16,7 @@ from trawlkit.engines.registry import engine_for
 from trawlkit.errors import DataError, ModelError
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.estimation.methods import default_method, estimate, settings_for
-from trawlkit.estimation.sandwich import long_run_variance
+from trawlkit.estimation.sandwich import error_of_mean
 from trawlkit.estimation.time_limit import limited
 from trawlkit.model import Model
 from trawlkit.results.backtest import Options, run_backtest
@@ -46,10 +46,7 @@ class Trial:
         """Return two standard errors of the gap to another trial."""
         if self.losses is None or other.losses is None:
             return 2 * math.hypot(self.error, other.error)
-        gaps = self.losses - other.losses
-        return (
-            2 * math.sqrt(max(long_run_variance([(gaps - gaps.mean())[:, None]], max(_HORIZONS))[0, 0], 0)) / len(gaps)
-        )
+        return 2 * error_of_mean(self.losses - other.losses, max(_HORIZONS))
 
     def beats(self, other: "Trial") -> bool:
         """Tell whether this is better: by more than the doubt, unless it is also the simpler."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import operator
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from trawlkit.activity.base import functions_of_time
+from trawlkit.activity.base import functions_of_time, product_of
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.feedback import feedback_of
 from trawlkit.arrays import Array, Floats, Ints, first_true
@@ -54,8 +53,7 @@ class CohortEngine(SnapshotEngine, MonteCarlo, PieceScores, Filters, Continues, 
         return int(np.clip(1e6 // sum(len(series) for series in self.data), 64, 20_000))
 
     def pilot(self, process: Process) -> Process:
-        others = functions_of_time(process.arrivals)
-        return attrs.evolve(process, arrivals=functools.reduce(operator.mul, others) if others else None)
+        return attrs.evolve(process, arrivals=product_of(functions_of_time(process.arrivals)))
 
     def start(self, process: Process) -> Process:
         process._require_values()

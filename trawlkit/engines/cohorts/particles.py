@@ -16,6 +16,7 @@ from trawlkit.arrays import Array, Floats, Ints, log
 from trawlkit.bases.compound import checked_top, one_sign
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.cohorts.kernels import Laws, Ring, advance, trace
+from trawlkit.engines.resampling_kernels import resample
 from trawlkit.engines.spans import floored
 from trawlkit.errors import LimitError
 from trawlkit.process import Process
@@ -122,9 +123,8 @@ class Particles:
     def states(self, draws: int) -> tuple[Array, Ints]:
         """Draw the present groups of so many particles, and how many each has."""
         slot = (self.step - 1) % len(self.ring.groups)
-        chosen = np.searchsorted(
-            np.cumsum(self.ring.chances[slot])[:-1], (np.arange(draws) + self.rng.random()) / draws
-        )
+        chosen = np.empty(draws, np.int64)
+        resample(self.ring.chances[slot], self.rng.random(), chosen)
         return self.ring.groups[slot, chosen], self.ring.lengths[slot, chosen]
 
     def futures(self, stepper: Stepper, steps: int, draws: int) -> Futures:
