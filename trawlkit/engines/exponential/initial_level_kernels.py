@@ -71,10 +71,12 @@ def _ceiling(
 
 
 @kernel
-def _refine_tilt(
-    magnitudes: Ints, slots: Ints, spans: Ints, weights: Floats, target: int, tilt: float
-) -> tuple[float, float]:
-    """Lower the bound by Newton's method, which matters when many sizes are nearly as likely absent as not."""
+def best_tilt(magnitudes: Ints, slots: Ints, spans: Ints, weights: Floats, target: int) -> tuple[float, float]:
+    """Return the tilt under which the levels add up to about the target, NaN if none does, and the bound there."""
+    tilt = _find_tilt(magnitudes, slots, spans, weights, target)
+    if math.isnan(tilt):
+        return tilt, 0.0
+    # Lower the bound by Newton's method, which matters when many sizes are nearly as likely absent as not.
     bound, slope, curvature = _ceiling(magnitudes, slots, spans, weights, target, tilt)
     damping = 1.0
     for _ in range(40):
@@ -87,13 +89,6 @@ def _refine_tilt(
         else:
             damping /= 2
     return tilt, bound
-
-
-@kernel
-def best_tilt(magnitudes: Ints, slots: Ints, spans: Ints, weights: Floats, target: int) -> tuple[float, float]:
-    """Return the tilt under which the levels add up to about the target, NaN if none does, and the bound there."""
-    tilt = _find_tilt(magnitudes, slots, spans, weights, target)
-    return (tilt, 0.0) if math.isnan(tilt) else _refine_tilt(magnitudes, slots, spans, weights, target, tilt)
 
 
 @kernel
