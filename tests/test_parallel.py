@@ -1,3 +1,4 @@
+import gc
 import io
 import os
 import signal
@@ -5,6 +6,7 @@ import subprocess
 import sys
 
 import joblib
+import numba
 import pytest
 
 from tests.support import PAPER, ROOT
@@ -143,3 +145,22 @@ def test_compiling_is_announced_once_where_a_bar_would_show(tmp_path):
         return done.stderr.count(b"is compiling")
 
     assert [mentions("on", "first"), mentions("on", "first"), mentions("off", "second")] == [1, 0, 0]
+
+
+@pytest.mark.parametrize("is_enabled", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(is_enabled):
+    def sound(x):
+        return x + 1
+
+    def faulty(x):
+        return x.absent
+
+    sound.__module__ = faulty.__module__ = "trawlkit.compiled"
+    (gc.enable if is_enabled else gc.disable)()
+    try:
+        assert numba.njit(sound)(1) == 2
+        with pytest.raises(numba.TypingError):
+            numba.njit(faulty)(1)
+        assert gc.isenabled() == is_enabled
+    finally:
+        gc.enable()

@@ -1,6 +1,6 @@
 """The decorator that compiles kernels with Numba."""
 
-import threading
+import gc
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -21,21 +21,28 @@ CELLS_PER_CALL = 30_000_000
 
 
 class _CompilerWatch(event.Listener):
-    """Tells the user when a kernel is being compiled, and keeps that time out of the limit on a fit."""
+    """Tells the user when a kernel is being compiled, and keeps that time out of the limit on a fit.
+
+    It also pauses the garbage collector, whose passes would take a tenth of that time.
+    """
 
     def __init__(self) -> None:
-        #: By thread, when each compilation in progress began. A kernel's callees are compiled within it.
-        self._starts: dict[int, list[float]] = {}
+        #: When each compilation in progress began, and whether it paused the collector. Numba holds a lock
+        #: throughout, and compiles a kernel's callees within it.
+        self._open: list[tuple[float, bool]] = []
 
     def on_start(self, event: Any) -> None:
-        self._starts.setdefault(threading.get_ident(), []).append(time.monotonic())
-        if (event.data["dispatcher"].py_func.__module__ or "").startswith("trawlkit."):
+        is_ours = (event.data["dispatcher"].py_func.__module__ or "").startswith("trawlkit.")
+        self._open.append((time.monotonic(), is_ours and gc.isenabled()))
+        if is_ours:
+            gc.disable()
             announce_compiling()
 
     def on_end(self, event: Any) -> None:
-        starts = self._starts.get(threading.get_ident()) or [time.monotonic()]
-        seconds = time.monotonic() - starts.pop()
-        excuse_compiling(0.0 if starts else seconds)
+        began, has_paused = self._open.pop() if self._open else (time.monotonic(), False)
+        if has_paused:
+            gc.enable()
+        excuse_compiling(0.0 if self._open else time.monotonic() - began)
 
 
 event.register("numba:compile", _CompilerWatch())
