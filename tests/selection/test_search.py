@@ -152,6 +152,7 @@ def test_the_command_and_its_report(tmp_path, monkeypatch):
     )
     page = (tmp_path / "searched.html").read_text()
     assert all(text in page for text in ("Read book.csv as", "Chose Skellam, because", "has a lower likelihood"))
+    assert all(text in page for text in ("Ranked 2 models", "chosen among 2 for"))
     assert json.loads(run("--search --trawl exp --json").stdout)["search"][0]["step"] == "quick choice"
     run("--report quick.html")
     page = (tmp_path / "quick.html").read_text()

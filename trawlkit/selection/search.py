@@ -1,5 +1,6 @@
 """A stepwise search among the models that suit the data."""
 
+import functools
 import math
 import time
 import warnings
@@ -32,6 +33,7 @@ from trawlkit.trawls.base import Trawl
 # The shares of the budget that the search plans to use, and that one model may take. The rest is for fits that cannot
 # stop at once, and for the particle filter behind the residual tests of a summary.
 _PLANNED, _FOR_ONE = 0.8, 0.3
+_OPENING = "The search began at the quick choice."
 
 
 def select_model(
@@ -119,14 +121,16 @@ def select_model(
         raise LimitError(f"No model could be fitted in {budget:g} seconds. " + remedy("Raise {budget}."))
     warn_of_misfit(dataset, best.model.reverts_to_mean, bool(best.model.seasons))
     table = search.table()
-    choices += ["The search began as the quick choice does. " + reasons[0], *reasons[1:]] if reasons else []
+    if reasons:
+        choices.append(functools.reduce(lambda said, more: said + " " + more, reasons, _OPENING))
     ranking = "BIC" if judge.uses_bic else "their log scores on the last third of the data"
-    choices.append(f"Ranked {np.isfinite(table['delta']).sum()} models by {ranking}, and chose {best.fit.model.name}.")
+    ranked = table.index[np.isfinite(table["delta"])].nunique()
+    choices.append(f"Ranked {ranked} models by {ranking}, and chose {best.fit.model.name}.")
     fit = attrs.evolve(best.fit, notes=[*best.fit.notes, UNFINISHED]) if best.fit.settings.is_rough else best.fit
     results = attrs.evolve(TrawlResults.of(fit), choices=tuple(choices), search=table)
     if late := sum(isinstance(trial.failure, TimeoutError) and trial.step != "final fit" for trial in search.trials):
         warn(
-            f"The time ran out for {late} of the {len(table)} candidates. "
+            f"The time ran out for {late} of the {table.index.nunique()} candidates. "
             + remedy("A larger {budget} may find a better model."),
             ConvergenceWarning,
         )

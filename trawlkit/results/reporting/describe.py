@@ -120,9 +120,8 @@ def summarise(fit: Estimate, alpha: float = 0.05, title: str | None = None) -> S
             notes += missed_patterns(fit)
             notes += [remedy("{search} tries the alternatives, and ranks them.")] * (fit.search is None)
     if fit.search is not None:
-        notes.append(
-            f"This model was chosen among {len(fit.search)} for these data. The errors and tests do not allow for that."
-        )
+        count = fit.search.index.nunique()
+        notes.append(f"This model was chosen among {count} for these data. The errors and tests do not allow for that.")
     if (source := fit.dataset.source) and source.remarks:
         notes.append(f"On reading: {' '.join(source.remarks)}")
     return Summary(fit.model.name if title is None else title, _facts(fit, derived), tables, notes)
