@@ -42,6 +42,12 @@ def _checked(frame: Any) -> pd.DataFrame:
     return pd.DataFrame(columns, index.rename("time"), copy=True)
 
 
+def _are_alike(first: pd.DataFrame, second: pd.DataFrame) -> bool:
+    """Compare the times as instants, whichever library holds their zone."""
+    same_times = np.array_equal(first.index.to_numpy(object), second.index.to_numpy(object))
+    return same_times and first.reset_index(drop=True).equals(second.reset_index(drop=True))
+
+
 @attrs.frozen(init=False, repr=False)
 class Covariates(LogLinear):
     r"""A log-linear effect of observed variables.
@@ -75,7 +81,7 @@ class Covariates(LogLinear):
     [1.0, 0.607]
     """
 
-    _frame: pd.DataFrame = attrs.field(eq=attrs.cmp_using(eq=pd.DataFrame.equals), hash=False)
+    _frame: pd.DataFrame = attrs.field(eq=attrs.cmp_using(eq=_are_alike), hash=False)
     coefficients: Coefficients
     _spreads: tuple[float, ...] = attrs.field(eq=False)
     _ranges: Mapping[str, Range] = attrs.field(eq=False)

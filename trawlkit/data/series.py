@@ -82,7 +82,7 @@ class Observed:
 
     def to_series(self) -> pd.Series:
         """Return the values by time, in the user's labels and, if there is a tick, as prices."""
-        return pd.Series(in_prices(self.values, self.tick), index=self.index, name="value")
+        return pd.Series(in_prices(self.values, self.tick), index=self.index, name="value", copy=True)
 
     def rows_at(self, times: Floats) -> Ints:
         """Return the last row at or before each of `times`."""

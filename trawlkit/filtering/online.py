@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trawlkit.arrays import Seed, check_count
+from trawlkit.arrays import Floats, Ints, Seed, check_count
 from trawlkit.data.events import EventPath
 from trawlkit.data.horizons import read_horizons
 from trawlkit.data.levels import in_prices, read_levels
@@ -18,6 +18,10 @@ from trawlkit.errors import DataError
 from trawlkit.filtering.hidden_counts import count_series, require_size
 from trawlkit.forecasting.forecast import Forecast
 from trawlkit.process import Process
+
+
+def _by_size(table: Floats, sizes: Ints, name: str) -> pd.Series:
+    return pd.Series(table[0], pd.Index(sizes, name="size"), name=name, copy=True)
 
 
 class OnlineFilter:
@@ -109,18 +113,18 @@ class OnlineFilter:
     @property
     def mean(self) -> pd.Series:
         """The expected hidden counts, by size."""
-        return pd.Series(self._state.moments.mean[0], pd.Index(self._state.moments.sizes, name="size"), name="mean")
+        return _by_size(self._state.moments.mean, self._state.moments.sizes, "mean")
 
     @property
     def var(self) -> pd.Series:
         """The variances of the hidden counts, by size."""
-        return pd.Series(self._state.moments.var[0], pd.Index(self._state.moments.sizes, name="size"), name="var")
+        return _by_size(self._state.moments.var, self._state.moments.sizes, "var")
 
     @property
     def intensities(self) -> pd.Series:
         """The conditional intensity of each size of jump."""
         sizes, intensities = self._state.intensities()
-        return pd.Series(intensities[0], pd.Index(sizes, name="size"), name="intensity")
+        return _by_size(intensities, sizes, "intensity")
 
     @property
     def efficient_price(self) -> float:

@@ -62,7 +62,7 @@ class Outlook:
     @property
     def paths(self) -> pd.DataFrame:
         """The futures, with a row for each step and a column for each draw."""
-        return pd.DataFrame(in_prices(self._values.T, self._tick), self._ahead.times)
+        return pd.DataFrame(in_prices(self._values.T, self._tick), self._ahead.times, copy=True)
 
     @property
     def total(self) -> Forecast:

@@ -71,14 +71,10 @@ def parse_numbers(cells: pd.Series, decimal: str) -> Any:
     """Convert text with a known decimal mark. Cells that are not numbers become missing."""
     group = f"(?:{_GROUPING}|[{',' if decimal == '.' else '.'}])"
     text = cells.str.replace(_MINUS, "-", regex=True)
-    grouped = (
-        text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:[{decimal}]\d*)?").fillna(False).astype(bool)
-    )
+    grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:[{decimal}]\d*)?", na=False)
     text[grouped] = text[grouped].str.replace(group, "", regex=True)
     if decimal == ",":
-        text = text.where(~text.str.contains(".", regex=False).fillna(False).astype(bool)).str.replace(
-            ",", ".", regex=False
-        )
+        text = text.where(~text.str.contains(".", regex=False, na=False)).str.replace(",", ".", regex=False)
     # Nullable integers keep all the digits of nanoseconds next to a missing cell.
     numbers = pd.to_numeric(text.dropna(), errors="coerce")
     return (numbers.astype("Int64") if numbers.dtype.kind == "i" and text.hasnans else numbers).reindex(cells.index)

@@ -128,7 +128,7 @@ class Table:
         return self.as_text is not None and (undecided or max(floats.max(), -floats.min()) > 2**53)
 
     def _find_decimal(self, column: int, text: pd.Series, are_times: bool) -> str:
-        marked = text[text.str.contains("[.,]", regex=True).fillna(False).astype(bool)]
+        marked = text[text.str.contains("[.,]", regex=True, na=False)]
         marks = cells.decimal_marks(marked)
         if not len(marked) or len(marks) == 1:
             return marks.pop() if marks else "."

@@ -7,7 +7,15 @@ import pandas as pd
 
 from trawlkit.data.files.table import Table
 from trawlkit.data.reading import names
-from trawlkit.data.reading.times import EPOCH_SECONDS, Times, from_clock_digits, from_weeks, read_column, require_parsed
+from trawlkit.data.reading.times import (
+    EPOCH_SECONDS,
+    Times,
+    as_durations,
+    from_clock_digits,
+    from_weeks,
+    read_column,
+    require_parsed,
+)
 from trawlkit.errors import DataError
 from trawlkit.messages import option, remedy
 
@@ -32,7 +40,7 @@ def read_columns(table: Table, columns: list[int], time_format: str | None, dayf
     if "year" in of_day:
         days = _from_calendar(table, of_day)
     elif list(of_day.values()) == columns[:1] and "day" in of_day:  # days counted from the start
-        days = pd.to_timedelta(table.numbers(columns[0]).astype(float), unit="D")
+        days = as_durations(86_400 * table.numbers(columns[0]).astype(float))
     elif parts.get("hour") == columns[0]:
         days = pd.Series(pd.Timedelta(0), table.frame.index)
     else:
@@ -88,9 +96,7 @@ def _time_of_day(table: Table, column: int, time_format: str | None) -> pd.Serie
     if table.kind(column) != "number" or (numbers := table.numbers(column, are_times=True)).min() > EPOCH_SECONDS[0]:
         return read_column(table, column, None, None).stamps
     fits = {unit: numbers.between(0, most) for unit, (_, most) in _UNITS.items()}
-    readings = {
-        unit: pd.to_timedelta(numbers.astype(float).where(fits[unit]) * _UNITS[unit][0], unit="s") for unit in fits
-    }
+    readings = {unit: as_durations(numbers.astype(float).where(fits[unit]) * _UNITS[unit][0]) for unit in fits}
     readings |= {form: from_clock_digits(numbers, form) for form in ("%H%M", "%H%M%S")}
     possible = [form for form, reading in readings.items() if reading.isna().sum() == numbers.isna().sum()]
     form = {"number": "seconds"}.get(str(time_format), time_format) or _unit_of(table, column, numbers, possible)

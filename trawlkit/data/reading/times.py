@@ -199,12 +199,17 @@ def _guess_form(numbers: pd.Series, table: Table, column: int) -> str:
     return "number"
 
 
+def as_durations(seconds: pd.Series) -> pd.Series:
+    """Convert seconds, some of which may be missing. pandas 2 can warn of an overflow if it is given those."""
+    return pd.to_timedelta(seconds.fillna(0), unit="s").where(seconds.notna())
+
+
 def from_clock_digits(numbers: pd.Series, form: str) -> pd.Series:
     """Read times of day such as 930 ("%H%M") or 93015 ("%H%M%S"). Those that are no such time become missing."""
     digits = numbers.astype(float) * (100 if form == "%H%M" else 1)
     hours, minutes, seconds = digits // 10_000, digits // 100 % 100, digits % 100
     is_valid = digits.between(0, 240_000) & (minutes < 60) & (seconds < 60 if form == "%H%M%S" else seconds == 0)
-    return pd.to_timedelta((3600 * hours + 60 * minutes + seconds).round(9).where(is_valid), unit="s")
+    return as_durations((3600 * hours + 60 * minutes + seconds).round(9).where(is_valid))
 
 
 def from_weeks(years: pd.Series, weeks: pd.Series, table: Table) -> pd.Series:
@@ -219,7 +224,7 @@ def from_weeks(years: pd.Series, weeks: pd.Series, table: Table) -> pd.Series:
 
     readings = {}
     for name, first_weekday in (("ISO weeks, from Monday", 0), ("MMWR weeks, from Sunday", 6)):
-        dates = week_one(years, first_weekday) + pd.to_timedelta(7.0 * (weeks.clip(0, 54) - 1), unit="D")
+        dates = week_one(years, first_weekday) + as_durations(604_800.0 * (weeks.clip(0, 54) - 1))
         readings[name] = dates.where((weeks >= 1) & (dates < week_one(years + 1, first_weekday)))
 
     def misfit(name: str) -> tuple[int, int]:
@@ -272,7 +277,7 @@ def _from_clock(text: pd.Series) -> pd.Series:
         (minutes < 60) & ~(seconds >= 60)
     )
     nanoseconds = pd.to_numeric(parts[4].fillna("").astype(str).str.ljust(9, "0").str[:9])
-    return pd.to_timedelta(whole.where(whole < 9e9), unit="s") + pd.to_timedelta(nanoseconds, unit="ns")
+    return as_durations(whole.where(whole < 9e9)) + pd.to_timedelta(nanoseconds, unit="ns")
 
 
 def _from_dates(text: pd.Series, dayfirst: bool | None) -> pd.Series:
