@@ -34,6 +34,6 @@ def mixture_on_the_order_book():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         SMALL.fit(SMALL.simulate(100, rng=0))  # which compiles
-    (plain,) = best_times(fitting(TrawlModel(Skellam(), ExpTrawl()), path))
-    (mixture,) = best_times(fitting(TrawlModel(Skellam(), HyperExpTrawl(4)), path), repeats=0)
+        (plain,) = best_times(fitting(TrawlModel(Skellam(), ExpTrawl()), path))
+        (mixture,) = best_times(fitting(TrawlModel(Skellam(), HyperExpTrawl(4)), path), repeats=0)
     yield at_most("AMZN fit of four exponentials, with errors and `llf`", mixture, plain, "plain fit", 400)
