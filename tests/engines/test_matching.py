@@ -277,6 +277,18 @@ def test_bad_input_is_explained(monkeypatch):
         QUEUE.loglike(QUEUE.simulate(100, rng=0), precision=0.001)
 
 
+@pytest.mark.filterwarnings("ignore:The Monte Carlo error")
+def test_rounds_are_pooled_for_a_precision_that_one_just_misses(monkeypatch):
+    exact = TrawlModel(Poisson(1.2), HyperExpTrawl(weights=[0.5, 0.5], rates=[8, 0.5]))
+    path = exact.simulate(30, rng=0)
+    monkeypatch.setattr("trawlkit.engines.matching.engine.ANNEALING_MOVES", (3e6, 3e6))
+    single = [exact.loglike(path, rng=seed, precision=1e-6).error for seed in range(6)]
+    pooled = [exact.loglike(path, rng=seed, precision=0.6 * error) for seed, error in enumerate(single)]
+    assert sum(found.error for found in pooled) < 0.75 * sum(single)
+    expected = dense_mixture({1: 1.2}, [0.5, 0.5], [8, 0.5], path, cap=14)[0]
+    assert all(abs(found - expected) < 4 * found.error for found in pooled)
+
+
 def test_a_filter_that_collapses_says_so():
     model = TrawlModel(Poisson(0.1), Uniform(1))
     with pytest.raises(trawlkit.LimitError, match=r"collapsed.*row 2"):

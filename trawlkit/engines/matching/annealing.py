@@ -24,6 +24,8 @@ from trawlkit.engines.matching.weights import FORBIDDEN
 from trawlkit.engines.monte_carlo import MonteCarlo
 from trawlkit.parallel import run_all
 
+_MOST_POOLED = 5
+
 
 class _Path(NamedTuple):
     """What a run needs: the two ends, and the schedule between them."""
@@ -61,6 +63,15 @@ def _middle(gathered: Floats) -> tuple[float, float]:
     return (forward + backward) / 2, backward - forward
 
 
+def _estimate(gathered: Floats) -> tuple[float, float, float]:
+    """Return the log ratio, its error and the variance of one run, from log weights by chain, run and direction."""
+    (middle, gap), runs = _middle(gathered), gathered.reshape(-1, 2)
+    # The variance of a run's log weight is also the gap between the two directions' means.
+    variance = max(float(np.diff(runs.mean(axis=0))[0]), float(runs.var(axis=0, ddof=1).mean()))
+    by_chain = np.var([_middle(part)[0] for part in gathered], ddof=1) / len(gathered)
+    return middle, math.sqrt(max(variance / gathered.size, by_chain) + gap**2 / 4), variance
+
+
 def _rescheduled(powers: Floats, noise: Floats, count: int) -> Floats:
     """Space the powers so that the change varies as much between any two."""
     local = np.sqrt(np.convolve(np.pad(noise, 2, "edge"), np.ones(5), "valid"))
@@ -82,7 +93,8 @@ def log_ratio(
     """Return the log of the ratio of the sums of two sets of weights over all matchings, and its standard error.
 
     `draw` gives exact draws under the base. The `chains` are at equilibrium under the target, and move on. No
-    round of runs makes more than `most_moves`.
+    round of runs makes more than `most_moves`. If the longest leaves the error within twice the `precision`, it is
+    repeated, and the runs are pooled.
     """
     change = base._replace(
         born=0 * base.born,
@@ -94,6 +106,7 @@ def log_ratio(
     powers = np.concatenate([[0], np.geomspace(1e-9, 0.05, 20), np.linspace(0.1, 1, 19)])
     most = int(most_moves / (len(base.times) + 300) / (2 * len(chains))) + 50
     runs, sweeps, spent = 1, 1, 0
+    rounds: list[Floats] = []
     while True:
         began = time.monotonic()
         starts, path = draw(runs * len(chains)), _Path(base, change, moves, sweeps, powers)
@@ -103,17 +116,17 @@ def log_ratio(
         ]
         chains[:], parts, noise = zip(*run_all(_runs, tasks, engine.n_jobs, False, "", "threads"), strict=True)
         engine.tick()
-        gathered, length = np.array(parts), sweeps * (len(powers) - 1)
-        middle, gap = _middle(gathered)
-        # The variance of a run's log weight is also the gap between the two directions' means.
-        variance = max(
-            float(np.diff(gathered.mean(axis=(0, 1)))[0]), float(gathered.reshape(-1, 2).var(axis=0, ddof=1).mean())
-        )
-        by_chain = np.var([_middle(part)[0] for part in gathered], ddof=1) / len(chains)
-        error = math.sqrt(max(variance / gathered.size, by_chain) + gap**2 / 4)
-        most = int(min(most, deadline.affordable(runs * length, began)))
-        if (error <= precision and spent) or runs * length >= most * 0.7:
+        rounds.append(np.array(parts))
+        (middle, error, variance), length = _estimate(np.hstack(rounds)), sweeps * (len(powers) - 1)
+        affordable = deadline.affordable(runs * length, began)
+        most = int(min(most, affordable))
+        if error <= precision and spent:
             return middle, error
+        if runs * length >= most * 0.7:
+            if len(rounds) == _MOST_POOLED or error > 2 * precision or affordable < runs * length:
+                return middle, error
+            continue
+        rounds.clear()
         # Lengthen the runs until their log weights vary by about 1, and then make more of them.
         growth = np.clip(1.2 * (error / precision) ** (2 if variance < 8 else 1), 2, 30 if spent else 6)
         spent = int(min(runs * length * growth, most))
