@@ -298,4 +298,4 @@ def test_the_real_spread_is_refused():
     with pytest.raises(DataError, match=r"-19 in row 3.*FiniteBasis"):
         TrawlModel(Geometric(), ExpTrawl()).fit(spread)
     with pytest.raises(LimitError, match="which is the limit"):
-        TrawlModel(FiniteBasis(), ExpTrawl()).fit(spread)
+        TrawlModel(FiniteBasis(), ExpTrawl()).fit(spread, time_limit=np.inf)  # so that no clock comes first
