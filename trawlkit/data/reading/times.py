@@ -168,8 +168,8 @@ def _guess_form(numbers: pd.Series, table: Table, column: int) -> str:
             distinct = pd.Series(numbers.unique()).astype("int64").astype(str)
             if not _to_datetime(distinct, pattern).hasnans:
                 return pattern
+    middle = np.median(sample)
     for unit, per_second in _EPOCH_UNITS.items():
-        middle = np.median(sample)
         if EPOCH_SECONDS[0] * per_second <= middle <= EPOCH_SECONDS[1] * per_second and low > 0.1 * middle:
             return f"epoch_{unit}"
     doubt: tuple[str, str] | None = None
