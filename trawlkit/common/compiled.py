@@ -3,12 +3,14 @@
 import gc
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
 
 from trawlkit.common.deadline import excuse_compiling
+from trawlkit.common.kernel_cache import OPTIONS_MODULE, KernelCache, note_source
 from trawlkit.common.progress import announce_compiling
 
 Result = TypeVar("Result")
@@ -50,12 +52,18 @@ class _CompilerWatch(event.Listener):
 event.register("numba:compile", _CompilerWatch())
 
 
+def _compiled(function: Callable[..., Result], **options: Any) -> Any:
+    note_source(OPTIONS_MODULE)
+    note_source(function.__module__)
+    return numba.njit(**_OPTIONS | options)(function)
+
+
 def kernel(function: Callable[..., Result], nogil: bool = True, **options: Any) -> Callable[..., Result]:
     """Compile on first use, release the GIL, and cache on disk where a cache can be written."""
-    try:
-        return numba.njit(cache=True, nogil=nogil, **_OPTIONS | options)(function)
-    except RuntimeError:  # Numba found no writable directory
-        return numba.njit(nogil=nogil, **_OPTIONS | options)(function)
+    compiled = _compiled(function, nogil=nogil, **options)
+    with suppress(RuntimeError):  # Numba found no writable directory
+        compiled._cache = KernelCache(function)
+    return compiled
 
 
 def brief_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -75,12 +83,12 @@ def drawing_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def private_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compile an `inner_kernel` that only other kernels call, without the slow-to-compile bridge from Python."""
-    return numba.njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _compiled(function, _nrt=False, no_cpython_wrapper=True)
 
 
 def inlined_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """Paste a function into the kernels that call it. Otherwise each level of calls compiles all those below again."""
-    return numba.njit(inline="always", **_OPTIONS)(function)
+    return _compiled(function, inline="always")
 
 
 def summing_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
