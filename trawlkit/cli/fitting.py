@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,12 +9,12 @@ from typing import Any, NamedTuple
 import attrs
 import click
 
-from trawlkit.cli.messages import in_flags, repeat
+from trawlkit.cli.messages import in_flags
 from trawlkit.cli.options import number_or_text
 from trawlkit.cli.panels import PanelRequest, file_of_exposure, plainly_wide, source_of
 from trawlkit.cli.request import Frames, Request
 from trawlkit.cli.taking import take
-from trawlkit.common.errors import DataError
+from trawlkit.common.errors import DataError, collecting, warn_of
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.panel import Panel
@@ -174,16 +173,16 @@ def _read(source: Any, request: Request, of_panel: PanelRequest, options: dict[s
     if of_panel.is_made:
         return of_panel.read(source, request.covariate, given), {}
     try:
-        with warnings.catch_warnings(record=True) as caught:  # they mean nothing if the file turns out to be wide
+        with collecting() as cautions:  # they mean nothing if the file turns out to be wide
             found = read_parts(source, request.covariate, **options)
     except DataError as error:
         is_unsure_of_columns = any(name in ("value", "time") for name, _ in error.options)
         may_be_wide = is_unsure_of_columns and not (request.covariate or "split" in given)
         if may_be_wide and (panel := plainly_wide(source, given)) is not None:
             return panel, {}
-        repeat(caught)
+        warn_of(cautions)
         raise
-    repeat(caught)
+    warn_of(cautions)
     return found
 
 

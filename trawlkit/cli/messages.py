@@ -1,12 +1,11 @@
 """Errors and warnings as one message each, in the command's own vocabulary."""
 
 import copy
-import warnings
 from typing import Any
 
 import click
 
-from trawlkit.common.errors import DataError, ModelError, warn
+from trawlkit.common.errors import Caution, DataError, ModelError, listening
 from trawlkit.common.messages import message_of, shortened
 
 
@@ -14,12 +13,6 @@ def in_flags(problem: BaseException | str) -> str:
     """Word a message for the command line, on one line that no cell of a file can break or colour."""
     text = shortened(message_of(problem)).in_flags
     return "".join(character if character.isprintable() else " " for character in text)
-
-
-def repeat(caught: list[warnings.WarningMessage]) -> None:
-    """Issue warnings that were held back."""
-    for warning in caught:
-        warn(message_of(warning.message), warning.category)
 
 
 class Command(click.Command):
@@ -51,14 +44,12 @@ class Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         shown = set()
 
-        def show(message: Warning | str, *_: Any) -> None:
-            if (text := in_flags(message)) not in shown:
+        def show(caution: Caution) -> None:
+            if (text := in_flags(caution.message)) not in shown:
                 shown.add(text)
                 click.echo(f"Warning: {text}", err=True)
 
-        with warnings.catch_warnings():
-            warnings.showwarning = show  # type: ignore[assignment]
-            warnings.simplefilter("always", UserWarning)
+        with listening(show):
             try:
                 return super().invoke(ctx)
             except (DataError, ModelError) as error:

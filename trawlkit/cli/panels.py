@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import sys
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.activity.network import NetworkFeedback
-from trawlkit.cli.messages import repeat
-from trawlkit.common.errors import DataError, DataWarning, warn
+from trawlkit.common.errors import DataError, DataWarning, collecting, warn, warn_of
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.reading.panels import read_by_key, read_panel
 
@@ -127,7 +125,7 @@ def _look_like_orders(table: pd.DataFrame) -> bool:
 def plainly_wide(source: Any, options: dict[str, Any]) -> Panel | None:
     """Return the panel of a file that is no one series, if it is plainly a wide table of counts."""
     try:
-        with warnings.catch_warnings(record=True) as caught:
+        with collecting() as cautions:
             panel = read_panel(source.again() if isinstance(source, _Replayed) else source, **options)
     except DataError:
         return None
@@ -135,5 +133,5 @@ def plainly_wide(source: Any, options: dict[str, Any]) -> Panel | None:
         return None
     if panel.nobs < len(panel.counts) / 2:  # irregular times, laid over a fine grid
         return None
-    repeat(caught)
+    warn_of(cautions)
     return panel

@@ -1,7 +1,6 @@
 """Spreading work over joblib's workers, with answers that do not depend on how many there are."""
 
 import itertools
-import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from trawlkit.common.errors import ModelError
+from trawlkit.common.errors import Caution, ModelError, collecting, muting, warn_of
 from trawlkit.common.progress import progress_bar
 
 Starmap = Callable[[Callable[..., Any], list[Any]], Iterable[Any]]
@@ -42,19 +41,30 @@ def run_all(
     label: str,
     prefer: str | None = None,
 ) -> list[Any]:
-    """Call `function` on each tuple of arguments, and return the answers in order."""
+    """Call `function` on each tuple of arguments, and return the answers in order.
+
+    The cautions of the calls are issued at the end, each once, in this thread and in the order of the tasks.
+    """
     if (n_jobs := _workers(n_jobs)) == 1:
-        running: Any = (function(*task) for task in tasks)
+        running: Any = (_with_cautions(function, task) for task in tasks)
     else:
         import joblib
 
-        running = _parallel(n_jobs, prefer=prefer)(joblib.delayed(function)(*task) for task in tasks)
+        running = _parallel(n_jobs, prefer=prefer)(joblib.delayed(_with_cautions)(function, task) for task in tasks)
     answers = []
+    cautions = []
     with _cancelling(running), progress_bar(label, len(tasks), progress) as step:
-        for answer in running:
+        for answer, own_cautions in running:
             answers.append(answer)
+            cautions += own_cautions
             step()
+    warn_of(cautions)
     return answers
+
+
+def _with_cautions(function: Callable[..., Any], task: tuple[Any, ...]) -> tuple[Any, list[Caution]]:
+    with collecting() as cautions:
+        return function(*task), cautions
 
 
 @contextmanager
@@ -64,8 +74,7 @@ def _cancelling(running: Iterable[Any]) -> Iterator[None]:
         yield
     except BaseException:
         if isinstance(running, Generator):
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", module="joblib")
+            with muting("joblib"):
                 running.close()
         raise
 

@@ -1,7 +1,6 @@
 """Progress bars that show in terminals and notebooks, and stay out of pipes."""
 
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
@@ -9,6 +8,7 @@ from functools import cache
 from typing import Any
 
 from trawlkit.common import deadline
+from trawlkit.common.errors import muting
 
 #: Seconds before an automatic bar appears, so that quick work shows none.
 DELAY = 1.0
@@ -47,8 +47,7 @@ def progress_bar(label: str, total: int | None, progress: bool | None) -> Iterat
         if not _is_shown(progress):
             yield deadline.check
             return
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a notebook without widgets gets a text bar, and need not be told
+        with muting("", message="IProgress not found"):  # a notebook without widgets gets a text bar
             from tqdm.auto import tqdm
 
         bar = stack.enter_context(tqdm(desc=label, total=total, delay=0 if progress else DELAY, leave=False))

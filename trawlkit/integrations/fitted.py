@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from trawlkit.activity.base import Activity, product_of
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.common.arrays import Floats, check_count, first_true
-from trawlkit.common.errors import BoundaryWarning, DataError, DataWarning, ModelError, warn
+from trawlkit.common.errors import BoundaryWarning, DataError, DataWarning, ModelError, collecting, warn, warn_of
 from trawlkit.data.horizons import read_horizons
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.snapshots import SnapshotEngine
@@ -67,12 +66,13 @@ class Fitted(NamedTuple):
         factors = _season(series, season_length)
         if not is_constant.all():
             factors.append(Covariates(frame.loc[:, ~is_constant]))
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BoundaryWarning)  # which is about standard errors, and not forecasts
+        with collecting() as cautions:
             if model is None:
                 results = select_model(series, arrivals=product_of(factors), progress=False)
             else:
                 results = model.with_more_arrivals(*factors).fit(series, progress=False)
+        # A boundary matters to standard errors, and not to forecasts.
+        warn_of(caution for caution in cautions if caution.category is not BoundaryWarning)
         return cls(results, frame.loc[:, is_constant].iloc[0].to_dict())
 
     def _rows(self, covariates: Any, times: pd.Index) -> pd.DataFrame | None:

@@ -1,6 +1,5 @@
 """A sensible model for data, picked at a glance, with the reasons."""
 
-import warnings
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
 from trawlkit.bases.infinite import Geometric, NegativeBinomial
 from trawlkit.bases.two_sided import TwoSided
 from trawlkit.common.arrays import Bools, Floats
-from trawlkit.common.errors import DataError, DataWarning, warn
+from trawlkit.common.errors import DataError, DataWarning, collecting, warn
 from trawlkit.common.messages import option, remedy
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.patterns import decays_slowly
@@ -76,7 +75,7 @@ class ForSamples:
         if self._curve is None or self.data.marginal[0][0] < 0:
             return None
         model = TrawlModel(Poisson(), ExpTrawl(), arrivals=self._curve)
-        with warnings.catch_warnings(action="ignore"):  # the fit that follows will give them
+        with collecting():  # the fit that follows will give them
             fitted = highest_point(model, self.data, Judge(self.data, 0).settings(model))[0]
         table = AreaTable(fitted.arrivals, self.data)
         means = fitted.basis.moment(1) * table.areas(fitted.arrivals, fitted.trawl).whole

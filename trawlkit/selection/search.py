@@ -3,7 +3,6 @@
 import functools
 import math
 import time
-import warnings
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ from trawlkit.activity.panels import Varying
 from trawlkit.bases.base import LevyBasis
 from trawlkit.common import deadline
 from trawlkit.common.arrays import Seed, new_seed
-from trawlkit.common.errors import ConvergenceWarning, DataError, LimitError, ModelError, warn
+from trawlkit.common.errors import ConvergenceWarning, DataError, LimitError, ModelError, collecting, warn
 from trawlkit.common.messages import remedy
 from trawlkit.common.parallel import run_all
 from trawlkit.data.coerce import as_dataset
@@ -135,10 +134,10 @@ def select_model(
         neighbours = PanelNeighbours(dataset, start, held, True)
 
     # Only the best model's cautions matter.
-    with deadline.within(budget) as limit, warnings.catch_warnings(action="ignore"):
+    with deadline.within(budget) as limit, collecting():
         search = _Search(judge, dataset, limit, precision, n_jobs, progress)
         search.run(neighbours)
-    with warnings.catch_warnings(action="ignore"):
+    with collecting():
         fit = search.finish()
     if fit is None:
         failure = search.trials[0].failure if search.trials else None

@@ -125,7 +125,7 @@ class Judge(NamedTuple):
         trial = Trial(model, step, failure=TimeoutError())
         if began >= stop:
             return trial
-        with deadline.within(stop - began):
+        with deadline.within(stop - began), np.errstate(all="ignore"):  # a hopeless candidate may overflow
             try:
                 trial = self._scored(Trial(model, step), best)
             except (DataError, ModelError) as error:

@@ -4,14 +4,13 @@ import codecs
 import csv
 import functools
 import re
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from trawlkit.common.errors import DataError
+from trawlkit.common.errors import DataError, muting
 from trawlkit.common.messages import remedy
 from trawlkit.data.files import cells
 from trawlkit.data.files.contents import Contents
@@ -108,8 +107,7 @@ def read_text(contents: Contents, options: dict[str, Any]) -> Table:
 
 def _parse(contents: Contents, encoding: str, is_guess: bool, **settings: Any) -> pd.DataFrame:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)  # such columns are read again as text
+        with muting(__name__, pd.errors.DtypeWarning):  # such columns are read again as text
             return pd.read_csv(
                 contents.for_pandas(),
                 compression=None,

@@ -1,7 +1,6 @@
 """Excel workbooks."""
 
 import datetime
-import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from trawlkit.common.errors import DataError
+from trawlkit.common.errors import DataError, muting
 from trawlkit.common.messages import remedy
 from trawlkit.data.files.contents import Contents
 from trawlkit.data.files.layout import HEAD_ROWS, find_layout
@@ -28,8 +27,7 @@ def _workbook(contents: Contents, formulas: bool) -> Iterator[Any]:
     import openpyxl
 
     try:
-        with contents.open() as stream, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions that it does not keep
+        with contents.open() as stream, muting("openpyxl"):  # it warns of styles and extensions that it does not keep
             yield openpyxl.load_workbook(stream, read_only=True, data_only=not formulas, keep_links=False)
     except DataError:
         raise

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -10,7 +9,7 @@ import attrs
 import pandas as pd
 
 from trawlkit.common.arrays import as_list
-from trawlkit.common.errors import DataError
+from trawlkit.common.errors import DataError, collecting
 from trawlkit.common.messages import option, remedy
 from trawlkit.data.absent import Absent
 from trawlkit.data.files.cells import cell_kind
@@ -88,7 +87,7 @@ def panel_of_parts(parts: list[Any], frames: list[pd.DataFrame], exposure: Any, 
     if not isinstance(first, SampledSeries) or first.tick:
         raise DataError("A panel holds snapshots of counts, and not event paths or prices. Read these as a list.")
     keys = [part.label for part in parts]
-    with warnings.catch_warnings(action="ignore"):  # reading the parts has given them
+    with collecting():  # reading the parts has given them
         panel = Panel.from_series(
             dict(zip(keys, parts, strict=True)),
             covariates=dict(zip(keys, frames, strict=False)),

@@ -1,11 +1,10 @@
 """The steps that all readings of a column of times share."""
 
 import re
-import warnings
 
 import pandas as pd
 
-from trawlkit.common.errors import DataError
+from trawlkit.common.errors import DataError, muting
 from trawlkit.common.messages import remedy
 from trawlkit.data.files.table import Table
 from trawlkit.data.source import quoted
@@ -35,8 +34,7 @@ def require_parsed(parsed: pd.Series, text: pd.Series, table: Table, column: int
 def to_datetime(text: pd.Series, pattern: str | None, utc: bool = False) -> pd.Series:
     text = text.mask(text.isin(["now", "today"]))  # pandas would give the time of the call
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Could not infer format|Parsing dates in")
+        with muting(__name__, UserWarning, "Could not infer format|Parsing dates in"):
             return pd.to_datetime(text, format=pattern, errors="coerce", utc=utc)
     except (ValueError, re.error) as error:
         raise DataError(

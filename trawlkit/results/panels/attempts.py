@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from trawlkit.common.errors import DataError, DataWarning, ModelError, warn
+from trawlkit.common.errors import Caution, DataError, DataWarning, ModelError, collecting, warn
 from trawlkit.common.messages import Message, message_of
 from trawlkit.common.parallel import run_all
 from trawlkit.data.panels.keys import as_text, say_keys
@@ -21,21 +20,20 @@ class Outcome(NamedTuple):
 
     answer: Any
     failure: Message | None
-    cautions: list[tuple[Message, type[Warning]]]
+    cautions: list[Caution]
 
 
 def _attempt(work: Callable[..., Any], *arguments: Any) -> Outcome:
     answer = None
     failure = None
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with collecting() as cautions:
         try:
             answer = work(*arguments)
         except (DataError, ModelError) as error:
             failure = message_of(error)
         except Exception as error:  # a fault in one fit, as in a user's own class, must not cost the others theirs
             failure = Message(f"{type(error).__name__}: {error}")
-    return Outcome(answer, failure, [(message_of(warning.message), warning.category) for warning in caught])
+    return Outcome(answer, failure, list(dict.fromkeys(cautions)))
 
 
 def attempt_each(
@@ -56,7 +54,7 @@ def warn_briefly(outcomes: Mapping[Any, Outcome], verb: str) -> None:
     if len(noted) <= _MOST_NAMED:
         for key, outcome in noted.items():
             failure = [(f"It could not be {verb}. " + outcome.failure, DataWarning)] if outcome.failure else []
-            for message, category in outcome.cautions + failure:
+            for message, category in [*outcome.cautions, *failure]:
                 warn(f"Series {as_text(key)!r}: " + message, category)
         return
 
