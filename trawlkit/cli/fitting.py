@@ -69,7 +69,7 @@ def inputs_of(file: str, options: dict[str, Any]) -> list[str | None]:
 
 def given_options(options: dict[str, Any]) -> dict[str, Any]:
     """Keep the options that the user gave."""
-    given = {name: value for name, value in options.items() if value not in (None, ())}
+    given = {name: value for name, value in options.items() if value not in (None, (), {})}
     return given | ({"window": tuple(map(number_or_text, given["window"]))} if "window" in given else {})
 
 
@@ -178,7 +178,7 @@ def _read(source: Any, request: Request, of_panel: PanelRequest, options: dict[s
     except DataError as error:
         is_unsure_of_columns = any(name in ("value", "time") for name, _ in error.options)
         may_be_wide = is_unsure_of_columns and not (request.covariate or "split" in given)
-        if may_be_wide and (panel := plainly_wide(source, given)) is not None:
+        if may_be_wide and (panel := plainly_wide(source, given, error)) is not None:
             return panel, {}
         warn_of(cautions)
         raise
@@ -189,9 +189,12 @@ def _read(source: Any, request: Request, of_panel: PanelRequest, options: dict[s
 def _as_panel_if_possible(parts: list[Any], frames: Frames, absent: Any) -> tuple[Any, Frames]:
     """A search on a panel is far quicker than on a list, and lets the series differ."""
     try:
-        return panel_of_parts(parts, list(frames.values()), None, absent), {}
+        with collecting() as cautions:
+            panel = panel_of_parts(parts, list(frames.values()), None, absent)
     except DataError:
         return parts, frames
+    warn_of(cautions)
+    return panel, {}
 
 
 def obtain(
@@ -219,7 +222,7 @@ def obtain(
     if each and attrs.evolve(of_panel, wide=None).is_made:
         raise click.UsageError("--each fits the series apart, so the options of a panel do not apply. Leave one out.")
 
-    fitter = fitter._replace(request=attrs.evolve(request, network=of_panel.network()))
+    fitter = fitter._replace(request=attrs.evolve(request, network=of_panel.network(given_options(options))))
     series, frames = _read(source_of(file), request, of_panel, options)
     is_list = isinstance(series, list)
     if each:

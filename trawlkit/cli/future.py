@@ -17,7 +17,7 @@ from trawlkit.data.source import listed, quoted
 
 #: The options that describe both files, if one of them holds data.
 _SHARED = (
-    *("time", "time_format", "dayfirst", "timezone", "repeated_hour"),
+    *("time", "time_format", "dayfirst", "timezone", "repeated_hour", "weeks"),
     *("sep", "quote", "decimal", "encoding", "max_bytes", "max_line"),
 )
 #: The options that say where in one file its table is.
@@ -50,13 +50,16 @@ class Future:
         names = list(dict.fromkeys(name for results in fits.results.values() for name in _covariates_of(results.model)))
         source = next(iter(fits.results.values())).dataset.source
         keys = source.columns.get("split", []) if source else []
+        if not keys and fits.of_panel:
+            keys = ["series"]  # as the forecasts of a wide file name them
         panel = fits.of_panel.dataset.panel if fits.of_panel else None
-        if panel is not None and _has_changing_exposure(panel):
-            names.append(panel.headings.exposure)
-        if not names:
-            raise click.UsageError("--future is for a model with --covariate.")
+        optional = []
+        if panel is not None and panel.exposure is not None:
+            (names if _has_changing_exposure(panel) else optional).append(panel.headings.exposure)
+        if not (names or optional):
+            raise click.UsageError("--future is for a model with --covariate or --exposure.")
         self._file = file
-        self._by_key = read_covariates(file, names, keys, **reading)
+        self._by_key = read_covariates(file, names, keys, optional=optional, **reading)
 
     def of_panel(self) -> Any:
         """Return the rows by key, or all the rows if the file has no keys."""

@@ -1,6 +1,8 @@
 """Errors and warnings as one message each, in the command's own vocabulary."""
 
 import copy
+import io
+import sys
 from typing import Any
 
 import click
@@ -42,6 +44,8 @@ class Commands(click.Group):
     command_class = Command
 
     def invoke(self, ctx: click.Context) -> Any:
+        if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+            sys.stdout.reconfigure(errors="backslashreplace")  # a summary may name a key that the terminal cannot show
         shown = set()
 
         def show(caution: Caution) -> None:

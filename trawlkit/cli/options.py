@@ -87,7 +87,18 @@ data_options = stack(
     click.option("--value", metavar="COLUMN", help="The values. A column is a name, or a number from 1."),
     click.option("--tick", type=float, metavar="SIZE", help="The tick size, if the values are prices."),
     click.option("--off-grid", type=click.Choice(["round", "drop"]), help="What to do with prices between ticks."),
-    click.option("--ties", type=click.Choice(["keep", "last"]), help="Keep all rows at one timestamp, or the last."),
+    click.option(
+        "--ties", type=click.Choice(["keep", "last", "sum"]), help="Keep all rows at one time, the last, or their sum."
+    ),
+    click.option("--missing", metavar="MARK", multiple=True, help="A mark for an unknown value, such as * or -99."),
+    click.option(
+        "--replace",
+        metavar="MARK=VALUE",
+        multiple=True,
+        callback=assignments,
+        help="The count that a mark stands for, such as '<5=3'.",
+    ),
+    click.option("--weeks", type=click.Choice(["iso", "mmwr"]), help="Which weeks a year and a week number mean."),
     click.option("--time-unit", metavar="UNIT", help="The unit that rates are per, such as minutes.  [seconds]"),
     click.option("--kind", type=click.Choice(["events", "sampled"]), help="Whether rows are jumps or snapshots."),
     click.option("--split", metavar="day|COLUMN", multiple=True, help="Fit days or keys as independent series."),

@@ -51,12 +51,23 @@ def by_series(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
     return pd.concat(labelled, names=["series"])
 
 
+def _print_whole(text: str) -> None:
+    """Print text. If the encoding of standard output lacks a character of some key, print it all as UTF-8."""
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:
+        click.echo(f"The table is written as UTF-8, since {sys.stdout.encoding} lacks some of its letters.", err=True)
+        click.echo(text.encode(), nl=False)
+    else:
+        sys.stdout.write(text)
+
+
 def write_csv(table: pd.DataFrame, output: str | None, remarks: list[str]) -> None:
     """Write a table to a file or to standard output, and remarks to standard error."""
     if remarks:
         click.echo("\n".join(remarks), err=True)
     if output in (None, "-"):
-        table.to_csv(sys.stdout, lineterminator="\n")
+        _print_whole(table.to_csv(lineterminator="\n"))
     else:
         with replacing(str(output)) as stream:
             table.to_csv(stream, lineterminator="\n")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -14,13 +15,13 @@ import pandas as pd
 
 from trawlkit.activity.network import NetworkFeedback
 from trawlkit.common.errors import DataError, DataWarning, collecting, warn, warn_of
+from trawlkit.common.messages import message_of, remedy
 from trawlkit.data.panels.panel import Panel
-from trawlkit.data.reading.panels import read_by_key, read_panel
+from trawlkit.data.reading.keyed import read_exposures, read_neighbours
+from trawlkit.data.reading.panels import read_panel
 
 #: From so many columns of counts with no name for one of them, a file is a panel. Two may be the ends of intervals.
 _FEWEST_COLUMNS = 3
-#: Numbers in a file that differ by less than this share are the same but for rounding.
-_PRINTED_PRECISION = 1e-6
 
 
 def source_of(file: str) -> Any:
@@ -79,32 +80,24 @@ class PanelRequest:
 
     def read(self, source: Any, covariates: tuple[str, ...], options: dict[str, Any]) -> Panel:
         """Read the panel, given the other options that the user gave."""
-        exposure = self._exposure(is_long="split" in options)
+        exposure = self._exposure(options)
         return read_panel(source, wide=self.wide, exposure=exposure, covariates=list(covariates), **options)
 
-    def _exposure(self, is_long: bool) -> Any:
+    def _exposure(self, options: dict[str, Any]) -> Any:
         named = file_of_exposure(self.exposure)
         if named is None:
-            if self.exposure and not is_long:
+            if self.exposure and "split" not in options:
                 raise click.UsageError(f"--exposure needs a file for a wide table, and {self.exposure} is none.")
             return self.exposure
-        table = read_by_key(*named)
-        # Columns that are multiples of each other, as a population and its share are, give the same fit.
-        relative = table / table.iloc[0]
-        if not np.allclose(relative, relative.iloc[:, :1], rtol=_PRINTED_PRECISION, atol=0):
-            raise click.UsageError(
-                f"Any of the columns {list(table)} may be the exposures. Choose one, as in --exposure "
-                f"{named[0]}:{table.columns[0]}."
-            )
-        return table.iloc[:, 0]
+        return read_exposures(*named, options)
 
-    def network(self) -> NetworkFeedback | None:
+    def network(self, options: dict[str, Any]) -> NetworkFeedback | None:
         """Return the feedback between neighbours, if they are given."""
         if self.neighbours is None:
             if self.neighbour_order:
                 raise click.UsageError("--neighbour-order is for the table of --neighbours. Give that too.")
             return None
-        table = read_by_key(self.neighbours)
+        table = read_neighbours(self.neighbours, options)
         if self.neighbour_order:
             return NetworkFeedback(table.mask(table > self.neighbour_order, 0).clip(upper=1))
         if _look_like_orders(table):
@@ -122,12 +115,19 @@ def _look_like_orders(table: pd.DataFrame) -> bool:
     return bool(links_all and np.array_equal(np.unique(weights), np.arange(weights.max() + 1)) and weights.max() > 1)
 
 
-def plainly_wide(source: Any, options: dict[str, Any]) -> Panel | None:
-    """Return the panel of a file that is no one series, if it is plainly a wide table of counts."""
+def plainly_wide(source: Any, options: dict[str, Any], doubt: DataError) -> Panel | None:
+    """Return the panel of a file that is no one series, if it is plainly a wide table of counts.
+
+    The `doubt` is why it is no one series. If that points to a wide table, and a line is at fault there, both are said.
+    """
     try:
         with collecting() as cautions:
             panel = read_panel(source.again() if isinstance(source, _Replayed) else source, **options)
-    except DataError:
+    except DataError as error:
+        may_be_wide = ("wide_file", None) in doubt.options
+        if may_be_wide and re.search(r"\b(?:[Ll]ine \d|Cell [A-Z])", str(error)):
+            advice = remedy(" That is if each column is a series. If only one holds values, choose it with {value}.")
+            raise DataError(message_of(error) + advice) from None
         return None
     if len(panel) < _FEWEST_COLUMNS and "split" not in getattr(panel.source, "columns", ()):
         return None

@@ -66,3 +66,11 @@ def check_alpha(alpha: float) -> None:
     """Raise `ModelError` unless `alpha` is a level of significance."""
     if not 0 < alpha < 1:
         raise ModelError(f"alpha must be between 0 and 1, such as 0.05 for a 95% interval, not {alpha!r}.")
+
+
+def check_flags(**flags: Any) -> None:
+    """Raise `ModelError` unless each option is a truth value. A list or a word would otherwise pass for True."""
+    for name, value in flags.items():
+        is_truth_value = value is None or (isinstance(value, int | np.bool_ | np.integer) and value in (0, 1))
+        if not is_truth_value:
+            raise ModelError(f"{name} takes True or False, not {value!r}.")

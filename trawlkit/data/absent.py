@@ -1,17 +1,17 @@
 """Steps that have no row: whether nobody looked, or there was nothing to count."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints
-from trawlkit.common.errors import DataError
+from trawlkit.common.errors import DataError, DataWarning, warn
 from trawlkit.common.messages import Message, option, remedy
 from trawlkit.data.time.bins import MAX_SAMPLES
 from trawlkit.data.time.grid import find_grid
 from trawlkit.data.time.spacing import spacing_of
-from trawlkit.data.time.timebase import read_times
+from trawlkit.data.time.timebase import Timebase, read_times, say_times
 
 Absent = Literal["missing", "zero"]
 
@@ -21,6 +21,14 @@ _MANY_ABSENT = 0.2
 _SOME_ABSENT = 0.02
 #: Fewer gaps than this make no pattern.
 _LEAST_GAPS = 5
+#: Gaps are of another step if they are so many times the usual one, or so small a part of it.
+_OTHER_STEP = 1.8
+#: Gaps are of one step if they differ by less than this share, as months do.
+_ALIKE_GAPS = 0.15
+#: Absent rows seldom leave so many equal gaps in a row by chance; or so many, if each is of so many steps or more.
+_RUN_OF_A_STEP = 12
+_RUN_OF_A_LONG_STEP = 6
+_LONG_STEP = 4
 _ZERO = option("absent", "zero")
 
 
@@ -93,3 +101,57 @@ def describe_absent_zeros(count: int) -> Message:
         f"{count:,} steps have no row and no value is zero, so the absent rows may be zeros. They count as missing. "
     )
     return cause + ask_what_absent_means()
+
+
+class _Stretch(NamedTuple):
+    """Consecutive gaps between rows, from `first` to before `stop`."""
+
+    first: int
+    stop: int
+
+
+def _stretch_at_another_step(gaps: Floats) -> _Stretch | None:
+    """Return the longest run of gaps that are all far shorter than one step, or all alike and far longer."""
+    is_short = gaps < 1 / _OTHER_STEP
+    is_long = gaps > _OTHER_STEP
+    if not (is_short.any() or is_long.any()):
+        return None
+    is_like_the_last = np.abs(np.diff(gaps)) < _ALIKE_GAPS * gaps[1:]
+    goes_on = (is_short[1:] & is_short[:-1]) | (is_long[1:] & is_long[:-1] & is_like_the_last)
+    edges = np.concatenate([[0], np.flatnonzero(~goes_on) + 1, [len(gaps)]])
+    longest = int(np.diff(edges).argmax())
+    first = int(edges[longest])
+    stop = int(edges[longest + 1])
+    is_far_from_a_step = not 1 / _LONG_STEP < gaps[first] < _LONG_STEP
+    needed = _RUN_OF_A_LONG_STEP if is_far_from_a_step else _RUN_OF_A_STEP
+    return _Stretch(first, stop) if needed <= stop - first < len(gaps) else None
+
+
+def check_one_step(labels: pd.Index, steps: Floats, values: Floats, timebase: Timebase, dt: float) -> None:
+    """Refuse counts whose step changes and whose size changes with it, as totals do. Warn if only the step changes."""
+    gaps = np.diff(steps)
+    stretch = _stretch_at_another_step(gaps)
+    if stretch is None:
+        return
+    ratio = float(np.median(gaps[stretch.first : stretch.stop]))
+    lengths = [timebase.say(ratio * dt), timebase.say(dt)]
+    # A row is labelled by the start of the step that it counts, so the first gap of a new step follows its first row.
+    row = stretch.stop
+    if stretch.first:
+        row = stretch.first
+        lengths.reverse()
+    cause = f"The step changes on {say_times(labels[row])[0]}, from about {lengths[0]} to about {lengths[1]}"
+    advice = remedy(
+        "If the rows are totals over their steps, keep only those of one step, or add them up to the longer. If they "
+        "are snapshots of a level, say {absent}.",
+        absent="missing",
+    )
+    is_inside = np.zeros(len(values), dtype=bool)
+    is_inside[stretch.first : stretch.stop] = True
+    inside = pd.Series(values[is_inside]).mean()
+    outside = pd.Series(values[~is_inside]).mean()
+    # On a log scale the counts are then nearer to the ratio of the steps than to no change.
+    grows_with_the_step = inside > 0 and outside > 0 and 0.5 < np.log(inside / outside) / np.log(ratio) < 1.5
+    if grows_with_the_step:
+        raise DataError(f"{cause}, and the mean count changes with it. " + advice)
+    warn(f"{cause}. All the rows count as snapshots. " + advice, DataWarning)

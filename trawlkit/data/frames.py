@@ -1,13 +1,16 @@
 """Finding the times and the values in tables from pandas, Polars and Arrow."""
 
+from collections import Counter
 from typing import Any
 
 import pandas as pd
 
 from trawlkit.common.errors import DataError
 from trawlkit.data.source import listed, quoted
-from trawlkit.data.time.timebase import as_index
+from trawlkit.data.time.timebase import as_index, from_arrow
 
+#: The column in which Arrow keeps an index of pandas that has no name.
+_UNNAMED_INDEX = "__index_level_0__"
 _TIME_NAMES = ("time", "times", "timestamp", "date", "datetime")
 
 
@@ -16,16 +19,26 @@ def is_frame(data: Any) -> bool:
     return not isinstance(data, pd.Series) and (hasattr(type(data), "collect") or hasattr(data, "columns"))
 
 
-def frame_columns(frame: Any) -> tuple[Any, Any]:
-    """Return the times and the values of a table of one column or two."""
+def to_pandas(frame: Any) -> pd.DataFrame:
+    """Return a table of pandas, Polars or Arrow as one of pandas, with any index that pandas left in it."""
+    if isinstance(frame, pd.DataFrame):
+        return frame
     frame = frame.collect() if hasattr(type(frame), "collect") else frame
     names = list(frame.column_names if hasattr(type(frame), "column_names") else frame.columns)
-    if isinstance(frame, pd.DataFrame):
-        index = frame.index
-        columns = [column for _, column in frame.items()]
-    else:
-        index = pd.RangeIndex(len(frame))
-        columns = [frame[name] for name in names]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise DataError(f"The column {quoted(repeated[0])} is repeated in the table. Give each name once.")
+    converted = pd.DataFrame({name: from_arrow(frame[name]) for name in names})
+    if _UNNAMED_INDEX in names and "__index_level_1__" not in names:
+        return converted.set_index(_UNNAMED_INDEX).rename_axis(None)
+    return converted
+
+
+def frame_columns(frame: Any) -> tuple[Any, Any]:
+    """Return the times and the values of a table of one column or two."""
+    frame = to_pandas(frame)
+    names = list(frame.columns)
+    index = frame.index
+    columns = [column for _, column in frame.items()]
     if len(columns) == 1:
         return index, columns[0]
     is_time = [_is_dated(column) for column in columns]

@@ -38,10 +38,17 @@ def infer_kind(times: Any, values: Any, tick: float | None = None) -> Kind:
     if len(instants) - tied < 3:
         return "events"
     if tied > _stray_repeats(len(instants)):  # these are jumps on a coarse clock
+        if tick is None:
+            _refuse_separate_counts(values, tied)
         if are_dates(labels) and tied > len(instants) // 4:
             warn(
                 f"{tied:,} of {len(instants):,} rows repeat the date before, so they are read as jumps in the order "
-                + remedy("given. Say {kind} if they are; if they are several series, pass those apart.", kind="events"),
+                + remedy(
+                    "given. Say {kind} if they are, or {ties} if they add up. If they are several series, pass those "
+                    "apart.",
+                    kind="events",
+                    ties="sum",
+                ),
                 DataWarning,
             )
         return "events"
@@ -58,6 +65,26 @@ def infer_kind(times: Any, values: Any, tick: float | None = None) -> Kind:
     if tick is None:
         _doubt_jumps(instants, levels)
     return "events"
+
+
+def _refuse_separate_counts(values: Any, tied: int) -> None:
+    """Refuse rows that share their times and are no path of a level, as the lines of each day's orders are not."""
+    levels = read_levels(getattr(values, "iloc", values)[:_EVIDENCE], None, allow_missing=True)
+    moves = np.abs(np.diff(levels))
+    if len(levels) < _ENOUGH or tied < len(levels) // 4 or not levels.min() >= 0:
+        return
+    # A level stays near its last value. Independent values have twice their variance as their mean squared move.
+    follows_the_last = np.mean(moves**2) < levels.var()
+    moves_like_jumps = np.mean(moves == 0) <= _RARE_REPEATS and np.median(moves) <= _USUAL_JUMP
+    if not (follows_the_last or moves_like_jumps):
+        raise DataError(
+            f"{tied:,} of {len(levels):,} rows repeat the time before, and their values do not follow each other as "
+            + remedy(
+                "a level's do. Say {ties} if the rows of one time add up, as orders do, or {kind} if they are jumps.",
+                ties="sum",
+                kind="events",
+            )
+        )
 
 
 def _stray_repeats(rows: int) -> int:

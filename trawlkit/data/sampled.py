@@ -12,8 +12,16 @@ import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints, read_only
 from trawlkit.common.errors import DataError, DataWarning, warn
-from trawlkit.common.messages import remedy
-from trawlkit.data.absent import Absent, check_absent, describe_absent_zeros, every_step, seem_to_be_zeros, with_zeros
+from trawlkit.common.messages import option, remedy
+from trawlkit.data.absent import (
+    Absent,
+    check_absent,
+    check_one_step,
+    describe_absent_zeros,
+    every_step,
+    seem_to_be_zeros,
+    with_zeros,
+)
 from trawlkit.data.levels import OffGrid, onto_grid, read_levels, require_same_length
 from trawlkit.data.series import BY_CONTENT, Observed, Ties, check_ties
 from trawlkit.data.source import name_row
@@ -157,8 +165,9 @@ class SampledSeries(Observed):
         times : array-like of numbers or datetimes
             Increasing times. The most common gap between them becomes `dt`.
         values, tick, off_grid, absent, calendar : as for `SampledSeries`
-        ties : {"keep", "last"}
-            "last" keeps the last of several rows at one time. Otherwise they are an error unless they agree.
+        ties : {"keep", "last", "sum"}
+            Of several rows at one time, "last" keeps the last and "sum" adds them up. Otherwise they are an error
+            unless they agree.
         time_unit : str, optional
             The unit in which datetimes count (seconds by default).
         """
@@ -168,7 +177,7 @@ class SampledSeries(Observed):
         require_same_length(instants, levels)
         if (rows := _one_row_per_time(instants, levels, ties)) is not None:
             instants = instants[rows]
-            levels = levels[rows]
+            levels = np.add.reduceat(levels, np.append(0, rows[:-1] + 1)) if ties == "sum" else levels[rows]
             labels = None if labels is None else labels[rows]
         if absent == "zero":
             index, places = every_step(pd.Index(instants) if labels is None else labels, calendar)
@@ -187,6 +196,8 @@ class SampledSeries(Observed):
             source_rows=rows,
             calendar=grid.calendar,
         )
+        if absent is None and tick is None:
+            check_one_step(series.index, series.steps, series.values, series.timebase, series.dt)
         if absent is None and series.hides_zeros:
             warn(describe_absent_zeros(series.n_absent), DataWarning)
         return series
@@ -344,25 +355,29 @@ def time_index(values: Any) -> pd.Index | None:
 
 def _one_row_per_time(times: Floats, levels: Floats, ties: Ties) -> Ints | None:
     """Return the last row at each time, and warn of the others; None if no time repeats."""
-    check_ties(ties)
+    check_ties(ties, may_sum=True)
     repeats = np.flatnonzero(np.diff(times) == 0) + 1
     if not len(repeats):
         return None
+    if ties == "sum":
+        return np.delete(np.arange(len(times)), repeats - 1)
     differing = repeats[np.nan_to_num(levels[repeats], nan=0.5) != np.nan_to_num(levels[repeats - 1], nan=0.5)]
     if len(differing) and ties == "keep":
         raise DataError(
             f"The time in {name_row(differing[0])} repeats the one before with another value, but a sampled series has "
             + remedy(
-                "one value at each time. Correct the row, or say {ties} to keep the later one, or {kind} if the rows "
-                "are jumps.",
+                "one value at each time. Correct the row, or say {ties} to keep the later one, {summed} to add them "
+                "up, or {kind} if the rows are jumps.",
                 ties="last",
+                summed=option("ties", "sum"),
                 kind="events",
             )
         )
     warn(
         f"The time in {name_row(repeats[0])} repeats the one before. A sampled series has one value at each time, so "
         f"{len(repeats):,} of {len(times):,} rows are left out"
-        + (f", of which {len(differing):,} differ from the row kept." if len(differing) else ", as exact copies."),
+        + (f", of which {len(differing):,} differ from the row kept." if len(differing) else ", as exact copies.")
+        + (remedy(" If they are separate counts, say {ties}.", ties="sum") if ties == "keep" else ""),
         DataWarning,
     )
     return np.delete(np.arange(len(times)), repeats - 1)

@@ -10,6 +10,7 @@ from trawlkit.common.arrays import Array, Floats, first_true
 from trawlkit.common.errors import DataWarning, warn
 from trawlkit.common.messages import Message, remedy
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.marks import describe_code, find_code
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.time.grid import find_resolution
 
@@ -71,6 +72,8 @@ def warn_of_misfit(data: Dataset, models: Sequence[Assumptions]) -> None:
             )
     if not data.is_events:
         _warn_of_spikes(data)
+    if code := describe_codes(data):
+        warn(code + "It is fitted as it stands. If it is a code, put the count or NaN in its place.", DataWarning)
     if not data.is_events and all(map(_never_falls, data)):
         warn(
             "The series never falls, so it looks like a running total, but in this model every event leaves again and "
@@ -83,6 +86,18 @@ def warn_of_misfit(data: Dataset, models: Sequence[Assumptions]) -> None:
             + remedy("stationary. For a price, use {prices}; for counts, the window may be too short."),
             DataWarning,
         )
+
+
+def describe_codes(data: Dataset) -> Message | None:
+    """Name a value that is plainly a code among counts, such as -99. Files are checked as they are read."""
+    if data.is_events or data.parts[0].tick or data.source:
+        return None
+    values = np.concatenate([series.values for series in data])
+    if (row := find_code(values)) is None:
+        return None
+    firsts = np.cumsum([0, *map(len, data)])
+    number = int(np.searchsorted(firsts, row, side="right")) - 1
+    return describe_code(values, row, data.where(number, row - firsts[number]))
 
 
 def _never_falls(series: SampledSeries) -> bool:

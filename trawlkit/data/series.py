@@ -8,17 +8,26 @@ import pandas as pd
 
 from trawlkit.common.arrays import Array, Floats, Ints, first_true, read_only
 from trawlkit.common.errors import DataError
+from trawlkit.common.messages import remedy
 from trawlkit.data.levels import in_prices
 from trawlkit.data.source import Source
 from trawlkit.data.time.timebase import Timebase
 
-Ties = Literal["keep", "last"]
+Ties = Literal["keep", "last", "sum"]
 
 
-def check_ties(ties: Ties) -> None:
+def check_ties(ties: Ties, may_sum: bool = False) -> None:
     """Raise `DataError` unless this names a rule for rows that share a time."""
-    if ties not in ("keep", "last"):
-        raise DataError(f'ties must be "keep" or "last", not {ties!r}.')
+    if ties == "sum" and not may_sum:
+        raise DataError(
+            remedy(
+                "{ties} adds up counts, and the rows of an event path are levels. Say {kind}.",
+                ties="sum",
+                kind="sampled",
+            )
+        )
+    if ties not in ("keep", "last", "sum"):
+        raise DataError(f'ties must be "keep" or "last", or for counts "sum", not {ties!r}.')
 
 
 def _same(first: Any, second: Any) -> bool:

@@ -16,7 +16,7 @@ from trawlkit.common.errors import DataError, DataWarning, collecting, warn
 from trawlkit.common.messages import option, remedy
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.patterns import decays_slowly
-from trawlkit.data.screening import sizes_wander, wanders
+from trawlkit.data.screening import describe_codes, sizes_wander, wanders
 from trawlkit.estimation.methods import highest_point
 from trawlkit.filtering.initial_bounds import initial_bounds
 from trawlkit.model import TrawlModel
@@ -92,6 +92,9 @@ class ForSamples:
         """Go by the sign and the dispersion of the values."""
         mean, variance = self.data.moments()
         if self.data.marginal[0][0] < 0:
+            if code := describe_codes(self.data):
+                advice = "Put the count or NaN in its place or, if it is a true value, name a basis such as {skellam}."
+                raise DataError(code + remedy(advice))
             return Choice(Skellam(), "Skellam, because some values are negative.")
         around = ""
         if self._departures is not None:

@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from trawlkit.data.marks import is_bound, looks_like_mark
+
 CellKind = Literal["missing", "number", "clock", "date", "text"]
 
 MISSING = frozenset(["", "NA", "N/A", "n/a", "na", "#N/A", "<NA>", "NaN", "nan", "NAN", "NaT", "NULL", "null", "None"])
@@ -39,9 +41,19 @@ def cell_kind(cell: str) -> CellKind:
 
 
 def column_kind(cells: Iterable[str]) -> CellKind:
-    """Return the most common kind among cells that are not missing."""
-    counts = Counter(kind for kind in map(cell_kind, cells) if kind != "missing")
-    return counts.most_common(1)[0][0] if counts else "missing"
+    """Return the most common kind among cells that are neither missing nor marks such as "*"."""
+    counts = Counter[CellKind]()
+    marks = []
+    for cell, count in Counter(cells).items():
+        if looks_like_mark(cell):
+            marks.append(cell)
+        elif (kind := cell_kind(cell)) != "missing":
+            counts[kind] += count
+    if counts:
+        return counts.most_common(1)[0][0]
+    if any(map(is_bound, marks)):
+        return "number"
+    return "text" if marks else "missing"
 
 
 def decimal_marks(cells: pd.Series) -> set[str]:

@@ -10,6 +10,7 @@ import attrs
 from trawlkit.common.errors import DataError
 from trawlkit.common.messages import remedy
 from trawlkit.data.files.cells import CellKind, cell_kind, column_kind
+from trawlkit.data.marks import looks_like_mark
 
 Rows = list[list[str]]
 #: How many rows from the top show the layout.
@@ -102,14 +103,16 @@ def find_layout(rows: Rows, header: int | None) -> Layout:
 
     def matches(row: list[str]) -> list[bool]:
         """Tell, for each typed cell that is not missing, whether it is of its column's kind."""
-        pairs = [(cell_kind(row[k]), kinds[k]) for k in typed if k < len(row)]
+        filled = [k for k in typed if k < len(row) and not looks_like_mark(row[k])]  # "<5" may head a column too
+        pairs = [(cell_kind(row[k]), kinds[k]) for k in filled]
         return [kind == expected for kind, expected in pairs if kind != "missing"]
 
     usual = Counter(map(_width, body)).most_common(1)[0][0]
     if header is None:
         header = _find_header(rows, [matches(row) for row in rows], len(typed), usual)
         if not header:
-            start = next(number for number, row in enumerate(rows) if any(matches(row)))
+            is_data = (any(matches(row)) or any(map(looks_like_mark, row)) for row in rows)
+            start = next(number for number, found in enumerate(is_data) if found)
             return _padded(start, [], kinds, usual, above=rows[:start])
     if not header:
         return _padded(0, [], kinds, usual, above=[])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib.util
+from collections import Counter
 from collections.abc import Callable
 
 import attrs
@@ -11,9 +12,10 @@ import pandas as pd
 
 from trawlkit.common.arrays import Bools
 from trawlkit.common.errors import DataError
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.messages import Message, option, remedy
 from trawlkit.data.files import cells
 from trawlkit.data.files.layout import Layout
+from trawlkit.data.marks import Marks, ask_what_mark_means, looks_like_mark
 from trawlkit.data.source import quoted
 
 #: So many cells show the kind of a column.
@@ -40,6 +42,11 @@ class Table:
     faults: dict[int, str] = attrs.Factory(dict)
     #: What was worked out on the way, for the user to check.
     remarks: list[str] = attrs.Factory(list)
+    #: What the user says that marks among the values mean, and which weeks a year and a week number do.
+    marks: Marks = Marks()
+    weeks: str | None = None
+    #: Whether the text is not Unicode, so that its code page is a guess.
+    is_encoding_guessed: bool = False
     _kinds: dict[int, cells.CellKind] = attrs.field(factory=dict, init=False)
 
     @classmethod
@@ -89,7 +96,15 @@ class Table:
         sample = sample if len(sample) else stored.dropna().iloc[:_SAMPLE]
         if len(sample) and stored.dtype.kind in _KINDS_OF_TYPES:
             return _KINDS_OF_TYPES[stored.dtype.kind]
-        return cells.column_kind(map(str, sample))
+        unmarked = [cell for cell in map(str, sample) if not self._is_mark(cell)]
+        if not unmarked:  # a small series at the top may have nothing but marks
+            unmarked = [cell for cell in map(str, stored.dropna().unique()[:_SAMPLE]) if not self._is_mark(cell)]
+        if not unmarked and self.marks and len(sample):
+            return "number"
+        return cells.column_kind(unmarked or map(str, sample))
+
+    def _is_mark(self, cell: str) -> bool:
+        return cell.strip() in self.marks.meanings or looks_like_mark(cell)
 
     def text(self, column: int) -> pd.Series:
         """Return a column as stripped text, with its missing cells as NaN."""
@@ -120,20 +135,62 @@ class Table:
 
     def numbers(self, column: int, are_times: bool = False) -> pd.Series:
         """Return a column as numbers, or raise `DataError` at the first cell that is not one."""
+        numbers, text = self._parsed(column, are_times)
+        if text is not None and (wrong := numbers.isna() & text.notna()).any():
+            advice = remedy("Correct or remove the line, or give the decimal mark with {decimal}.")
+            raise DataError(self._not_a_number(column, text[wrong]) + advice)
+        return numbers
+
+    def _parsed(self, column: int, are_times: bool = False) -> tuple[pd.Series, pd.Series | None]:
+        """Return a column with NaN for what is no number, and its text if it had to be read from that."""
         stored = self.frame[column]
         if stored.dtype.kind in "iub" or (stored.dtype.kind == "f" and not self._doubts(stored)):
-            return stored
+            return stored, None
         text = self.text(column)
         if self.kind(column) == "text" and text.dropna().str.lower().isin(_TRUTHS).all():
-            return text.str.lower().map(_TRUTHS).astype(float)
-        numbers = cells.parse_numbers(text, self.decimal or self._find_decimal(column, text, are_times))
-        if (wrong := numbers.isna() & text.notna()).any():
-            line = wrong.idxmax()
-            raise DataError(
-                f"Line {line} has {quoted(text[line])} in column {self.label(column)}, which is not a number. "
-                + remedy("Correct or remove the line, or give the decimal mark with {decimal}.")
-            )
-        return numbers
+            return text.str.lower().map(_TRUTHS).astype(float), None
+        return cells.parse_numbers(text, self.decimal or self._find_decimal(column, text, are_times)), text
+
+    def _not_a_number(self, column: int, wrong: pd.Series) -> str:
+        return (
+            f"Line {wrong.index[0]} has {quoted(wrong.iloc[0])} in column {self.label(column)}, which is not a number. "
+        )
+
+    def is_monotonic(self, column: int) -> bool:
+        """Tell whether the numbers in a column run one way, as times do."""
+        numbers = self._parsed(column)[0].dropna()
+        runs_one_way = numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
+        return len(numbers) > 1 and runs_one_way and numbers.iloc[0] != numbers.iloc[-1]
+
+    def values(self, columns: list[int]) -> list[pd.Series]:
+        """Return the columns that hold a series' values, with each of the `marks` replaced by what it means."""
+        self.require_sound(columns)
+        marked = Counter[str]()
+        found = [self._values(column, marked) for column in columns]
+        self.remarks += self.marks.account(marked)
+        return found
+
+    def _values(self, column: int, marked: Counter[str]) -> pd.Series:
+        numbers, text = self._parsed(column)
+        unexplained = None if text is None else text[numbers.isna() & text.notna() & ~text.isin(self.marks.meanings)]
+        if unexplained is not None and len(unexplained):
+            raise DataError(self._not_a_number(column, unexplained) + self._advice_on(column, unexplained.iloc[0]))
+        if not self.marks:
+            return numbers
+        floats = numbers.to_numpy(float, na_value=np.nan)
+        if text is not None or not cells.MISSING.isdisjoint(self.marks.meanings):
+            text = self.written(column)
+        places = self.marks.places(floats, text)
+        marked.update({mark: int(is_marked.sum()) for mark, is_marked in places.items()})
+        return pd.Series(self.marks.applied(floats, places), numbers.index)
+
+    def _advice_on(self, column: int, cell: str) -> Message:
+        if self.kind(column) != "number":
+            return remedy("Remove the column or, if it tells series apart, give it to {split}.")
+        if looks_like_mark(cell):
+            return ask_what_mark_means(cell)
+        advice = remedy("Correct or remove the line, or give the decimal mark with {decimal}. Is it a mark? ")
+        return advice + ask_what_mark_means(cell)
 
     def _doubts(self, floats: pd.Series) -> bool:
         """Tell whether a point may have grouped thousands, or long integers may have lost digits."""

@@ -101,6 +101,7 @@ def read_text(contents: Contents, options: dict[str, Any]) -> Table:
     # Where commas separate cells, points mark decimals unless the numbers show otherwise.
     table = Table.of(layout, frame, usual_decimal="." if delimiter == "," else None)
     table.decimal = decimal
+    table.is_encoding_guessed = encoding == "cp1252" and not options["encoding"]
     table.as_text = functools.cache(lambda: parse(dtype=str, na_filter=False).set_axis(index))
     return table
 

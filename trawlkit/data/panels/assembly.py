@@ -7,11 +7,20 @@ import pandas as pd
 
 from trawlkit.common.arrays import Array, Bools, Floats, Ints, first_true
 from trawlkit.common.errors import DataError, DataWarning, LimitError, warn
-from trawlkit.common.messages import remedy
-from trawlkit.data.absent import Absent, check_absent, describe_absent_zeros, every_step, seem_to_be_zeros
+from trawlkit.common.messages import counted, option, remedy
+from trawlkit.data.absent import (
+    Absent,
+    check_absent,
+    check_one_step,
+    describe_absent_zeros,
+    every_step,
+    seem_to_be_zeros,
+)
+from trawlkit.data.marks import ask_what_mark_means, describe_code, find_code
 from trawlkit.data.panels.cells import Cells
-from trawlkit.data.panels.keys import require_distinct, say_keys
+from trawlkit.data.panels.keys import require_distinct, say_keys, warn_of_alike
 from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.series import Ties, check_ties
 from trawlkit.data.source import quoted
 from trawlkit.data.time.timebase import say_times
 
@@ -19,24 +28,32 @@ from trawlkit.data.time.timebase import say_times
 MAX_ROWS = 500_000_000
 #: By chance, so many gaps of one series are seldom all multiples of one number of steps.
 _GAPS_OF_A_CALENDAR = 12
+#: With more than this share of negative values, the series have both signs and are no counts.
+_RARE_CORRECTIONS = 0.02
 #: Floats hold every whole number below this.
 _LARGEST_COUNT = 2**53
 
 
-def assemble(cells: Cells, absent: Absent | None, calendar: str | None, time_unit: str | None) -> dict[str, Any]:
-    """Return the fields of a `Panel`."""
+def assemble(
+    cells: Cells, absent: Absent | None, calendar: str | None, time_unit: str | None, were_read: bool = False
+) -> dict[str, Any]:
+    """Return the fields of a `Panel`. If its series `were_read` from a file, their rows have been screened already."""
     check_absent(absent)
     if not len(cells.counts):
         raise DataError("The table is empty. Give at least one series with one count.")
     require_distinct(cells.keys, "the table")
+    if not were_read:
+        _refuse_codes(cells)
+        warn_of_alike(cells.keys)
+    cells = _without_corrections(cells)
     _require_counts(cells)
     grid, places = _grid_of(cells.times, calendar, time_unit)
     layout = _Layout(cells, places, len(grid) if absent == "zero" else None)
     counts = layout.laid_out(cells.counts, 0.0 if absent == "zero" else np.nan)
     _require_one_calendar(cells.keys, layout, grid, absent)
-    if absent is None:
+    if absent is None and not were_read:
+        _check_one_step(cells, grid, places)
         _warn_of_hidden_zeros(cells, layout, places)
-
     exposure = None
     if cells.exposure is not None:
         _refuse(cells, cells.exposure <= 0, cells.exposure, "exposure", "It must be positive.")
@@ -64,6 +81,66 @@ def _where(cells: Cells, cell: int) -> str:
 def _refuse(cells: Cells, is_wrong: Bools, numbers: Floats, what: str, advice: str) -> None:
     if (cell := first_true(is_wrong)) is not None:
         raise DataError(f"The {what} of {_where(cells, cell)} is {numbers[cell]:g}. {advice}")
+
+
+def _refuse_codes(cells: Cells) -> None:
+    if (cell := find_code(cells.counts)) is None:
+        return
+    cause = describe_code(cells.counts, cell, _where(cells, cell))
+    advice = ask_what_mark_means(f"{cells.counts[cell]:.0f}")
+    if cells.counts[cell] < 0:
+        raise DataError(cause + advice)
+    warn(cause + "It counts as it stands. If it is a code: " + advice, DataWarning)
+
+
+def _without_corrections(cells: Cells) -> Cells:
+    """Take a few negative values for returns or corrections, at whose steps the true count is unknown."""
+    is_negative = (cells.counts < 0) & np.isfinite(cells.counts)
+    count = int(is_negative.sum())
+    if not 0 < count <= _RARE_CORRECTIONS * len(cells.counts):
+        return cells
+    cell = int(is_negative.argmax())
+    warn(
+        f"{counted(count, 'negative value')} among the counts, as a return or a correction leaves, "
+        f"{'is' if count == 1 else 'are'} taken as missing. The first is {cells.counts[cell]:g}, of "
+        f"{_where(cells, cell)}. " + remedy("Correct it, or give the count that it stands for with {replace}."),
+        DataWarning,
+    )
+    return cells._replace(counts=np.where(is_negative, np.nan, cells.counts))
+
+
+def merged(cells: Cells, ties: Ties) -> Cells:
+    """Make one cell of those that share their series and their time: the last of them, or their sum."""
+    check_ties(ties, may_sum=True)
+    if ties == "keep" or not len(cells.counts):
+        return cells
+    if ties == "sum":
+        _refuse_codes(cells)  # which a sum would hide
+    groups = pd.factorize(cells.of_key.astype(np.int64) * len(cells.times) + cells.of_time)[0]
+    lasts = np.zeros(groups.max() + 1, dtype=np.int64)
+    np.maximum.at(lasts, groups, np.arange(len(groups)))
+    counts = cells.counts[lasts]
+    if ties == "sum":
+        counts = np.bincount(groups, cells.counts).astype(float)
+        beside = {"exposure": cells.exposure} | {f"covariate {quoted(name)}": x for name, x in cells.covariates.items()}
+        for what, numbers in beside.items():
+            if numbers is not None:
+                differs = ~np.isclose(numbers, numbers[lasts][groups], rtol=0, atol=0, equal_nan=True)
+                _refuse(cells, differs, numbers, what, "A later row at that time has another. Give them one value.")
+    return cells._replace(
+        of_key=cells.of_key[lasts],
+        of_time=cells.of_time[lasts],
+        counts=counts,
+        exposure=None if cells.exposure is None else cells.exposure[lasts],
+        covariates={name: column[lasts] for name, column in cells.covariates.items()},
+    )
+
+
+def _check_one_step(cells: Cells, grid: SampledSeries, places: Ints) -> None:
+    if len(places) < len(grid):
+        means = pd.Series(cells.counts).groupby(cells.of_time).mean().to_numpy()
+        usual = float(np.median(np.diff(places)))
+        check_one_step(cells.times, places / usual, means, grid.timebase, usual * grid.dt)
 
 
 def _require_counts(cells: Cells) -> None:
@@ -109,8 +186,13 @@ class _Layout:
         if self.has_cell.sum() < len(self._rows):
             cell = np.flatnonzero(self._is_kept)[pd.Index(self._rows).duplicated().argmax()]
             raise DataError(
-                f"There are two rows for {_where(cells, cell)}. Add up or drop such rows or, if they are of different "
-                "series, give the columns that tell them apart as keys."
+                f"There are two rows for {_where(cells, cell)}. "
+                + remedy(
+                    "In a long table, say {ties} to add such rows up, or {last} to keep the later. If they are of "
+                    "different series, give the columns that tell them apart as keys.",
+                    ties="sum",
+                    last=option("ties", "last"),
+                )
             )
 
     def laid_out(self, by_cell: Array, otherwise: float) -> Floats:

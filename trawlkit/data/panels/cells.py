@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
@@ -9,15 +10,19 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Array, Floats, as_list, first_true
-from trawlkit.common.errors import DataError
-from trawlkit.data.frames import is_frame
-from trawlkit.data.panels.keys import as_keys, matched, require_distinct
+from trawlkit.common.errors import DataError, DataWarning, warn
+from trawlkit.data.frames import is_frame, to_pandas
+from trawlkit.data.marks import Marks, ask_what_mark_means, looks_like_mark
+from trawlkit.data.names import calendar_part, is_row_number
+from trawlkit.data.panels.keys import as_keys, matched, require_distinct, say_keys
 from trawlkit.data.sampled import SampledSeries, dates_in, only_numbers_rows
 from trawlkit.data.source import listed, quoted
 from trawlkit.data.time.timebase import as_index, from_arrow
 
 #: A column of a wide table with one of these names holds its times.
 _TIME_NAMES = ("time", "timestamp", "date", "datetime", "ds", "t", "hour", "day", "week", "month", "quarter", "year")
+#: A weekly table's day of the month rises about three times for each fall, and a week or a month far more often.
+_RISES_PER_FALL = 2.5
 #: A heading such as "d_12" or "week 12".
 _NUMBERED = r"^(?P<prefix>\D*)(?P<number>\d+)$"
 
@@ -45,8 +50,6 @@ class Cells(NamedTuple):
 
 def as_pandas(table: Any) -> pd.DataFrame:
     """Return a table of pandas, Polars or Arrow as one of pandas."""
-    if isinstance(table, pd.DataFrame):
-        return table
     if isinstance(table, np.ndarray) and table.ndim == 2:
         return pd.DataFrame(table, copy=False)
     if not is_frame(table):
@@ -54,10 +57,7 @@ def as_pandas(table: Any) -> pd.DataFrame:
             f"A panel is made from a table of pandas, Polars or Arrow, not a {type(table).__name__}. For a file use "
             "read_panel, and for separate series Panel.from_series."
         )
-    table = table.collect() if hasattr(type(table), "collect") else table
-    names = table.column_names if hasattr(type(table), "column_names") else table.columns
-    require_distinct(as_keys(names), "the table")
-    return pd.DataFrame({name: from_arrow(table[name]) for name in names})
+    return to_pandas(table)
 
 
 def column_of(frame: pd.DataFrame, name: Any, role: str) -> pd.Series:
@@ -110,6 +110,29 @@ def numbers_of(cells: pd.Series | pd.DataFrame, what: str) -> Floats:
     return cells.to_numpy(float, na_value=np.nan)
 
 
+def counts_of(cells: pd.Series | pd.DataFrame, marks: Marks) -> Floats:
+    """Return a column or a table of counts as floats, with each of the `marks` replaced by what it means."""
+    columns = cells.to_frame() if isinstance(cells, pd.Series) else cells
+    if not marks and all(dtype.kind in "biuf" for dtype in columns.dtypes):
+        return numbers_of(cells, "counts")
+    counts = np.empty(columns.shape, order="F")
+    marked = Counter[str]()
+    for number, (name, column) in enumerate(columns.items()):
+        text = None if column.dtype.kind in "biuf" else column.astype(str).str.strip()
+        if text is not None:
+            column = column.astype(object).mask(text.isin(marks.meanings)) if marks else column
+            unexplained = [cell for cell in text[column.notna()].unique() if looks_like_mark(cell)]
+            if unexplained:
+                cause = f"The column {quoted(name)} holds {quoted(unexplained[0])}, which is not a number. "
+                raise DataError(cause + ask_what_mark_means(unexplained[0]))
+        numbers = numbers_of(column, "counts")
+        places = marks.places(numbers, text)
+        marked.update({mark: int(is_marked.sum()) for mark, is_marked in places.items()})
+        counts[:, number] = marks.applied(numbers, places)
+    marks.account(marked)
+    return counts.reshape(cells.shape)
+
+
 def _exposure_by_key(exposure: Any, keys: pd.Index) -> Floats:
     """Read one exposure for each series: by key, or else in the order of the keys."""
     if isinstance(exposure, Mapping):
@@ -123,7 +146,7 @@ def _exposure_by_key(exposure: Any, keys: pd.Index) -> Floats:
     return numbers_of(pd.Series(list(exposure), name="exposure"), "exposures")
 
 
-def long_cells(table: Any, key: Any, time: Any, value: Any, exposure: Any, covariates: Any) -> Cells:
+def long_cells(table: Any, key: Any, time: Any, value: Any, exposure: Any, covariates: Any, marks: Marks) -> Cells:
     """Read a table with a row for each series and time."""
     frame = as_pandas(table)
     of_key, keys = keys_of(frame, as_list(key))
@@ -135,15 +158,20 @@ def long_cells(table: Any, key: Any, time: Any, value: Any, exposure: Any, covar
     elif exposure is not None:
         exposure = _exposure_by_key(exposure, keys)[of_key]
     named = {str(name): numbers_of(column_of(frame, name, "covariates"), "covariates") for name in as_list(covariates)}
-    counts = numbers_of(column_of(frame, value, "value"), "counts")
+    counts = counts_of(column_of(frame, value, "value"), marks)
     return Cells(keys, times, of_key, of_time, counts, exposure, named, headings)
 
 
 def by_time(frame: pd.DataFrame, time: Any, series: Collection[str] = ()) -> pd.DataFrame:
     """Put a wide table's times in its index, if they are in a column that is not one of some named series."""
-    if time is None and only_numbers_rows(frame.index):
+    # Selecting rows leaves an index of their old numbers, which are no more times than the default ones.
+    if time is None and frame.index.dtype.kind in "iu" and frame.index.name is None:
         dated = [name for name, dtype in frame.dtypes.items() if dtype.kind in "mM"]
         named = [name for name in frame.columns if str(name).lower() in _TIME_NAMES and name not in series]
+        if not only_numbers_rows(frame.index):
+            named = [name for name in named if frame[name].is_monotonic_increasing and frame[name].is_unique]
+        # A date tells more than the year or the week beside it.
+        named.sort(key=lambda name: (frame[name].dtype.kind in "iuf", not frame[name].is_unique))
         time = next(iter(dated + named), None)
     if time is None:
         return frame
@@ -158,29 +186,56 @@ def times_in_headings(headings: pd.Index) -> pd.Index:
     return pd.Index(parts["number"].astype(np.int64).to_numpy())
 
 
-def _series_as_columns(table: Any, key: Any, time: Any) -> pd.DataFrame:
+def _counts_the_calendar(column: pd.Series) -> bool:
+    """Tell whether a column mostly rises with time, as a year or a week does and a count does not."""
+    if column.dtype.kind not in "iuf":
+        return False
+    changes = np.diff(column.sort_index().to_numpy(float, na_value=np.nan))
+    rises = np.sum(changes > 0)
+    falls = np.sum(changes < 0)
+    return bool(column.max() > 0 and falls * _RISES_PER_FALL <= rises)
+
+
+def without_calendar(frame: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the columns of a wide table that only repeat its times, such as a year and a week beside the date."""
+    headings = [name for name in frame.columns if isinstance(name, str) and name and frame.columns.is_unique]
+    named = [name for name in headings if not name[-1].isdigit() and calendar_part(name)]
+    named += [name for name in headings if is_row_number(name) and frame[name].is_unique]
+    repeats = [name for name in named if _counts_the_calendar(frame[name])]
+    if not repeats or len(repeats) == frame.shape[1]:
+        return frame
+    warn(
+        f"The column(s) {say_keys(repeats)} count the calendar or the rows, so they are left out. If one is a series, "
+        "give it another name.",
+        DataWarning,
+    )
+    return frame.drop(columns=repeats)
+
+
+def _series_as_columns(table: Any, key: Any, time: Any, marks: Marks) -> pd.DataFrame:
     frame = as_pandas(table)
     if key is None:
-        return by_time(frame, time)
+        frame = without_calendar(by_time(frame, time))
+        return pd.DataFrame(counts_of(frame, marks), frame.index, frame.columns, copy=False)
     if time is not None:
         raise DataError("Give key= if each row is a series, or time= if each column is one, but not both.")
     of_key, keys = keys_of(frame, as_list(key))
     counts = frame.drop(columns=as_list(key), errors="ignore")
-    return pd.DataFrame(numbers_of(counts, "counts").T, times_in_headings(counts.columns), keys[of_key], copy=False)
+    return pd.DataFrame(counts_of(counts, marks).T, times_in_headings(counts.columns), keys[of_key], copy=False)
 
 
-def wide_cells(table: Any, key: Any, time: Any, exposure: Any) -> Cells:
+def wide_cells(table: Any, key: Any, time: Any, exposure: Any, marks: Marks) -> Cells:
     """Read a table with a column for each series or, given the column of their `key`, with a row for each."""
-    frame = _series_as_columns(table, key, time)
+    frame = _series_as_columns(table, key, time, marks)
     keys = as_keys(frame.columns)
     require_distinct(keys, "the table")
     of_row, times = times_of(frame.index)
     of_key = np.repeat(np.arange(len(keys), dtype=np.int32), len(frame))
     if is_frame(exposure) and as_pandas(exposure).shape[1] > 1:
-        exposure = _exposure_by_time(_series_as_columns(exposure, key, time), keys, times[of_row]).T.ravel()
+        exposure = _exposure_by_time(_series_as_columns(exposure, key, time, Marks()), keys, times[of_row]).T.ravel()
     elif exposure is not None:
         exposure = _exposure_by_key(exposure, keys)[of_key]
-    counts = numbers_of(frame, "counts").T.ravel()
+    counts = frame.to_numpy().T.ravel()
     headings = Headings(time=str(frame.index.name or "time"))
     return Cells(keys, times, of_key, np.tile(of_row.astype(np.int32), len(keys)), counts, exposure, {}, headings)
 
@@ -193,14 +248,16 @@ def _exposure_by_time(frame: pd.DataFrame, keys: pd.Index, times: pd.Index) -> F
     return numbers_of(by_key.set_axis(own_times[of_row]).reindex(times), "exposures")
 
 
-def series_cells(series: Mapping[Any, Any], exposure: Any, covariates: Mapping[Any, pd.DataFrame] | None) -> Cells:
+def series_cells(
+    series: Mapping[Any, Any], exposure: Any, covariates: Mapping[Any, pd.DataFrame] | None, marks: Marks
+) -> Cells:
     """Read separate series, with a table of covariates by time for each. `exposure` may name one of its columns."""
     if not isinstance(series, Mapping) or not series:
         raise DataError("Panel.from_series takes a dict with a series for each key.")
     columns = {key: _as_column(key, one) for key, one in series.items()}
     keys = as_keys(columns)
     indexes = [column.index for column in columns.values()]
-    counts = np.concatenate([numbers_of(column, "counts") for column in columns.values()])
+    counts = counts_of(pd.concat(columns.values(), ignore_index=True).rename("value"), marks)
     of_key = np.repeat(np.arange(len(keys)), list(map(len, indexes)))
     of_time, times = times_of(indexes[0].append(indexes[1:]))
     named = {}

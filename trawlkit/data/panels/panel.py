@@ -11,12 +11,24 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints, read_only, runs
+from trawlkit.common.errors import DataWarning, warn
 from trawlkit.data.absent import Absent
-from trawlkit.data.panels.assembly import assemble
-from trawlkit.data.panels.cells import Headings, long_cells, series_cells, wide_cells
-from trawlkit.data.panels.keys import as_keys, as_text, matched
+from trawlkit.data.marks import Marks
+from trawlkit.data.panels.assembly import assemble, merged
+from trawlkit.data.panels.cells import Cells, Headings, long_cells, series_cells, wide_cells
+from trawlkit.data.panels.keys import as_keys, as_text, matched, say_keys
 from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.series import Ties
 from trawlkit.data.source import Source
+
+#: A total needs two other series, and holds about half of all the counts.
+_FEWEST_WITH_A_TOTAL = 3
+_LEAST_SHARE_OF_A_TOTAL = 0.4
+#: It is within the first share of their sum, since small places may be left out, at the second share of its steps.
+_SLACK_OF_A_TOTAL = 0.01
+_NEARLY_ALL = 0.9
+#: Fewer steps than this could agree by chance.
+_FEWEST_SUMS = 5
 
 
 @attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
@@ -79,9 +91,12 @@ class Panel(Mapping[Any, SampledSeries]):
         *,
         exposure: Any = None,
         covariates: Any = None,
+        ties: Ties = "keep",
         absent: Absent | None = None,
         calendar: str | None = None,
         time_unit: str | None = None,
+        missing: Any = None,
+        replace: Mapping[Any, float] | None = None,
     ) -> Panel:
         """Build a panel from a table with a row for each series and time, in any order.
 
@@ -99,8 +114,14 @@ class Panel(Mapping[Any, SampledSeries]):
             table. By default it is missing, with a warning if the absent rows look like zeros.
         calendar, time_unit : str, optional
             As for `SampledSeries.from_times`.
+        ties : {"keep", "last", "sum"}
+            Of several rows for one series and time, "last" keeps the last and "sum" adds them up. Otherwise they are
+            an error.
+        missing, replace : optional
+            What marks such as "<5" or -99 among the counts stand for, as for `read_series`.
         """
-        return cls(**assemble(long_cells(frame, key, time, value, exposure, covariates), absent, calendar, time_unit))
+        cells = long_cells(frame, key, time, value, exposure, covariates, Marks.of(missing, replace))
+        return cls.of_cells(merged(cells, ties), absent, calendar, time_unit)
 
     @classmethod
     def from_wide(
@@ -113,6 +134,8 @@ class Panel(Mapping[Any, SampledSeries]):
         absent: Absent | None = None,
         calendar: str | None = None,
         time_unit: str | None = None,
+        missing: Any = None,
+        replace: Mapping[Any, float] | None = None,
     ) -> Panel:
         """Build a panel from a table with a column for each series, or with a row for each. An empty cell is missing.
 
@@ -126,10 +149,11 @@ class Panel(Mapping[Any, SampledSeries]):
             The column of keys, if each row is a series. The other headings are then times, or numbered as "d_1" is.
         exposure : Series, dict or table, optional
             A number for each key, or a table like `frame`.
-        absent, calendar, time_unit
+        absent, calendar, time_unit, missing, replace
             As for `from_long`.
         """
-        return cls(**assemble(wide_cells(frame, key, time, exposure), absent, calendar, time_unit))
+        cells = wide_cells(frame, key, time, exposure, Marks.of(missing, replace))
+        return cls.of_cells(cells, absent, calendar, time_unit)
 
     @classmethod
     def from_series(
@@ -141,13 +165,46 @@ class Panel(Mapping[Any, SampledSeries]):
         absent: Absent | None = None,
         calendar: str | None = None,
         time_unit: str | None = None,
+        missing: Any = None,
+        replace: Mapping[Any, float] | None = None,
     ) -> Panel:
         """Build a panel from a dict of pandas Series, `SampledSeries` or arrays.
 
         `covariates` has a table by time for each key, and `exposure` may name one of its columns. The other arguments
         are as for `from_long`.
         """
-        return cls(**assemble(series_cells(series, exposure, covariates), absent, calendar, time_unit))
+        cells = series_cells(series, exposure, covariates, Marks.of(missing, replace))
+        return cls.of_cells(cells, absent, calendar, time_unit)
+
+    @classmethod
+    def of_cells(
+        cls, cells: Cells, absent: Absent | None, calendar: str | None, time_unit: str | None, were_read: bool = False
+    ) -> Panel:
+        """Lay out the cells of a table, as `assemble` does."""
+        panel = cls(**assemble(cells, absent, calendar, time_unit, were_read))
+        panel.warn_of_total()
+        return panel
+
+    def warn_of_total(self) -> None:
+        """Warn if one series is the sum of all the others, as a column of totals or a national row is."""
+        if (position := self.position_of_total) is not None:
+            warn(
+                f"The series {say_keys([self.labels[position]])} is the sum of the others, so a total over the panel "
+                "counts everything twice, and it is not independent of them. Leave it out.",
+                DataWarning,
+            )
+
+    @cached_property
+    def position_of_total(self) -> int | None:
+        """The position of a series that is the sum of all the others at nearly all of its steps, if one is."""
+        largest = int(self.series_totals.argmax())
+        share = self.series_totals[largest] / max(self.series_totals.sum(), 1)
+        if len(self) < _FEWEST_WITH_A_TOTAL or not _LEAST_SHARE_OF_A_TOTAL < share <= 1 - _LEAST_SHARE_OF_A_TOTAL:
+            return None
+        own = self.counts[self.offsets[largest] : self.offsets[largest + 1]]
+        sums = np.bincount(self.steps(), np.nan_to_num(self.counts))[self.starts[largest] : self.ends[largest]]
+        is_their_sum = np.isclose(sums - own, own, rtol=_SLACK_OF_A_TOTAL, atol=0)[own > 0]
+        return largest if len(is_their_sum) >= _FEWEST_SUMS and is_their_sum.mean() >= _NEARLY_ALL else None
 
     def __repr__(self) -> str:
         extras = ["exposures"] if self.exposure is not None else []

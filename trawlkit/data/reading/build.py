@@ -13,12 +13,12 @@ import pandas as pd
 from trawlkit.common.arrays import first_true
 from trawlkit.common.errors import DataError, DataWarning, warn
 from trawlkit.common.messages import remedy
-from trawlkit.data.absent import Absent, describe_absent_zeros, every_step, with_zeros
+from trawlkit.data.absent import Absent, check_one_step, describe_absent_zeros, every_step, with_zeros
 from trawlkit.data.events import EventPath
 from trawlkit.data.kinds import Kind, infer_kind
 from trawlkit.data.levels import OffGrid, onto_grid, read_levels
 from trawlkit.data.reading import order
-from trawlkit.data.reading.checks import without_strays
+from trawlkit.data.reading.checks import refuse_codes, without_strays
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import Observed, Ties
 from trawlkit.data.source import naming_lines
@@ -79,11 +79,13 @@ class Builder:
         groups = [day for label, rows in groups for day in self._days(Group(label, self._in_order(rows)))]
         cleaned = [self._cleaned(rows) for _, rows in groups]
         kind = self._kind_of(max(cleaned, key=len))
+        if kind != "events" and self.tick is None and self.strays != "keep":
+            refuse_codes([rows["value"] for rows in cleaned])
         built = [self._one_series(group, rows, kind) for group, rows in zip(groups, cleaned, strict=True)]
         if self.absent == "zero":
             return self._with_zeros(built)
         if self.absent is None:
-            _warn_of_hidden_zeros([one.series for one in built])
+            _check_absent_rows([one.series for one in built])
         return built
 
     def _require_usable_options(self, has_times: bool) -> None:
@@ -91,7 +93,10 @@ class Builder:
             self.refuse("rows of times and values", "window")
         if self.kind == "events":
             self.refuse("an event path", "absent", "calendar")
+        if self.tick is not None and self.ties == "sum":
+            raise DataError(remedy("Prices do not add up. For the last price at each time, say {ties}.", ties="last"))
         needs_times = self.kind == "events" or self.by_day or self.sort or self.absent == "zero" or self.calendar
+        needs_times = needs_times or self.ties == "sum"
         if needs_times and not has_times:
             raise DataError(remedy("The file has no column of times. Choose one with {time}."))
 
@@ -161,7 +166,7 @@ class Builder:
         if "time" not in rows:
             return rows.iloc[::-1] if self.newest_first else rows
         require_times(rows)
-        if self.sort:
+        if self.sort or (self.ties == "sum" and not self.newest_first):  # a sum is the same in any order
             self.refuse("rows that are sorted", "newest_first")
             rows = self._zoned(rows, "time")
             if not rows["time"].is_monotonic_increasing:
@@ -200,10 +205,12 @@ class Builder:
         merges_ties = len(series) < len(rows) and (kind != "events" or self.ties == "last")
         tied = int(rows["time"].duplicated().sum()) if merges_ties else 0
         missing = 0 if kind == "events" else series.n_missing
-        self.tally["shared their time with a later row, and were left out"] += tied
+        summed = tied if self.ties == "sum" else 0
+        self.tally["shared their time with a later row, and were left out"] += tied - summed
+        self.tally["shared their time with a later row, and were added to it"] += summed
         self.tally["repeated the level before, and made no jump"] += len(rows) - len(series) - tied
         self.tally["had no value"] += missing
-        return Built(group.label, series, rows.index, len(group.rows), len(series) - missing, rows)
+        return Built(group.label, series, rows.index, len(group.rows), len(series) - missing + summed, rows)
 
     # Days
 
@@ -337,14 +344,19 @@ def _is_outside(rows: pd.DataFrame, opening: Any, closing: Any) -> pd.Series:
 def require_times(rows: pd.DataFrame) -> None:
     """Raise `DataError` at the first row that has no time."""
     if rows["time"].hasnans:
-        raise DataError(f"Line {rows['time'].isna().idxmax()} has no time. Fill it in or remove the line.")
+        raise DataError(
+            f"Line {rows['time'].isna().idxmax()} has no time. Fill it in, or remove the line if it is a total."
+        )
 
 
 def _day_label(day: Any) -> str:
     return str(day.date()) if isinstance(day, pd.Timestamp) else f"day {day:g}"
 
 
-def _warn_of_hidden_zeros(parts: list[Observed]) -> None:
-    count = sum(series.n_absent for series in parts if isinstance(series, SampledSeries) and series.hides_zeros)
-    if count:
+def _check_absent_rows(parts: list[Observed]) -> None:
+    """Speak up if steps have no row because the step changes, or seemingly because their count was zero."""
+    counts = [series for series in parts if isinstance(series, SampledSeries) and series.tick is None]
+    for series in counts:
+        check_one_step(series.index, series.steps, series.values, series.timebase, series.dt)
+    if count := sum(series.n_absent for series in counts if series.hides_zeros):
         warn(describe_absent_zeros(count), DataWarning)

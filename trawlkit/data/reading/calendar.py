@@ -6,8 +6,8 @@ import pandas as pd
 
 from trawlkit.common.errors import DataError
 from trawlkit.common.messages import option, remedy
+from trawlkit.data import names
 from trawlkit.data.files.table import Table
-from trawlkit.data.reading import names
 from trawlkit.data.reading.numeric_times import EPOCH_SECONDS
 from trawlkit.data.reading.parsing import DAY, HOUR, MINUTE, as_durations, from_clock_digits, from_weeks, require_parsed
 from trawlkit.data.reading.times import Times, read_column
@@ -88,7 +88,9 @@ def _from_calendar(table: Table, columns: dict[str, int]) -> pd.Series:
     if (wrong := dates.isna() & known).any():
         line = wrong.idxmax()
         said = ", ".join(f"{part} {value:g}" for part, value in fields.loc[line].items())
-        raise DataError(f"Line {line} has {said}, which is no date. " + remedy("Correct it, or choose with {time}."))
+        advice = "Correct it, or choose with {time}"
+        advice += ", or say which weeks these are with {weeks}." if "week" in fields else "."
+        raise DataError(f"Line {line} has {said}, which is no date. " + remedy(advice))
     return dates
 
 

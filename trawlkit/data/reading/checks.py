@@ -8,8 +8,10 @@ import pandas as pd
 
 from trawlkit.common.errors import DataError, DataWarning, warn
 from trawlkit.common.messages import option, remedy
+from trawlkit.data import names
 from trawlkit.data.files.table import Table
-from trawlkit.data.reading import names
+from trawlkit.data.marks import ask_what_mark_means, describe_code, find_code
+from trawlkit.data.reading.times import read_column
 from trawlkit.data.screening import find_stray_value
 
 #: So many rows in order show whether the times repeat.
@@ -29,19 +31,28 @@ _ENOUGH_ROWS = 30
 
 
 def check_keys(
-    table: Table, stamps: pd.Series | None, keys: list[int], unused: list[int], splits: list[Any], kind: Any
+    table: Table, stamps: pd.Series | None, keys: list[int], unused: list[int], splits: list[Any], kind: Any, ties: str
 ) -> None:
     """Refuse rows that are several series at the same times, and warn of a column named like a key."""
     found = _panel_keys(table, stamps, keys, unused) if unused and stamps is not None else []
     labels = " and ".join(map(table.label, found))
+    if found and ties == "sum":
+        table.remarks.append(f"The rows at one time are added up over column {labels}.")
+        return
+    if stamps is not None and ties == "last" and len(found) == 1 and _dates_revisions(table, found[0]):
+        _require_latest_last(table, stamps, keys, found[0])
+        return
     wanted = [*splits, *map(table.argument, found)]
     if found and kind != "events":
         is_ordered = stamps is not None and (stamps.is_monotonic_increasing or stamps.is_monotonic_decreasing)
         raise DataError(
             f"The times repeat, and column {labels} tells the rows apart, so the file holds several series. "
             + remedy(
-                "Say {split} to keep them apart"
+                "Say {split} to keep them apart, or {summed} to add them up"
+                + (", or {last} if they are revisions" if _dates_revisions(table, found[0]) else "")
                 + (", or {kind} if the rows are all jumps of one path." if is_ordered else "."),
+                summed=option("ties", "sum"),
+                last=option("ties", "last"),
                 split=wanted if len(wanted) > 1 else wanted[0],
                 kind="events",
             )
@@ -56,6 +67,39 @@ def check_keys(
                 + remedy("To keep them apart, say {split}.", split=table.argument(column)),
                 DataWarning,
             )
+
+
+def _dates_revisions(table: Table, column: int) -> bool:
+    """Tell whether a column may say when each row was reported."""
+    return table.kind(column) == "date" or names.has_role(table.names[column], "revision")
+
+
+def _require_latest_last(table: Table, stamps: pd.Series, keys: list[int], column: int) -> None:
+    """Refuse revisions of one value that are not in the order of their reports, since the last would be out of date."""
+    if table.kind(column) == "text":
+        return
+    reported = read_column(table, column, None, None).stamps
+    earlier = reported.groupby([stamps, *map(table.key, keys)], sort=False).shift()
+    if (is_older := reported < earlier).any():
+        raise DataError(
+            f"Line {is_older.idxmax()} comes after a later revision of its value, by column {table.label(column)}, so "
+            "the last row at a time is not the latest. Sort the file by that column, oldest first."
+        )
+
+
+def refuse_codes(columns: list[pd.Series]) -> None:
+    """Refuse a value that is plainly a code among counts, such as -99. The columns are by line."""
+    values = np.concatenate([column.to_numpy(float, na_value=np.nan) for column in columns])
+    if (row := find_code(values)) is None:
+        return
+    ends = np.cumsum([len(column) for column in columns])
+    number = int(np.searchsorted(ends, row, side="right"))
+    where = f"line {columns[number].index[row - ends[number]]}"
+    raise DataError(
+        describe_code(values, row, where)
+        + ask_what_mark_means(f"{values[row]:.0f}")
+        + remedy(" If it is a true value, say {strays}.", strays="keep")
+    )
 
 
 def _panel_keys(table: Table, stamps: pd.Series, keys: list[int], unused: list[int]) -> list[int]:

@@ -8,8 +8,8 @@ import pandas as pd
 
 from trawlkit.common.errors import DataError, DataWarning, warn
 from trawlkit.common.messages import Message, option, remedy
+from trawlkit.data import names
 from trawlkit.data.files.table import Table
-from trawlkit.data.reading import names
 from trawlkit.data.reading.numeric_times import EPOCH_SECONDS
 from trawlkit.data.source import listed
 
@@ -205,7 +205,7 @@ class _Candidates:
         named = self._named
         if self._needs_value and len(named) == len(self._numbers):  # one must be the values, as "orders a day" is
             plain = _named(table, named, names.is_plainly_time)[: max(len(named) - 1, 1)]
-            named = plain or [k for k in named[:1] if _is_monotonic(table, k)]
+            named = plain or [k for k in named[:1] if table.is_monotonic(k)]
         if len(self._hour_and_finer) > 1:
             return self._hour_and_finer
         return self._only(named or _named(table, _of_kind(table, self._columns, "text"), names.is_time))
@@ -250,7 +250,7 @@ def _times_by_shape(table: Table, columns: list[int], counter: list[int], needs_
     numbers = _of_kind(table, columns, "number")
     found = []
     if len(numbers) > needs_value:
-        found = [k for k in numbers if _is_monotonic(table, k)]
+        found = [k for k in numbers if table.is_monotonic(k)]
         if len(numbers) == 2 and needs_value and found != numbers[1:] and (found or not counter):
             found = numbers[:1]
         elif not found and not counter and not any(table.names):
@@ -259,11 +259,6 @@ def _times_by_shape(table: Table, columns: list[int], counter: list[int], needs_
         advice = remedy("Choose one with {time}.")
         warn("No column looks like times, so the rows count as one step apart. " + advice, DataWarning)
     return _only(table, found, "time") or counter
-
-
-def _is_monotonic(table: Table, column: int) -> bool:
-    numbers = table.numbers(column).dropna()
-    return (numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing) and numbers.iloc[0] != numbers.iloc[-1]
 
 
 def _choose_value(table: Table, columns: list[int]) -> int:
@@ -280,7 +275,7 @@ def _choose_value(table: Table, columns: list[int]) -> int:
         advice = "Choose with {value}, or for intervals with {start} and {end}. If each is a series, use {wide_file}."
         raise DataError(f"Any of the columns {_listed(table, rest)} may be the values. " + remedy(advice))
     head = table.frame[found[0]].iloc[:_HEAD]
-    if not named and head.dtype.kind in "iuf" and EPOCH_SECONDS[0] < head.min() and _is_monotonic(table, found[0]):
+    if not named and head.dtype.kind in "iuf" and EPOCH_SECONDS[0] < head.min() and table.is_monotonic(found[0]):
         advice = remedy(_COUNT_THEM + " If they are values, say {value}.", value=table.argument(found[0]))
         raise DataError(f"Column {table.label(found[0])} seems to hold times, not values. " + advice)
     return found[0]

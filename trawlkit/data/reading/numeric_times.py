@@ -10,7 +10,7 @@ import pandas as pd
 from trawlkit.common.errors import DataError
 from trawlkit.common.messages import option, remedy
 from trawlkit.data.files.table import Table
-from trawlkit.data.reading.names import words
+from trawlkit.data.names import words
 from trawlkit.data.reading.parsing import DAY, from_clock_digits, from_weeks, require_parsed, to_datetime
 from trawlkit.data.time.timebase import unit_name
 

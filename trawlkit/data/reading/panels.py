@@ -6,16 +6,20 @@ from collections.abc import Mapping
 from typing import Any, Literal
 
 import attrs
+import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import as_list
-from trawlkit.common.errors import DataError, collecting
+from trawlkit.common.errors import DataError, DataWarning, warn
 from trawlkit.common.messages import option, remedy
 from trawlkit.data.absent import Absent
 from trawlkit.data.files.cells import cell_kind
 from trawlkit.data.files.contents import file_name
 from trawlkit.data.files.table import Table
-from trawlkit.data.panels.cells import times_in_headings
+from trawlkit.data.marks import Marks, ask_what_mark_means, describe_code, find_code
+from trawlkit.data.names import calendar_part, has_role, words
+from trawlkit.data.panels.assembly import merged
+from trawlkit.data.panels.cells import series_cells, times_in_headings, wide_cells
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.reading import columns
 from trawlkit.data.reading.build import require_times
@@ -23,7 +27,8 @@ from trawlkit.data.reading.order import in_zone
 from trawlkit.data.reading.read import LAYOUT, naming, parse_rows, read_series, table_in
 from trawlkit.data.reading.times import read_column
 from trawlkit.data.sampled import SampledSeries
-from trawlkit.data.source import Source
+from trawlkit.data.series import Ties
+from trawlkit.data.source import Source, quoted
 
 Wide = Literal["columns", "rows"]
 
@@ -87,15 +92,9 @@ def panel_of_parts(parts: list[Any], frames: list[pd.DataFrame], exposure: Any, 
     if not isinstance(first, SampledSeries) or first.tick:
         raise DataError("A panel holds snapshots of counts, and not event paths or prices. Read these as a list.")
     keys = [part.label for part in parts]
-    with collecting():  # reading the parts has given them
-        panel = Panel.from_series(
-            dict(zip(keys, parts, strict=True)),
-            covariates=dict(zip(keys, frames, strict=False)),
-            exposure=exposure,
-            absent=absent,
-            calendar=max(parts, key=len).calendar,
-            time_unit=first.timebase.unit,
-        )
+    by_key = dict(zip(keys, frames, strict=False))
+    cells = series_cells(dict(zip(keys, parts, strict=True)), exposure, by_key, Marks())
+    panel = Panel.of_cells(cells, absent, max(parts, key=len).calendar, first.timebase.unit, were_read=True)
     return attrs.evolve(panel, source=Source.combine([part.source for part in parts]))
 
 
@@ -111,6 +110,7 @@ class _Options:
     time_unit: str | None = None
     absent: Absent | None = None
     calendar: str | None = None
+    ties: Ties = "keep"
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> _Options:
@@ -136,9 +136,8 @@ def _read_wide(file: Any, wide: Wide | None, exposure: Any, options: dict[str, A
             raise DataError(remedy("A wide file needs headings. If its first line has them, say {header}.", header=1))
         time_columns = _columns_of_times(table, wide == "rows") if wide != "columns" and own.time is None else []
         frame, roles, remark = _by_rows(table, time_columns, own) if time_columns else _by_columns(table, own)
-        panel = Panel.from_wide(
-            frame, exposure=exposure, absent=own.absent, calendar=own.calendar, time_unit=own.time_unit
-        )
+        cells = merged(wide_cells(_without_totals(frame), None, None, exposure, Marks()), own.ties)
+        panel = Panel.of_cells(cells, own.absent, own.calendar, own.time_unit)
     rows = len(table.frame)
     return attrs.evolve(panel, source=Source(file_name(file), roles, rows, rows, [*table.remarks, remark]))
 
@@ -169,8 +168,28 @@ def _columns_of_times(table: Table, is_asked: bool) -> list[int]:
 
 
 def _counts(table: Table, chosen: list[int]) -> pd.DataFrame:
-    table.require_sound(chosen)
-    return pd.concat([table.numbers(column) for column in chosen], axis=1)
+    counts = pd.concat(table.values(chosen), axis=1)
+    numbers = counts.to_numpy(float, na_value=np.nan).ravel(order="F")
+    cell = find_code(numbers)
+    if cell is not None and numbers[cell] < 0:  # a panel would refuse it too, but could not name its line
+        column, row = divmod(cell, len(counts))
+        where = f"line {counts.index[row]} of column {table.label(chosen[column])}"
+        raise DataError(describe_code(numbers, cell, where) + ask_what_mark_means(f"{numbers[cell]:.0f}"))
+    return counts
+
+
+def _without_totals(frame: pd.DataFrame) -> pd.DataFrame:
+    """Leave out a series of a wide table that is named like a total, and is never less than the sum of the others."""
+    is_named = np.array([has_role(key, "total") or words(key)[:1] == ("total",) for key in frame.columns])
+    if is_named.sum() != 1 or len(is_named) <= 2:
+        return frame
+    others = frame.loc[:, ~is_named]
+    totals = frame.loc[:, is_named].iloc[:, 0]
+    counts = others[[name for name in others if not calendar_part(name)]]
+    if (totals < counts.sum(axis=1)).any():
+        return frame
+    warn(f"{quoted(totals.name)} is a total over the series, so it is left out. To keep it, rename it.", DataWarning)
+    return others
 
 
 def _by_rows(table: Table, time_columns: list[int], options: _Options) -> tuple[pd.DataFrame, dict[str, Any], str]:
@@ -198,6 +217,9 @@ def _by_columns(table: Table, options: _Options) -> tuple[pd.DataFrame, dict[str
     roles = columns.choose(table, [], wanted, only_times=True)
     rows = parse_rows(table, roles, options.time_format, options.dayfirst)
     chosen = [column for column in range(len(table.names)) if column not in roles.times]
+    if other_dates := [column for column in chosen if table.kind(column) == "date"]:
+        table.remarks.append(f"The dates in column {' and '.join(map(table.label, other_dates))} are left out.")
+        chosen = [column for column in chosen if column not in other_dates]
     chosen = [column for column in chosen if table.names[column] or (column and table.kind(column) != "missing")]
     if not chosen:
         raise DataError("Beside the times, there is no column of counts. Check the file.")
@@ -207,13 +229,3 @@ def _by_columns(table: Table, options: _Options) -> tuple[pd.DataFrame, dict[str
     require_times(rows)
     roles_read = {"time": list(map(table.name_of, roles.times))}
     return frame.set_axis(options.zoned(rows["time"])), roles_read, "Each other column is a series."
-
-
-def read_by_key(file: Any, column: Any = None) -> pd.DataFrame:
-    """Read a table of numbers whose first column has the keys of a panel: all its other columns, or one."""
-    with naming(file):
-        table = table_in(file, header=1)
-        chosen = list(range(1, len(table.names))) if column is None else [columns.find(table, column, "exposure")]
-        if not chosen:
-            raise DataError("It needs a column of keys, and then numbers. Check the file.")
-        return _counts(table, chosen).set_axis(list(map(table.name_of, chosen)), axis=1).set_axis(table.key(0))

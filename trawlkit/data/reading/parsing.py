@@ -7,6 +7,7 @@ import pandas as pd
 from trawlkit.common.errors import DataError, muting
 from trawlkit.common.messages import remedy
 from trawlkit.data.files.table import Table
+from trawlkit.data.names import words
 from trawlkit.data.source import quoted
 from trawlkit.data.time.timebase import UNIT_SECONDS
 
@@ -15,6 +16,7 @@ HOUR = 3600
 DAY = 86_400
 _MONDAY = 0
 _SUNDAY = 6
+_WEEKS = {"iso": "ISO weeks, from Monday", "mmwr": "MMWR weeks, from Sunday"}
 #: No year has a week with this number.
 _BEYOND_ALL_WEEKS = 54
 
@@ -58,9 +60,10 @@ def from_clock_digits(numbers: pd.Series, form: str) -> pd.Series:
 
 
 def from_weeks(years: pd.Series, weeks: pd.Series, table: Table) -> pd.Series:
-    """Return the first day of each week: by ISO 8601, unless the rows fit the epidemiological (MMWR) weeks better.
+    """Return the first day of each week, by ISO 8601 or by the epidemiological (MMWR) calendar.
 
     Both put 4 January in week 1. One starts on Monday and the other on Sunday, so they differ in which years have 53.
+    The user or the headings may say which is meant. Otherwise it is ISO, unless the rows fit the other better.
     """
 
     def week_one(year: pd.Series, first_weekday: int) -> pd.Series:
@@ -68,7 +71,7 @@ def from_weeks(years: pd.Series, weeks: pd.Series, table: Table) -> pd.Series:
         return fourth - pd.to_timedelta((fourth.dt.day_of_week - first_weekday) % 7, unit="D")
 
     readings = {}
-    for name, first_weekday in (("ISO weeks, from Monday", _MONDAY), ("MMWR weeks, from Sunday", _SUNDAY)):
+    for name, first_weekday in (("iso", _MONDAY), ("mmwr", _SUNDAY)):
         dates = week_one(years, first_weekday) + as_durations(
             UNIT_SECONDS["weeks"] * (weeks.clip(0, _BEYOND_ALL_WEEKS) - 1)
         )
@@ -79,6 +82,14 @@ def from_weeks(years: pd.Series, weeks: pd.Series, table: Table) -> pd.Series:
         skipped_weeks = (dates.diff().abs() == pd.Timedelta(weeks=2)).sum()
         return dates.isna().sum(), skipped_weeks
 
-    best = min(readings, key=misfit)
-    table.remarks.append(f"The weeks are read as {best}.")
+    said = table.weeks or _weeks_in_headings(table)
+    best = said or min(readings, key=misfit)
+    table.remarks.append(f"The weeks are read as {_WEEKS[best]}.")
     return readings[best]
+
+
+def _weeks_in_headings(table: Table) -> str | None:
+    headings = [set(words(name)) for name in table.names]
+    of_weeks = set[str]().union(*(heading for heading in headings if heading & {"week", "wk", "year"}))
+    named = [name for name, signs in (("iso", {"iso"}), ("mmwr", {"mmwr", "cdc"})) if of_weeks & signs]
+    return named[0] if len(named) == 1 else None

@@ -1,12 +1,12 @@
 """From a file to series."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Literal
 
 import pandas as pd
 
-from trawlkit.common.arrays import as_list
+from trawlkit.common.arrays import as_list, check_flags
 from trawlkit.common.errors import DataError
 from trawlkit.common.messages import message_of, remedy
 from trawlkit.data.absent import Absent, check_absent
@@ -18,19 +18,21 @@ from trawlkit.data.files.limits import MAX_BYTES, MAX_LINE
 from trawlkit.data.files.table import Table
 from trawlkit.data.kinds import Kind, check_kind
 from trawlkit.data.levels import OffGrid
+from trawlkit.data.panels.keys import warn_of_alike
 from trawlkit.data.reading import columns
 from trawlkit.data.reading.build import Builder, Built, Group, require_times
 from trawlkit.data.reading.calendar import read_columns
 from trawlkit.data.reading.checks import check_keys
 from trawlkit.data.reading.order import in_zone
 from trawlkit.data.screening import warn_of_closures
-from trawlkit.data.series import Observed, Ties
+from trawlkit.data.series import Observed, Ties, check_ties
 from trawlkit.data.source import Source, quoted
 
 Column = str | int
 #: The options that say how a file's bytes make a table, with their defaults.
 LAYOUT: dict[str, Any] = {
     **dict.fromkeys(("sep", "decimal", "encoding", "header", "sheet", "member", "blank_rows")),
+    **dict.fromkeys(("missing", "replace", "weeks")),
     **{"quote": '"', "max_bytes": MAX_BYTES, "max_line": MAX_LINE},
 }
 
@@ -72,6 +74,9 @@ def read_series(
     calendar: str | None = None,
     sort: bool = False,
     difference: bool = False,
+    missing: Any = None,
+    replace: Mapping[Any, float] | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
 ) -> Any:
     """Read an event path, a sampled series or interval rows from a file.
 
@@ -94,8 +99,10 @@ def read_series(
     split : "day", a column, or a list of those, optional
         Return a list with a series for each day or each key, in the order of their first rows. Each has its day
         or its key as its ``label``.
-    tick, ties, off_grid, time_unit : optional
+    tick, off_grid, time_unit : optional
         As for `EventPath`.
+    ties : {"keep", "last", "sum"}
+        What to do with rows that share a time. With "sum" they add up to one count, as the lines of a day's orders do.
     time_format : str, optional
         A ``strftime`` pattern, or "number", "excel", "epoch_s", "epoch_ms", "epoch_us" or "epoch_ns".
         For a time of day beside a date, "hours", "minutes", "seconds", "%H%M" or "%H%M%S".
@@ -116,7 +123,8 @@ def read_series(
     bin : float, timedelta or str, optional
         Count the rows in steps of this length, such as "5min". See `SampledSeries.from_arrivals`.
     strays : {"keep", "drop"}, optional
-        What to do with a row whose value or time is far beyond all the others. By default it is an error.
+        What to do with a row whose value or time is far beyond all the others. By default it is an error, and so is a
+        value such as -99 that looks like a code.
     repeated_hour : {"first", "second"}, optional
         Which is meant by a local time that occurs twice in the `timezone`, where the rows do not show it.
     quote : str
@@ -137,6 +145,12 @@ def read_series(
     difference : bool
         Whether the values are a running total, whose change over each step is wanted. The first row, and each that
         follows a gap, then has no value.
+    missing : mark or list of marks, optional
+        What stands for an unknown value, such as "*" or -99. If it hides small counts, this biases a fit upwards.
+    replace : dict, optional
+        The number that each mark stands for, as in ``{"<5": 3}``.
+    weeks : {"iso", "mmwr"}, optional
+        Whether a year and a week number mean the week from Monday, or the epidemiological week from Sunday.
 
     Returns
     -------
@@ -147,21 +161,24 @@ def read_series(
     """
     check_kind(kind)
     check_absent(absent)
+    check_ties(ties, may_sum=True)
+    check_flags(sort=sort, difference=difference)
     if strays not in (None, "keep", "drop") or repeated_hour not in (None, "first", "second"):
         raise DataError(remedy('{strays} takes "keep" or "drop", and {repeated_hour} takes "first" or "second".'))
     splits = as_list(split)
     with naming(file):
         layout = {"sep": sep, "decimal": decimal, "encoding": encoding, "header": header, "quote": quote}
         limits = {"max_bytes": max_bytes, "max_line": int(max_line)}
-        table = read_table(file, sheet=sheet, member=member, blank_rows=blank_rows, **layout, **limits)
+        meanings = {"blank_rows": blank_rows, "missing": missing, "replace": replace, "weeks": weeks}
+        table = read_table(file, sheet=sheet, member=member, **layout, **meanings, **limits)
         wanted = {"time": time, "value": value, "start": start, "end": end, "size": size}
         chosen = _Chosen(table, wanted, splits, covariates or [], only_times=bin is not None)
         rows = parse_rows(table, chosen.roles, time_format, dayfirst)
         stamps = rows.get("time") if "value" in chosen.by_role else None
-        check_keys(table, stamps, chosen.keys, chosen.unused, splits, kind)
+        check_keys(table, stamps, chosen.keys, chosen.unused, splits, kind, ties)
 
         builder = Builder(
-            kind="sampled" if difference and not kind else kind,
+            kind="sampled" if (difference or ties == "sum") and not kind else kind,
             by_day=chosen.by_day,
             window=window,
             tick=tick,
@@ -184,7 +201,11 @@ def read_series(
             built = builder.with_values(_by_key(builder.on_grid(rows), table, chosen.keys))
         if difference:
             built = builder.differences(built)
-        frames = [_covariates(table, chosen.extra, one.rows_read, one.series) for one in built if chosen.extra]
+        frames = []
+        for one in built if chosen.extra else ():
+            if ties == "sum":
+                _require_one_row_per_time(table, chosen.extra, one.rows_read, [])
+            frames.append(_covariates(table, chosen.extra, one.rows_read, one.series))
 
     parts = _with_sources(built, file_name(file), chosen, builder.tally)
     if isinstance(parts[0], EventPath):
@@ -243,6 +264,7 @@ def read_covariates(
     names: list[str],
     keys: list[str],
     *,
+    optional: Sequence[str] = (),
     time: Any = None,
     time_format: str | None = None,
     dayfirst: bool | None = None,
@@ -253,11 +275,18 @@ def read_covariates(
     """Read some columns by time, from a file that need have no values. The options are as for `read_series`.
 
     If the file has the columns `keys`, there is a table for each label. Otherwise there is one, under the key None.
+    The `optional` columns are read if they are there.
     """
     with naming(file):
         table = table_in(file, **layout)
+        headings = [name.casefold() for name in table.names]
+        names = [*names, *(name for name in optional if name.casefold() in headings)]
+        if not names:
+            raise DataError(
+                f"There is no column {quoted(optional[0])}, and the model has no covariates. Check the file."
+            )
         extra = [columns.find(table, name, "covariate") for name in names]
-        is_keyed = any(key.casefold() in map(str.casefold, table.names) for key in keys)
+        is_keyed = any(key.casefold() in headings for key in keys)
         key_columns = [columns.find(table, key, "split") for key in keys] if is_keyed else []
         wanted = dict.fromkeys(("value", "start", "end", "size")) | {"time": time}
         rows = parse_rows(
@@ -295,7 +324,7 @@ def _covariates(table: Table, extra: list[int], rows: Any, series: Any) -> pd.Da
     frame = pd.DataFrame({table.name_of(k): table.numbers(k).loc[rows.index] for k in extra})
     if (absent := frame.isna()).any(axis=None):
         line = absent.any(axis=1).idxmax()
-        raise DataError(f"Line {line} has no value of the covariate {quoted(absent.loc[line].idxmax())}. Fill it in.")
+        raise DataError(f"Line {line} has no value in column {quoted(absent.loc[line].idxmax())}. Fill it in.")
     frame.index = pd.Index(rows["time"]) if "time" in rows else series.index
     return frame[~frame.index.duplicated(keep="last")].sort_index()
 
@@ -304,7 +333,7 @@ def parse_rows(table: Table, roles: columns.Roles, time_format: str | None, dayf
     """Parse the columns in use."""
     table.require_sound([column for chosen in roles.by_name.values() for column in chosen])
     rows = pd.DataFrame(
-        {} if roles.value is None else {"value": table.numbers(roles.value)}, table.frame.index, copy=False
+        {} if roles.value is None else {"value": table.values([roles.value])[0]}, table.frame.index, copy=False
     )
     for role, chosen in (("time", roles.times), ("end", roles.ends)):
         if chosen:
@@ -318,7 +347,9 @@ def parse_rows(table: Table, roles: columns.Roles, time_format: str | None, dayf
 def _by_key(rows: pd.DataFrame, table: Table, keys: list[int]) -> list[Group]:
     if not keys:
         return [Group((), rows)]
-    return [Group(label, group) for label, group in rows.groupby([table.key(column) for column in keys], sort=False)]
+    groups = [Group(label, group) for label, group in rows.groupby([table.key(column) for column in keys], sort=False)]
+    warn_of_alike([group.label for group in groups])
+    return groups
 
 
 def _with_sources(built: list[Built], file: str, chosen: _Chosen, tally: Mapping[str, int]) -> list[Observed]:

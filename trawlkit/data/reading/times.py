@@ -14,7 +14,7 @@ from trawlkit.common.errors import DataError
 from trawlkit.common.messages import option, remedy
 from trawlkit.data.files.cells import CLOCK, cell_kind
 from trawlkit.data.files.table import Table
-from trawlkit.data.reading.names import words
+from trawlkit.data.names import words
 from trawlkit.data.reading.numeric_times import from_numbers
 from trawlkit.data.reading.parsing import DAY, HOUR, MINUTE, as_durations, from_weeks, require_parsed, to_datetime
 from trawlkit.data.source import quoted

@@ -7,10 +7,19 @@ import pandas as pd
 from trawlkit.common.arrays import Floats
 from trawlkit.common.errors import DataError
 from trawlkit.common.messages import remedy
-from trawlkit.data.time.spacing import days_of, find_half_months, named_spacing, shared_time_of_day, steps_on_calendar
+from trawlkit.data.time.spacing import (
+    days_of,
+    find_half_months,
+    find_weekday_of_month,
+    named_spacing,
+    shared_time_of_day,
+    steps_on_calendar,
+)
 from trawlkit.data.time.timebase import UNIT_SECONDS, Timebase
 
 _JITTER = 0.02  # of a step
+#: In hours, with room for a change of the clocks.
+_SHORTEST_DAY = 22
 #: How many gaps are enough to find the most common one.
 _SAMPLE = 5_000
 #: The shortest gap of a sparse series is taken to span at most so many steps.
@@ -89,7 +98,9 @@ def find_resolution(times: Floats) -> float | None:
 
 def _are_days_apart(labels: pd.DatetimeIndex) -> bool:
     """Tell whether dates all have one time of day. Most intraday series fail the first test, which is the quicker."""
-    is_long = labels[-1] - labels[0] >= pd.Timedelta(hours=22) * (len(labels) - 1)
+    # A Timedelta in nanoseconds holds only 292 years, so the span is taken in whole hours.
+    first, last = labels[[0, -1]].tz_localize(None).to_numpy().astype("datetime64[h]").astype(np.int64)
+    is_long = last - first >= _SHORTEST_DAY * (len(labels) - 1)
     return len(labels) > 1 and is_long and shared_time_of_day(labels) is not None
 
 
@@ -97,9 +108,10 @@ def _calendar_gaps(labels: pd.DatetimeIndex, timebase: Timebase) -> Floats:
     """Measure the gaps of a daily or monthly series by the calendar, whose days and months vary."""
     wall = labels.tz_localize(None)
     days = np.diff(days_of(labels)).astype(float)
-    # Month ends and first working days move by up to three days.
-    if np.median(days) > 28 and days.min() >= 25:
+    if days.min() >= 25:
         months = np.diff(np.asarray(wall.year * 12 + wall.month)).astype(float)
-        if (np.abs(days - months * 30.44) < 5).all():
+        # Month ends and first working days move by up to three days.
+        keeps_its_day = np.median(days) > 28 and (np.abs(days - months * 30.44) < 5).all()
+        if keeps_its_day or find_weekday_of_month(labels):
             return months * (UNIT_SECONDS["months"] / timebase.seconds)
     return days * (UNIT_SECONDS["days"] / timebase.seconds)

@@ -29,8 +29,12 @@ _WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
 _LAST_DAY = 31
 #: How many of the latest dates show which day of the month a series keeps to. A year has every length of month.
 _EVIDENCE = 12
-#: Two dates a month are half a month apart, give or take two days.
+#: Two dates a month are usually half a month apart, give or take two days. Any others take more dates to show.
 _HALF_MONTH_DAYS = range(13, 18)
+_FEWEST_HALF_MONTHS = 4
+_FEWEST_UNEVEN_HALVES = 6
+#: Three dates could fall on one weekday and in one week of their months by chance.
+_FEWEST_WEEKDAYS = 4
 
 
 def localised(wall: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
@@ -95,8 +99,8 @@ class Spacing(ABC):
     def steps_to(self, date: pd.Timestamp, others: pd.DatetimeIndex) -> Floats:
         """Return how many steps after a date of the series some others lie. Between two steps it is a fraction."""
         elapsed = (others - date).total_seconds().to_numpy()
-        # No date strays a week from where equal steps would put it.
-        margin = 7 * DAY
+        # No date strays a month from where equal steps would put it.
+        margin = MONTH
         first = math.floor((elapsed.min(initial=0) - margin) / self.mean_gap)
         last = math.ceil((elapsed.max(initial=0) + margin) / self.mean_gap)
         steps = np.arange(first, last + 1)
@@ -145,6 +149,16 @@ class Months(Spacing):
 
 
 @attrs.frozen
+class WeekdayOfMonth(Months):
+    """Every so many months, on the first of one weekday from the `day` on, or on the last up to it."""
+
+    weekday: str = attrs.field(kw_only=True)
+
+    def days_in(self, months: Array) -> Array:
+        return np.busday_offset(_on_day(months, self.day), 0, self.roll or "forward", weekmask=self.weekday)
+
+
+@attrs.frozen
 class HalfMonths(Spacing):
     """On two days of each month."""
 
@@ -190,6 +204,11 @@ class WorkingDays(Spacing):
         return np.is_busday(days, weekmask=self.week)
 
 
+def _are_two_days(early: int, late: int) -> bool:
+    """Tell whether two days of the month are distinct days in every month, February too."""
+    return 1 <= early < min(late, 28) and late <= _LAST_DAY
+
+
 def named_spacing(calendar: Any) -> WorkingDays | HalfMonths:
     """Read the option ``calendar``: "working-days", days of the week, or two days of the month."""
     text = str(calendar).strip().lower()
@@ -198,7 +217,7 @@ def named_spacing(calendar: Any) -> WorkingDays | HalfMonths:
     if found := re.fullmatch(r"(\d\d?) *, *(\d\d?|last)", text):
         early = int(found[1])
         late = _LAST_DAY if found[2] == "last" else int(found[2])
-        if early >= 1 and late <= _LAST_DAY and late - early in _HALF_MONTH_DAYS:
+        if _are_two_days(early, late):
             return HalfMonths(early, late)
     names = [name.lower() for name in _WEEKDAYS]
     runs = [run.split("-") for run in re.split(r"[, ]+", text)]
@@ -225,12 +244,27 @@ def find_half_months(dates: pd.DatetimeIndex) -> str | None:
     days = days_of(dates)
     gaps = np.diff(days).astype(np.int64)
     # Three dates could be any fortnightly series, and a series that mostly skips one of the two is monthly.
-    if len(days) < 4 or np.median(gaps) > _HALF_MONTH_DAYS[-1] or not (gaps % 14).any():
+    if len(days) < _FEWEST_HALF_MONTHS or np.median(gaps[1:] + gaps[:-1]) > _LAST_DAY or not (gaps % 14).any():
         return None
     early = int(dates.day.min())
     for late in (_LAST_DAY, int(dates.day.max())):
-        if late - early in _HALF_MONTH_DAYS and HalfMonths(early, late).holds(days).all():
+        is_evident = late - early in _HALF_MONTH_DAYS or len(days) >= _FEWEST_UNEVEN_HALVES
+        if is_evident and _are_two_days(early, late) and HalfMonths(early, late).holds(days).all():
             return f"{early},{'last' if late == _LAST_DAY else late}"
+    return None
+
+
+def find_weekday_of_month(dates: pd.DatetimeIndex, count: int = 1) -> WeekdayOfMonth | None:
+    """Return the rule of dates such as the second Tuesday of each month, unless they are simply weeks apart."""
+    days = days_of(dates)
+    if len(days) < _FEWEST_WEEKDAYS or len(np.unique(np.diff(days))) == 1:
+        return None
+    weekday = _WEEKDAYS[dates[-1].day_of_week]
+    first_possible = (dates[-1].day - 1) // 7 * 7 + 1
+    for day, roll in ((first_possible, "forward"), (_LAST_DAY, "backward")):
+        rule = WeekdayOfMonth(count, day, roll, weekday=weekday)  # type: ignore[arg-type]
+        if (rule.days_in(days.astype("datetime64[M]")) == days).all():
+            return rule
     return None
 
 
@@ -268,7 +302,7 @@ def _monthly(latest: pd.DatetimeIndex, count: int) -> Months:
     for rule in rules:
         if (rule.days_in(days.astype("datetime64[M]")) == days).all():
             return rule
-    return Months(count, latest[-1].day)
+    return find_weekday_of_month(latest, count) or Months(count, latest[-1].day)
 
 
 def spacing_of(dates: pd.Index | None, step_seconds: float, calendar: str | None) -> Spacing | None:

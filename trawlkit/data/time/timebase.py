@@ -103,8 +103,17 @@ def in_days(span: Any) -> Any:
     return datetime.timedelta(days=float(found[1] or 1) * (1 if found[2] else 7)) if found else span
 
 
+def _is_nested(column: Any) -> bool:
+    """Tell whether a column of Polars or Arrow has a list or a record in each cell."""
+    if type(column).__module__.startswith("polars"):
+        return bool(column.dtype.is_nested())
+    return type(column).__module__.startswith("pyarrow") and column.type.num_fields > 0
+
+
 def from_arrow(column: Any) -> Any:
     """Convert a column that Arrow or Polars holds to pandas' own types, keeping zones and every digit."""
+    if _is_nested(column):  # which is no trouble unless it is used, and then an error shows this text
+        return pd.Index(["a list or a record"] * len(column), dtype=object)
     if type(column).__module__.startswith("polars"):
         if column.dtype.is_integer() and column.null_count():
             return pd.array(column.to_list(), "Int64")

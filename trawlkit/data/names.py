@@ -17,7 +17,7 @@ _PARTS = {
 }
 _UNITS = {"s", "ms", "us", "ns", "secs", "seconds", "millis", "milliseconds", "microseconds", "nanoseconds", "minutes"}
 _FILLERS = {"at", "on", "of", "in", "the", "since", "after", "midnight", "utc", "gmt", "local", "unix"}
-_FILLERS |= {"iso", "epi", "mmwr", "calendar", "number", "no"}
+_FILLERS |= {"iso", "epi", "mmwr", "cdc", "calendar", "number", "no"}
 _SIDES = {
     "start": {"start", "starts", "started", "begin", "placed", "arrival", "arrived", "admitted", "admission", "entry"}
     | {"pickup", "opened"},
@@ -29,6 +29,8 @@ _ROLES = {
     "value": {"value", "values", "price", "count", "counts", "cnt", "level", "y"},
     "size": {"size", "sizes", "lots", "quantity", "qty", "shares"},
     "key": {"symbol", "sym", "ticker", "instrument", "asset", "stock", "contract", "series", "key", "group", "session"},
+    "revision": {"revision", "version", "vintage", "issue", "asof", "release"},
+    "total": {"total", "totals", "sum", "all", "overall"},
     "identifier": {"id", "code", "lat", "latitude", "lon", "lng", "longitude"},
 }
 _KNOWN = {word for group in (_TIME, _PARTS, _FILLERS, *_SIDES.values()) for word in group if len(word) > 2}
