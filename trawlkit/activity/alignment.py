@@ -192,6 +192,11 @@ class Lineup:
         self._require_each_step(series, latest)
         return self._values[np.searchsorted(self.times, times - _SLACK * series.dt)]
 
+    def between(self, first: float, last: float) -> Floats:
+        """Return the rows after one time, up to another."""
+        slack = _SLACK * (self._calendar.step or 0.0)
+        return self._values[(self.times > first + slack) & (self.times <= last + slack)]
+
     def _fault(self, problem: str) -> DataError:
         key = self._calendar.key
         first, last = say_times(self._labels[0], self._labels[-1])

@@ -7,7 +7,7 @@ import functools
 import math
 import operator
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import attrs
@@ -104,6 +104,13 @@ class Activity(Parametric, ABC):
     def for_data(self, data: Dataset) -> Self:
         """Return the activity to fit to these data, or raise an error if they cannot show it."""
         return self
+
+    def centred(self, data: Dataset, held: Collection[str]) -> Self:
+        """Return the same effect times a constant, if that lets a fit tell its free parameters from the rates."""
+        return self
+
+    def check_future(self, calendar: Calendar, horizon: float) -> None:
+        """Raise an error, or warn, if it cannot be trusted so long after a series."""
 
     @property
     def opening(self) -> Any:

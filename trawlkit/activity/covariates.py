@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, Self
 
 import attrs
@@ -15,10 +15,47 @@ from trawlkit.activity.base import Quantities
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.curves import Coefficients, LogLinear, as_coefficients
 from trawlkit.common.arrays import Floats, first_true
-from trawlkit.common.errors import DataError, ModelError
+from trawlkit.common.errors import DataError, DataWarning, ModelError, warn
 from trawlkit.common.parameters import POSITIVE, Linear, Range
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.source import quoted
+
+#: Measured from further away than so many standard deviations, a coefficient and the rates cannot be told apart in
+#: floating point, and the rates soon underflow.
+_FURTHEST_CENTRE = 100
+#: A future value is far outside the past ones if it is beyond them by so many times their range.
+_FAR_OUTSIDE = 3
+#: That is worth a warning if it changes the rate by the first factor more than any past value did, and is no forecast
+#: at all if by the second.
+_NOTABLE_FACTOR = 1.1
+_ABSURD_FACTOR = 1e4
+
+
+def usable_centres(centres: Iterable[float], columns: Iterable[Floats], is_free: Iterable[bool]) -> tuple[float, ...]:
+    """Keep each centre, or take its column's mean if that is free to move and far away."""
+    found = []
+    for centre, column, may_move in zip(centres, columns, is_free, strict=True):
+        is_far = abs(column.mean() - centre) > _FURTHEST_CENTRE * column.std()
+        found.append(float(column.mean()) if may_move and is_far else centre)
+    return tuple(found)
+
+
+def check_extrapolation(name: str, coefficient: float, past: Floats, future: Floats) -> None:
+    """Refuse, or warn of, future values of a covariate that lie far outside its past ones, as a code or a slip does."""
+    lowest = past.min()
+    highest = past.max()
+    beyond = np.maximum(lowest - future, future - highest).ravel()
+    if not len(beyond) or not 0 < _FAR_OUTSIDE * (highest - lowest) < beyond.max():
+        return
+    log_factor = abs(coefficient) * beyond.max()
+    message = (
+        f"The covariate {quoted(name)} is {future.ravel()[beyond.argmax()]:g} in the future, but ran only from "
+        f"{lowest:g} to {highest:g} in the past. Nothing shows its effect so far out. Check that value and its unit."
+    )
+    if log_factor > math.log(_ABSURD_FACTOR):
+        raise DataError(message)
+    if log_factor > math.log(_NOTABLE_FACTOR):
+        warn(message, DataWarning)
 
 
 @attrs.frozen(init=False, repr=False)
@@ -32,7 +69,10 @@ class Covariates(LogLinear):
 
     With :math:`x(t)` the row that holds at :math:`t`,
 
-    .. math:: \log m(t) = x(t)^\top \beta
+    .. math:: \log m(t) = (x(t) - c)^\top \beta
+
+    The centre :math:`c` is zero, unless a fit finds a column over 100 of its standard deviations from zero, as a year
+    may be. The rates at zero would then be beyond any number, so the fit takes that column's mean, and says so.
 
     Parameters
     ----------
@@ -43,6 +83,8 @@ class Covariates(LogLinear):
         The β of each column. They are named ``beta[column]``.
     spreads : sequence of float, optional
         The scale of each column in a search. The default is its standard deviation.
+    centres : sequence of float, optional
+        The value of each column at which it has no effect.
 
     References
     ----------
@@ -58,6 +100,7 @@ class Covariates(LogLinear):
 
     _tables: Tables = attrs.field(hash=False)
     coefficients: Coefficients
+    centres: tuple[float, ...]
     _spreads: tuple[float, ...] = attrs.field(eq=False)
     _ranges: Mapping[str, Range] = attrs.field(eq=False)
 
@@ -67,6 +110,7 @@ class Covariates(LogLinear):
         coefficients: Iterable[float | None] | Mapping[str, float] | None = None,
         *,
         spreads: Iterable[float] | None = None,
+        centres: Iterable[float] | None = None,
     ) -> None:
         tables = Tables.of(frame)
         names = tables.names
@@ -79,7 +123,10 @@ class Covariates(LogLinear):
         ranges = {
             f"beta[{name}]": Linear(unit=1 / (spread or 1.0)) for name, spread in zip(names, spreads, strict=True)
         }
-        self.__attrs_init__(tables, values, spreads, ranges)
+        centres = (0.0,) * len(names) if centres is None else tuple(map(float, centres))
+        if len(centres) != len(names):
+            raise ModelError(f"Give one centre for each of the columns {names}.")
+        self.__attrs_init__(tables, values, centres, spreads, ranges)
 
     def __repr__(self) -> str:
         tables = self._tables.by_key
@@ -89,7 +136,8 @@ class Covariates(LogLinear):
 
     def arguments(self) -> dict[str, Any]:
         """Return the keyword arguments that rebuild these covariates."""
-        return {"frame": self._tables.by_key, "coefficients": self.coefficients, "spreads": self._spreads}
+        scales = {"spreads": self._spreads, "centres": self.centres}
+        return {"frame": self._tables.by_key, "coefficients": self.coefficients, **scales}
 
     @property
     def names(self) -> list[str]:
@@ -111,8 +159,23 @@ class Covariates(LogLinear):
         return self._with(_tables=self._tables.extended(frame))
 
     def design(self, calendar: Calendar, times: Floats) -> Floats:
-        """Return the row that holds at each time."""
-        return Lineup(self._tables, calendar).at(times)
+        """Return the row that holds at each time, less the centres."""
+        rows = Lineup(self._tables, calendar).at(times)
+        return rows - self.centres if any(self.centres) else rows
+
+    def centred(self, data: Dataset, held: Collection[str]) -> Self:
+        """Measure from its mean each column that lies far from its centre, unless its coefficient is `held`."""
+        rows = np.concatenate([self._over(Calendar.of(series)) for series in data])
+        is_free = [name not in held for name in self.ranges]
+        return self._with(centres=usable_centres(self.centres, rows.T, is_free))
+
+    def check_future(self, calendar: Calendar, horizon: float) -> None:
+        """Speak up if the rows after a series, up to a horizon, lie far outside those during it."""
+        lineup = Lineup(self._tables, calendar)
+        past = self._over(calendar)
+        future = lineup.between(calendar.end, calendar.end + horizon)
+        for column, (name, coefficient) in enumerate(zip(self.names, self.params.values(), strict=True)):
+            check_extrapolation(name, coefficient, past[:, column], future[:, column])
 
     def _over(self, calendar: Calendar) -> Floats:
         """Return the rows that hold during a series."""

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
 
 from trawlkit.activity.base import Activity, Quantities
+from trawlkit.activity.covariates import usable_centres
 from trawlkit.activity.curves import Coefficients, as_coefficients
 from trawlkit.common.arrays import Floats
 from trawlkit.common.errors import ModelError
 from trawlkit.common.messages import option
 from trawlkit.common.parameters import POSITIVE, Linear, NonNegative, Range, declared, parameter
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.panels.dataset import PanelData
 
 _FACTORS = ("level", "dispersion")
 
@@ -140,6 +142,8 @@ class PanelCovariates(OfPanels):
     coefficients: Coefficients = attrs.field(converter=as_coefficients)
     #: The scale of each covariate in a search.
     spreads: tuple[float, ...] = attrs.field(eq=False)
+    #: The value of each at which it has no effect, as for `Covariates`.
+    centres: tuple[float, ...] = attrs.Factory(lambda self: (0.0,) * len(self.names), takes_self=True)
 
     def __repr__(self) -> str:
         return f"PanelCovariates({dict(zip(self.names, self.coefficients, strict=True))})"
@@ -162,6 +166,18 @@ class PanelCovariates(OfPanels):
 
     def _replace(self, params: Mapping[str, float | None]) -> Self:
         return attrs.evolve(self, coefficients=[params.get(name, value) for name, value in self.params.items()])
+
+    def centred(self, data: Dataset, held: Collection[str]) -> Self:
+        """Measure from its mean each covariate that lies far from its centre, unless its coefficient is `held`."""
+        assert isinstance(data, PanelData)
+        if list(data.panel.covariates) != list(self.names):  # which the engine will say
+            return self
+        is_free = [name not in held for name in self.ranges]
+        return attrs.evolve(self, centres=usable_centres(self.centres, data.panel.covariates.values(), is_free))
+
+    def log_effects(self, covariates: Floats) -> Floats:
+        """Return the log of the factor that some covariates, along a last axis, give the arrivals."""
+        return (covariates - self.centres) @ np.array(self.coefficients, dtype=float)
 
     def started(self, data: Dataset) -> Self:
         """Start from no effect."""

@@ -26,6 +26,16 @@ from trawlkit.data.time.timebase import UNIT_SECONDS, Timebase, as_number, month
 MAX_HARMONICS = 200
 #: The most sines and cosines that are tabulated at once, which take 8 GB.
 _MAX_WAVES = 1_000_000_000
+#: Lengths that differ by less than this share differ by rounding alone.
+_SAME_LENGTH = 1e-9
+#: In steps. Short lifetimes show the curve at a row, and long ones its mean over the step before. A wave of two steps
+#: that peaked at the row would have no such mean, and one that peaked half way would be zero at the row.
+_LEAD_OF_THE_TOP_HARMONIC = 0.25
+
+
+def most_harmonics(steps: float) -> int:
+    """Return how many harmonics a period of so many steps can show."""
+    return math.floor(steps / 2 * (1 + _SAME_LENGTH))
 
 
 def _read_period(period: Any) -> tuple[Any, float | None]:
@@ -53,6 +63,10 @@ class Seasonal(Anchored):
 
     .. math:: \log m(t) = \sum_k a_k \cos(2\pi k t/P) + b_k \sin(2\pi k t/P)
 
+    If the period is an even number of the data's steps, the highest harmonic that they can show changes sign at each
+    step. Only one wave of that frequency can be seen, so a fit gives it a cosine alone. The cosine peaks a quarter of a
+    step before a row, so that it shows in the counts whether lifetimes are long or short.
+
     Parameters
     ----------
     period : float, timedelta or str
@@ -67,6 +81,8 @@ class Seasonal(Anchored):
         The unit of a numeric period and origin. The default is the data's.
     fitted_axis : pair, optional
         The origin and the seconds in the unit, as a fit sets them. New data are then placed on the same curve.
+    top_phase : float, optional
+        If the last coefficient is of a cosine alone, the share of the period at which that peaks. A fit sets it.
 
     References
     ----------
@@ -81,6 +97,7 @@ class Seasonal(Anchored):
 
     period: float | str
     coefficients: Coefficients
+    top_phase: float | None
     #: The period in seconds, if it was given as a duration.
     _seconds: float | None = attrs.field(eq=False)
     _ranges: dict[str, Range] = attrs.field(eq=False)
@@ -96,6 +113,7 @@ class Seasonal(Anchored):
         origin: Any = None,
         time_unit: Any = None,
         fitted_axis: tuple[Any, float | None] | None = None,
+        top_phase: float | None = None,
     ) -> None:
         check_count("harmonics", harmonics)
         if harmonics > MAX_HARMONICS:
@@ -104,15 +122,18 @@ class Seasonal(Anchored):
                 "many as its period has peaks, and ten draw almost any day or year."
             )
         values = as_coefficients([None] * 2 * harmonics if coefficients is None else coefficients)
-        if not values or len(values) % 2:
-            raise ModelError(f"The coefficients come in pairs, a cosine's and a sine's, but there are {len(values)}.")
         period, seconds = _read_period(period)
+        if top_phase is None and period == len(values) + 1 and len(values) % 2:  # the top harmonic of unit steps
+            top_phase = 0.0
+        if not values or len(values) % 2 != (top_phase is not None):
+            raise ModelError(f"The coefficients come in pairs, a cosine's and a sine's, but there are {len(values)}.")
         POSITIVE.check("The period", period if seconds is None else seconds)
         label = period if isinstance(period, str) else f"{period:g}"
-        names = [f"{wave}{k + 1}[{label}]" for k in range(len(values) // 2) for wave in ("cos", "sin")]
+        names = [f"{wave}{k + 1}[{label}]" for k in range(len(values)) for wave in ("cos", "sin")][: len(values)]
         self.__attrs_init__(
             period,
             values,
+            top_phase,
             seconds,
             dict.fromkeys(names, Linear()),
             Axis(origin, time_unit),
@@ -122,25 +143,29 @@ class Seasonal(Anchored):
     def __repr__(self) -> str:
         given = any(value is not None for value in self.coefficients)
         rest = f"coefficients={list(self.coefficients)}" if given else f"harmonics={self.harmonics}"
+        if given and self.top_phase is not None:
+            rest += f", top_phase={self.top_phase!r}"
         return f"Seasonal({self.period!r}, {rest}{self.axis.as_arguments()})"
 
     def arguments(self) -> dict[str, Any]:
         """Return the keyword arguments that rebuild this curve."""
-        return {"period": self.period, "coefficients": self.coefficients} | self._axis_arguments()
+        waves = {"period": self.period, "coefficients": self.coefficients, "top_phase": self.top_phase}
+        return waves | self._axis_arguments()
 
     @property
-    def _label(self) -> str:
+    def label(self) -> str:
+        """The period, as the names of the coefficients have it."""
         return self.period if isinstance(self.period, str) else f"{self.period:g}"
 
     @property
     def name(self) -> str:
         """The name that summaries show."""
-        return f"Seasonal({self._label}, {self.harmonics})"
+        return f"Seasonal({self.label}, {self.harmonics})"
 
     @property
     def harmonics(self) -> int:
-        """The number of pairs of coefficients."""
-        return len(self.coefficients) // 2
+        """The number of frequencies."""
+        return math.ceil(len(self.coefficients) / 2)
 
     @property
     def ranges(self) -> Mapping[str, Range]:
@@ -165,8 +190,10 @@ class Seasonal(Anchored):
         timebase = data.timebase
         step = data.time_scale.step
         length = season.length(timebase)
-        if step and 2 * self.harmonics >= length / step * (1 - 1e-9):
-            most = math.ceil(length / step / 2 * (1 - 1e-9)) - 1
+        if step and math.isclose(2 * self.harmonics, length / step, rel_tol=_SAME_LENGTH):
+            if self.top_phase is None:
+                season = season._with_lone_cosine(Calendar.of(data.parts[0]))
+        elif step and self.harmonics > (most := most_harmonics(length / step)):
             advice = f"Use at most {most}." if most else "Check that the period is in the data's unit of time."
             raise ModelError(
                 f"A period of {timebase.say(length)} has only {length / step:.4g} steps of {timebase.say(step)}, too "
@@ -181,6 +208,21 @@ class Seasonal(Anchored):
             )
         return season
 
+    def _with_lone_cosine(self, calendar: Calendar) -> Self:
+        """Drop the sine of the top harmonic, and place its cosine among the steps."""
+        count = 2 * self.harmonics - 1
+        lead = _LEAD_OF_THE_TOP_HARMONIC * (calendar.step or 0.0)
+        phase = float(self._phases(calendar, np.array([calendar.start - lead]))[0])
+        # Steps of either parity give the same wave but for its sign, so it keeps to the first of the period.
+        phase %= 1 / (2 * self.harmonics)
+        ranges = dict(list(self._ranges.items())[:count])
+        return self._with(coefficients=self.coefficients[:count], top_phase=phase, _ranges=ranges)
+
+    def _phases(self, calendar: Calendar, times: Floats) -> Floats:
+        """Return the share of its period that has passed at each time."""
+        elapsed = calendar.wall(times) - self.axis.wall_origin(calendar.timebase)
+        return elapsed / self.length(calendar.timebase) % 1
+
     def _waves(self, phases: Floats) -> Floats:
         if len(phases) * len(self.coefficients) > _MAX_WAVES:
             raise LimitError(
@@ -188,15 +230,16 @@ class Seasonal(Anchored):
                 "memory. Use fewer harmonics, and check that the period is in the data's unit."
             )
         angles = 2 * np.pi * np.outer(phases, np.arange(1, self.harmonics + 1))
+        if self.top_phase is not None:
+            angles[:, -1] -= 2 * np.pi * self.harmonics * self.top_phase
         waves = np.empty((len(phases), len(self.coefficients)))
         np.cos(angles, out=waves[:, 0::2])
-        np.sin(angles, out=waves[:, 1::2])
+        np.sin(angles[:, : len(self.coefficients) // 2], out=waves[:, 1::2])
         return waves
 
     def design(self, calendar: Calendar, times: Floats) -> Floats:
         """Return the cosines and the sines."""
-        elapsed = calendar.wall(times) - self.axis.wall_origin(calendar.timebase)
-        return self._waves(elapsed / self.length(calendar.timebase) % 1)
+        return self._waves(self._phases(calendar, times))
 
     def cell_length(self, calendar: Calendar) -> float:
         """Return a small part of the shortest wave."""
@@ -219,11 +262,11 @@ class Seasonal(Anchored):
             after = logs[(best + 1) % len(logs)]
             shift = (before - after) / (2 * (before - 2 * at + after)) if before + after != 2 * at else 0.0
             phase = phases[best] + shift / len(phases)  # the vertex of the parabola through the three
-            found[f"{name}[{self._label}]"] = (
+            found[f"{name}[{self.label}]"] = (
                 float(np.exp(self.log_multiplier(self._waves(np.array([phase])))[0])),
                 POSITIVE,
             )
-            found[f"{name}_time[{self._label}]"] = (
+            found[f"{name}_time[{self.label}]"] = (
                 length * ((phase + self.axis.wall_origin(data.timebase) / length) % 1),
                 Range(),
             )

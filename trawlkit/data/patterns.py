@@ -24,10 +24,10 @@ _MOST_ORDERS = 40
 _MOST_PEAKS = 2
 #: A period is rounded as long as its phase then slips by less than this share of a cycle over all the data.
 _MOST_SLIP = 0.12
-#: A period of the calendar needs about two cycles, or else more than so many series; and more than so many steps.
+#: A period of the calendar needs about two cycles, or else more than so many series; and two steps or more.
 _FEWEST_CYCLES = 1.95
 _FEWEST_SERIES = 4
-_FEWEST_STEPS = 2.5
+_FEWEST_STEPS = 1.99
 #: Slow decay is looked for by means over these multiples of the lifetime, and shows as so many standard errors.
 _SPANS = np.array([0.25, 1, 4, 16])
 _CLEAR = 3
@@ -90,7 +90,7 @@ def _periods_of_the_calendar(data: Dataset, surprises: Floats, span: float) -> l
         length = in_seconds / seconds
         is_spanned = data.duration > _FEWEST_CYCLES * length or len(data) > _FEWEST_SERIES
         if is_spanned and length > _FEWEST_STEPS * (data.time_scale.step or 0):
-            orders = [round(harmonic * span / length) for harmonic in (1, 2)]
+            orders = [round(harmonic * span / length - 1e-9) for harmonic in (1, 2)]
             peak = max((surprises[order] for order in orders if order < len(surprises)), default=0.0)
             tests = len(orders) * len(_CALENDAR)
             found.append(Period(label, length, bool(peak > -math.log(_FALSE_ALARM / tests))))
@@ -127,8 +127,9 @@ def find_periods(data: Dataset) -> list[Period]:
     most = len(found) + _MOST_PEAKS
     for order in _peaks(surprises):  # the longest periods first, since the others may be their harmonics
         is_new = not any(_is_harmonic(order, span / period.length) for period in found)
-        if is_new and len(found) < most and order < len(surprises) - 1:
-            length = _refined(signal, order, step, not data.is_events)
+        alternates = order == len(surprises) - 1
+        if is_new and len(found) < most and not (alternates and data.is_events):
+            length = 2 * step if alternates else _refined(signal, order, step, not data.is_events)
             found.append(Period(length, length, True))
     return sorted(found, key=lambda period: (not period.is_seen, period.length))
 

@@ -31,6 +31,8 @@ class Question(NamedTuple):
     needs_variance: bool = False
     #: The counts that came, by series and for every step up to the last, with NaN for none.
     outcomes: Floats | None = None
+    #: For a total, how many steps each series has to go before those that are asked about begin.
+    delays: Ints | None = None
 
     @property
     def needs_laws(self) -> bool:

@@ -127,10 +127,23 @@ def _with_activities_for(process: Process, data: Dataset, fixed: Mapping[str, fl
     if refusal := kind.refusal(process):
         raise ModelError(refusal)
 
+    #: Starting values that refer to another centre than the fit will use.
+    stale: list[str] = []
+
     def prepared(slot: str, factor: Activity) -> Activity:
         # A factor that is held whole is the same curve as in any other verb, and the data need not show it.
         is_held = factor.ranges and all(f"{slot}.{name}" in fixed for name in factor.ranges)
-        return factor.anchored(data) if is_held else factor.for_data(data)
+        if is_held:
+            return factor.anchored(data)
+        factor = factor.for_data(data)
+        # A constant factor of the arrivals passes to the basis, and one of a clock to the trawl too.
+        absorbers = [*process.basis.ranges, *(process.trawl_names.values() if slot == "clock" else ())]
+        if any(name in fixed for name in absorbers):
+            return factor
+        centred = factor.centred(data, {name for name in factor.ranges if f"{slot}.{name}" in fixed})
+        if centred is not factor and centred != factor:
+            stale.extend(absorbers)
+        return centred
 
     process = process.with_factors(prepared)
     # No search can leave a weight of exactly zero, so that is no starting value.
@@ -141,7 +154,7 @@ def _with_activities_for(process: Process, data: Dataset, fixed: Mapping[str, fl
         require_distinct_effects(
             activity, data, {name.removeprefix(f"{slot}.") for name in fixed if name.startswith(slot)}
         )
-    return process._replace(dict.fromkeys(zeros)).with_params(fixed)
+    return process._replace(dict.fromkeys([*zeros, *stale])).with_params(fixed)
 
 
 def _approximation(engine: Engine, settings: Settings) -> Callable[[Mapping[str, float]], Estimate] | None:

@@ -9,9 +9,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.activity.covariates import Covariates
+from trawlkit.activity.covariates import Covariates, check_extrapolation
 from trawlkit.activity.network import network_of
-from trawlkit.common.arrays import Seed, check_count, new_seed
+from trawlkit.activity.panels import PanelCovariates
+from trawlkit.common.arrays import Seed, check_count, check_flags, new_seed
 from trawlkit.common.errors import DataError, LimitError, ModelError
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.panels.future import FutureRows, ahead_of, times_until
@@ -56,7 +57,7 @@ def _with_future(process: Process, data: PanelData, covariates: Any) -> tuple[Pr
     shared = process.covariate_names(Covariates)
     if not (shared or data.panel.covariates or data.panel.exposure is not None):
         raise ModelError("Neither the panel nor the model has covariates. Leave covariates= out.")
-    rows = FutureRows(data.panel, covariates)
+    rows = FutureRows(data.panel, covariates, shared)
     if shared:
         process = process.with_covariates(rows.shared(shared))
     return process, rows
@@ -83,26 +84,41 @@ def panel_table(
     steps = read_steps(asked.steps)
     levels = read_levels(asked.quantiles)
     horizon = int(steps.max())
-    if asked.total or network_of(process.arrivals):
+    check_flags(cumulative=asked.cumulative, variance=asked.variance)
+    if not isinstance(asked.total or False, bool | np.bool_):
+        raise ModelError(
+            f"total takes True or False, not {asked.total!r}. For the total of some series, use "
+            "results.apply(panel.select(keys)).forecast_table(steps, total=True)."
+        )
+    if network_of(process.arrivals):
         data = _to_common_end(data)
     panel = data.panel
-    if len(panel) * horizon * max(len(levels), 1) > MAX_VALUES:
+    # A total is for times after the panel's last, which lie more steps ahead of a series that ends earlier.
+    delays = len(panel.grid) - panel.ends if asked.total else np.zeros(len(panel), dtype=np.int64)
+    if asked.total:
+        panel.warn_of_total()
+    if len(panel) * (horizon + delays.max()) * max(len(levels), 1) > MAX_VALUES:
         raise LimitError(f"The forecasts would have more than {MAX_VALUES:,} values. Use a shorter horizon.")
-    require_reachable(process, panel.grid, horizon * panel.grid.dt)
     process, rows = _with_future(process, data, asked.covariates)
+    require_reachable(process, panel.grid, horizon * panel.grid.dt)
+    ahead = ahead_of(panel, rows, horizon + delays)
+    for factor in process.factors_of(PanelCovariates):
+        for column, (name, coefficient) in enumerate(zip(factor.names, factor.params.values(), strict=True)):
+            check_extrapolation(name, coefficient, panel.covariates[name], ahead.covariates[:, :, column])
     question = Question(
         steps=steps,
         levels=levels,
-        ahead=ahead_of(panel, rows, horizon),
+        ahead=ahead,
+        delays=delays,
         draws=draws_for(asked.draws, len(panel)),
         seed=new_seed(data.seed if asked.rng is None else asked.rng),
-        is_cumulative=asked.cumulative,
-        is_total=asked.total,
-        needs_variance=asked.variance,
+        is_cumulative=bool(asked.cumulative),
+        is_total=bool(asked.total),
+        needs_variance=bool(asked.variance),
     )
     answer = engine_for(process, data, PanelEngine, initial=initial).answer(process, question, n_jobs, progress)
 
-    ends = panel.ends[: len(answer.mean)]
+    ends = (panel.ends + delays)[: len(answer.mean)]
     times = times_until(panel, horizon)[(ends[:, None] + steps - 1).ravel()]
     quantiles = answer.laws.quantiles if answer.laws else np.zeros(0)
     quantiles = quantiles.reshape(len(times), len(levels)).astype(np.int64)

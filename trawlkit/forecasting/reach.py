@@ -20,7 +20,7 @@ MAX_CELLS_AHEAD = 1_000_000
 
 
 def require_reachable(process: Process, series: Observed, horizon: float) -> None:
-    """Raise `LimitError` if the rates change, and cannot be followed so far. At constant rates any horizon will do."""
+    """Refuse a horizon to which rates that change cannot be followed. At constant rates any horizon will do."""
     factors = process.factors_of(Activity)
     if not factors:
         return
@@ -32,6 +32,9 @@ def require_reachable(process: Process, series: Observed, horizon: float) -> Non
             f"The horizon, {series.timebase.say(horizon)}, is too long to follow rates that change. The limit for this "
             f"model is {series.timebase.say(longest)}. Use a shorter horizon, and check its unit."
         )
+    process._require_values()
+    for factor in factors:
+        factor.check_future(calendar, horizon)
 
 
 def warn_if_explosive(process: Process, series: Observed, horizon: float) -> None:

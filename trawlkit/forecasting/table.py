@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trawlkit.common.arrays import Floats, Ints, Seed, check_count
+from trawlkit.common.arrays import Floats, Ints, Seed, check_count, check_flags
 from trawlkit.common.errors import DataError, ModelError
 from trawlkit.data.panels.keys import as_keys
 from trawlkit.data.sampled import SampledSeries
@@ -80,6 +80,7 @@ def series_table(
     """Return the table of one sampled series."""
     if not isinstance(series, SampledSeries):
         raise DataError("A table of forecasts is by steps, which an event path does not have. Use forecast(horizon).")
+    check_flags(cumulative=cumulative)
     steps = read_steps(steps)
     levels = read_levels(quantiles)
     each = np.arange(1, steps.max() + 1) if cumulative else steps

@@ -10,8 +10,8 @@ import pandas as pd
 
 from trawlkit.activity.base import Activity, product_of
 from trawlkit.activity.covariates import Covariates
-from trawlkit.activity.seasonal import Seasonal
-from trawlkit.common.arrays import Floats, check_count, first_true
+from trawlkit.activity.seasonal import Seasonal, most_harmonics
+from trawlkit.common.arrays import Floats, Seed, check_count, first_true
 from trawlkit.common.errors import BoundaryWarning, DataError, DataWarning, ModelError, collecting, warn, warn_of
 from trawlkit.data.horizons import read_horizons
 from trawlkit.data.sampled import SampledSeries
@@ -27,6 +27,8 @@ _FEWEST_COUNTS = 12
 #: A season gets up to so many harmonics, and only in a series that spans it so many times.
 _HARMONICS = 2
 _FEWEST_CYCLES = 2
+#: An outlook takes at least so many futures.
+_FEWEST_FUTURES = 16
 
 
 def as_counts(values: Any) -> SampledSeries:
@@ -42,7 +44,7 @@ def as_counts(values: Any) -> SampledSeries:
 
 def _season(series: SampledSeries, length: int) -> list[Activity]:
     check_count("The length of a season", length)
-    harmonics = min(_HARMONICS, (length - 1) // 2)
+    harmonics = min(_HARMONICS, most_harmonics(length))
     return [Seasonal(length, harmonics)] if harmonics and len(series) >= _FEWEST_CYCLES * length else []
 
 
@@ -91,8 +93,18 @@ class Fitted(NamedTuple):
 
     def forecast(self, steps: Sequence[int], covariates: Any) -> Forecast:
         """Return the laws at some steps ahead, given a row of covariates for every step up to the last."""
-        times = read_horizons(self.results.data, None, np.arange(1, max(steps) + 1)).times
-        return self.results.forecast(steps=list(steps), covariates=self._rows(covariates, times))
+        return self.results.forecast(steps=list(steps), covariates=self._future_rows(covariates, max(steps)))
+
+    def paths(self, steps: int, count: int, covariates: Any, rng: Seed) -> Floats:
+        """Return so many rows of simulated values at the next steps."""
+        check_count("The number of paths", count)
+        rng = np.random.default_rng(self.results.dataset.seed if rng is None else rng)
+        rows = self._future_rows(covariates, steps)
+        futures = self.results.outlook(steps, draws=max(count, _FEWEST_FUTURES), rng=rng, covariates=rows).paths
+        return rng.permutation(futures.to_numpy(float).T)[:count]
+
+    def _future_rows(self, covariates: Any, steps: int) -> pd.DataFrame | None:
+        return self._rows(covariates, read_horizons(self.results.data, None, np.arange(1, steps + 1)).times)
 
     def one_step(self, levels: Sequence[float]) -> Floats:
         """Return for each row the mean and some quantiles of its forecast from the row before; NaN if there is none."""

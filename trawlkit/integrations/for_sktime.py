@@ -23,12 +23,20 @@ from trawlkit.integrations.fitted import Fitted, as_counts
 from trawlkit.model import TrawlModel
 from trawlkit.trawls.families import ExpTrawl
 
+#: A count that is less likely than this at every step is left out of a predictive law.
+_NEGLIGIBLE = 1e-15
+
 
 def _with_later(old: Any, new: Any) -> Any:
     """Add rows, which replace any at the same times."""
     if old is None or new is None:
         return old
     return pd.concat([old[~old.index.isin(new.index)], new]).sort_index()
+
+
+def _frequency(index: pd.Index) -> Any:
+    """Return the rule by which some datetimes step with no gap, such as business days; None if there is none."""
+    return (index.freq or index.inferred_freq) if isinstance(index, pd.DatetimeIndex) else None
 
 
 class TrawlForecaster(BaseForecaster):  # type: ignore[misc]
@@ -84,7 +92,8 @@ class TrawlForecaster(BaseForecaster):  # type: ignore[misc]
 
     def _series(self) -> SampledSeries:
         index = self._counts.index
-        if len(index) > 1 and SampledSeries(pd.Series(0, index), absent="missing").n_absent:
+        is_regular = len(index) < 2 or _frequency(index) is not None
+        if not is_regular and SampledSeries(pd.Series(0, index), absent="missing").n_absent:
             raise DataError("y skips some times. Give each a row, with 0 for no count or NaN for an unknown one.")
         return as_counts(self._counts.round() if self.round_values else self._counts)
 
@@ -105,13 +114,26 @@ class TrawlForecaster(BaseForecaster):  # type: ignore[misc]
             return self._fit(self._counts, self._covariates, None)
         return self._keep(self._fitted.applied_to(self._series(), self._covariates))
 
+    def _steps(self, fh: Any) -> list[int]:
+        """Count the steps to each time of a horizon, which may be given as steps, as durations or as times."""
+        if fh.is_relative and fh.to_pandas().dtype.kind in "iu":
+            return list(fh.to_pandas())
+        times = fh.to_absolute_index(self.cutoff)
+        frequency = _frequency(self._counts.index)
+        if frequency is None:
+            return list(fh.to_absolute(self.cutoff).to_relative(self.cutoff).to_pandas())
+        steps = pd.date_range(self.cutoff[0], times.max(), freq=frequency).get_indexer(times)
+        if (steps < 1).any():
+            raise DataError(f"The horizon has {times[steps < 1][0]}, which is no later step of y. Give one that is.")
+        return steps.tolist()
+
     def _laws(self, fh: Any, X: pd.DataFrame | None) -> Forecast:
         fitted = self._fitted
         known = self._counts.index <= self.cutoff[0]
         if not known.all():  # sktime has moved the cutoff back
             past = None if self._covariates is None else self._covariates[known]
             fitted = fitted.applied_to(self._series()[: int(known.sum())], past)
-        steps = fh.to_relative(self.cutoff).to_numpy().tolist()
+        steps = self._steps(fh)
         if self._covariates is None:
             return fitted.forecast(steps, None)
         each_step = type(fh)(np.arange(1, max(steps) + 1), freq=fh.freq).to_absolute_index(self.cutoff)
@@ -135,6 +157,17 @@ class TrawlForecaster(BaseForecaster):  # type: ignore[misc]
 
     def _predict_var(self, fh: Any, X: pd.DataFrame | None = None, cov: bool = False) -> pd.DataFrame:
         return pd.DataFrame(self._laws(fh, X).var.to_numpy(), fh.to_absolute_index(self.cutoff), self._get_varnames())
+
+    def _predict_proba(self, fh: Any, X: pd.DataFrame | None, marginal: bool = True) -> Any:
+        from skpro.distributions import Empirical
+
+        chances = self._laws(fh, X).pmf
+        chances = chances[chances.max(axis=1) > _NEGLIGIBLE]
+        times = fh.to_absolute_index(self.cutoff)
+        rows = pd.MultiIndex.from_product([range(len(chances)), times])
+        values = pd.DataFrame(chances.index.to_numpy(float).repeat(len(times)), rows, self._get_varnames())
+        weights = pd.Series((chances / chances.sum()).to_numpy().ravel(), rows)
+        return Empirical(values, weights, index=times, columns=values.columns)
 
     @classmethod
     def get_test_params(cls, parameter_set: str = "default") -> list[dict[str, Any]]:

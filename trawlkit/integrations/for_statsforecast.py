@@ -56,8 +56,6 @@ class AutoTrawl:
     """
 
     uses_exog = True
-    #: Its intervals come from the model, and not from statsforecast's conformal method.
-    prediction_intervals = None
 
     def __init__(self, model: TrawlModel | None = None, season_length: int = 1, alias: str = "AutoTrawl") -> None:
         self.model = model
@@ -67,6 +65,19 @@ class AutoTrawl:
 
     def __repr__(self) -> str:
         return self.alias
+
+    @property
+    def prediction_intervals(self) -> None:
+        """None, since its intervals come from the model. statsforecast sets this to ask for conformal ones."""
+        return None
+
+    @prediction_intervals.setter
+    def prediction_intervals(self, conformal: Any) -> None:
+        if conformal is not None:
+            raise ModelError(
+                "AutoTrawl takes its intervals from the law of the counts, and has no conformal ones. Give level= "
+                "alone, and give prediction_intervals= to each other model that needs it."
+            )
 
     def new(self) -> Self:
         """Return a copy."""
@@ -108,6 +119,28 @@ class AutoTrawl:
     ) -> dict[str, Floats]:
         """Fit and predict, and keep nothing."""
         return self.new().fit(y, X)._answer(h, X_future, level, fitted)
+
+    def simulate(
+        self,
+        h: int,
+        n_paths: int,
+        y: Any = None,
+        X: Any = None,
+        X_future: Any = None,
+        seed: int | None = None,
+        error_distribution: str = "normal",
+        error_params: Any = None,
+    ) -> Floats:
+        """Return a row of `h` future counts for each path, after a fit to `y` or else after the last fit.
+
+        The counts follow the model, so it takes no law of errors but statsforecast's default, which it does not use.
+        """
+        if error_distribution != "normal" or error_params:
+            raise ModelError(
+                "AutoTrawl draws its paths from the law of the counts. Leave out error_distribution and error_params."
+            )
+        fitted = self._fit if y is None else self.new().fit(y, X)._fit
+        return fitted.paths(h, n_paths, X_future, seed)
 
     def forward(
         self, y: Any, h: int, X: Any = None, X_future: Any = None, level: Levels = None, fitted: bool = False

@@ -12,7 +12,7 @@ import numpy as np
 from trawlkit.activity.base import Activity, factors_in, product_of
 from trawlkit.activity.excitation import SelfExciting
 from trawlkit.activity.feedback import Feedback
-from trawlkit.activity.seasonal import Seasonal
+from trawlkit.activity.seasonal import Seasonal, most_harmonics
 from trawlkit.activity.shocks import Shocks
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
@@ -172,9 +172,12 @@ class Neighbours:
     def _with_harmonics(
         self, model: Model, slot: str, old: Seasonal | None, period: Period, counts: list[int]
     ) -> Iterator[Model]:
-        most: float = _MOST_HARMONICS
+        most = _MOST_HARMONICS
         if step := self.data.time_scale.step:
-            most = min(most, (period.length / step - 1) / 2 + 1e-6)
+            steps = period.length / step
+            # Short of the top harmonic itself, a wave of nearly two steps beats against them and is all but unseen.
+            is_even = math.isclose(steps, 2 * most_harmonics(steps))
+            most = min(most, most_harmonics(steps if is_even else steps - 1))
         return (swapped(model, slot, old, Seasonal(period.label, count)) for count in counts if 1 <= count <= most)
 
     def _clock(self, best: Trial) -> Iterator[Model]:

@@ -118,6 +118,8 @@ def select_model(
             "model= takes the class TrawlModel or FleetingPriceModel. Give its parts as basis= and trawl=."
         )
     dataset = as_dataset(data, kind, time_unit)
+    if dataset.is_events and not dataset.nobs:
+        raise DataError("The data have only one value, which says nothing of the rates. Use a longer series.")
     choices: list[str] = []
     parts = {"basis": basis, "trawl": trawl, "clock": clock}
     if not any([model, arrivals, kind, *parts.values()]):

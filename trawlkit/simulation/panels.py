@@ -59,8 +59,7 @@ def _series_laws(process: Process, count: int, rng: np.random.Generator) -> Seri
 def _effects(process: Process, panel: Panel) -> Floats:
     logs = np.zeros(len(panel.counts))
     for factor in process.factors_of(PanelCovariates):
-        for name, coefficient in zip(factor.names, factor.params.values(), strict=True):
-            logs += coefficient * panel.covariates[name]
+        logs += factor.log_effects(np.column_stack([panel.covariates[name] for name in factor.names]))
     return np.exp(logs, out=logs)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints
 from trawlkit.data.dataset import Dataset, tally
@@ -33,6 +34,9 @@ class PanelData(Dataset):
     panel: Panel = attrs.field(kw_only=True)
     #: The series whose likelihood counts, if they are only a sample. The others may still be their neighbours.
     chosen: Ints | None = attrs.field(default=None, kw_only=True)
+
+    #: Whether each series has its own mean, around which its correlation is then taken.
+    has_own_means: bool = attrs.field(default=False, kw_only=True)
 
     @classmethod
     def of(cls, panel: Panel, time_unit: str | None = None, scale: TimeScale | None = None) -> PanelData:
@@ -139,11 +143,14 @@ class PanelData(Dataset):
     def _glanced_at(self) -> Panel:
         return self.about(_ROWS_FOR_A_GLANCE).scored
 
-    def _pairs(self, lag: int) -> Floats:
-        """Return a row of earlier counts and a row of those so many steps later."""
+    def _pairs(self, lag: int, is_centred: bool = False) -> Floats:
+        """Return a row of earlier counts and a row of those so many steps later, perhaps less their series' means."""
         panel = self._glanced_at
         series = np.repeat(np.arange(len(panel)), panel.lengths)
-        pairs = np.array([panel.counts[:-lag], panel.counts[lag:]])
+        counts = panel.counts
+        if is_centred:
+            counts = counts - pd.Series(counts).groupby(series).transform("mean").to_numpy()
+        pairs = np.array([counts[:-lag], counts[lag:]])
         return pairs[:, (series[:-lag] == series[lag:]) & ~np.isnan(pairs).any(axis=0)]
 
     @cached_property
@@ -153,10 +160,10 @@ class PanelData(Dataset):
         return sizes, frequencies / max(frequencies.sum(), 1)
 
     def acf(self, lags: Ints) -> Floats:
-        """Return the autocorrelation around the mean of all series, NaN at a lag with no pairs."""
+        """Return the autocorrelation, NaN at a lag with no pairs."""
         found = np.full(len(lags), np.nan)
         for position, lag in enumerate(lags):
-            pairs = self._pairs(lag)
+            pairs = self._pairs(lag, self.has_own_means)
             if pairs.size and pairs.var():
                 found[position] = np.prod(pairs - pairs.mean(), axis=0).mean() / pairs.var()
         return found

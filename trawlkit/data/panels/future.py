@@ -2,24 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints, first_true
-from trawlkit.common.errors import DataError
+from trawlkit.common.errors import DataError, DataWarning, warn
 from trawlkit.common.messages import remedy
 from trawlkit.data.horizons import read_horizons
 from trawlkit.data.panels.cells import as_pandas, keys_of, numbers_of, times_of
 from trawlkit.data.panels.keys import as_keys, places_among, say_keys
 from trawlkit.data.panels.panel import Panel
-from trawlkit.data.source import quoted
+from trawlkit.data.source import listed, quoted
 from trawlkit.data.time.timebase import say_times
 
 #: A row is at the time of a step if it is within this share of a step.
 _SLACK = 1e-4
+#: Exposures seldom change by this factor from one table to the next, unless their unit has.
+_OTHER_UNIT = 10
 
 
 class Ahead(NamedTuple):
@@ -50,7 +53,8 @@ def times_until(panel: Panel, steps: int) -> pd.Index:
 class FutureRows:
     """A user's table of the future: long, indexed by key and time, a dict of tables, or one table for all series."""
 
-    def __init__(self, panel: Panel, table: Any) -> None:
+    def __init__(self, panel: Panel, table: Any, shared: Collection[str] = ()) -> None:
+        """`shared` names the covariates that are the model's own, and not the panel's."""
         self._panel = panel
         #: The position of each row's series, or -1 if it is not in the panel. None if the rows are for all series.
         self._series: Ints | None = None
@@ -69,6 +73,31 @@ class FutureRows:
                 "the index."
             )
         self._frame = frame.set_axis(times[of_row])
+        known = {*panel.headings.keys, *named, "series", *panel.covariates, *shared}
+        self._check_exposure([name for name in frame if name not in known and not re.fullmatch(r"key \d+", name)])
+
+    @property
+    def has_exposure(self) -> bool:
+        """Whether the rows give the exposures of the panel."""
+        return self._panel.exposure is not None and self._panel.headings.exposure in self
+
+    def _check_exposure(self, unused: list[str]) -> None:
+        """Speak up if a column that would be passed over may be meant for the exposures."""
+        heading = self._panel.headings.exposure
+        if self._panel.exposure is None and heading in unused:
+            raise DataError("The rows of the future have exposures, but the panel has none. Leave that column out.")
+        if self._panel.exposure is None or self.has_exposure or not unused:
+            return
+        if misspelt := [name for name in unused if name.strip().casefold() == heading.strip().casefold()]:
+            raise DataError(
+                f"The rows of the future have the column {quoted(misspelt[0])}, but the panel's exposures are "
+                f"{quoted(heading)}. Spell them alike."
+            )
+        warn(
+            f"The rows of the future have no column {quoted(heading)}, so each exposure stays as it last was, and "
+            f"{listed([quoted(name) for name in unused])} are not used. If one has the exposures, give it that name.",
+            DataWarning,
+        )
 
     def _without_keys(self, frame: pd.DataFrame) -> pd.DataFrame:
         names: list[Any] = list(self._panel.headings.keys)
@@ -111,9 +140,13 @@ class FutureRows:
             )
         return columns.sort_index()
 
-    def by_step(self, name: str, steps: int) -> Floats:
-        """Return a column, with a row for each series and a column for each step after its end."""
+    def by_step(self, name: str, reaches: Ints) -> Floats:
+        """Return a column, with a row for each series and a column for each step after its end.
+
+        Beyond as many steps as a series `reaches`, it needs no rows, and repeats its last.
+        """
         panel = self._panel
+        steps = int(reaches.max())
         times = times_until(panel, steps)
         on_grid = panel.grid.timebase.times(times)
         given = panel.grid.timebase.times(self._frame.index)
@@ -128,6 +161,7 @@ class FutureRows:
             is_used &= (self._series >= 0) & (ahead >= 0) & (ahead < steps)
             cells = (self._series * steps + ahead)[is_used]
             found = _placed(self._column(name)[is_used], cells, len(panel) * steps).reshape(-1, steps)
+        found = np.take_along_axis(found, np.minimum(np.arange(steps), reaches[:, None] - 1), axis=1)
         if (cell := first_true(~np.isfinite(found).ravel())) is not None:
             series, step = divmod(cell, steps)
             raise DataError(
@@ -148,21 +182,37 @@ def _placed(numbers: Floats, places: Ints, count: int) -> Floats:
     return found
 
 
-def ahead_of(panel: Panel, rows: FutureRows | None, steps: int) -> Ahead:
-    """Line up the rows of the future with each series. An exposure that they do not give stays as it last was."""
+def warn_of_other_unit(ratio: float, whose: str) -> None:
+    """Warn if the exposures of the same series are typically so many times what they last were."""
+    if not 1 / _OTHER_UNIT < ratio < _OTHER_UNIT:
+        warn(
+            f"The exposures {whose} are about {ratio:.3g} times those that were fitted, and the arrivals scale with "
+            "them. Check that they are in the same unit.",
+            DataWarning,
+        )
+
+
+def ahead_of(panel: Panel, rows: FutureRows | None, reaches: Ints) -> Ahead:
+    """Line up the rows of the future with each series, for as many steps as it `reaches`.
+
+    An exposure that they do not give stays as it last was.
+    """
     if panel.covariates and rows is None:
         cause = f"The panel has the covariates {list(panel.covariates)}. "
         raise DataError(cause + remedy("Give their values up to the horizon, with {future}."))
+    steps = int(reaches.max())
     exposure = np.ones((len(panel), steps))
     covariates = np.empty((len(panel), steps, len(panel.covariates)))
     if panel.exposure is not None:
         exposure *= panel.exposure[panel.offsets[1:] - 1, None]
     if rows is None:
         return Ahead(exposure, covariates)
-    if panel.exposure is not None and panel.headings.exposure in rows:
-        exposure = rows.by_step(panel.headings.exposure, steps)
+    if rows.has_exposure:
+        latest = exposure
+        exposure = rows.by_step(panel.headings.exposure, reaches)
         if (exposure <= 0).any():
             raise DataError(f"The exposures of the future must be positive, but one is {exposure.min():g}. Correct it.")
+        warn_of_other_unit(float(np.median(exposure / latest)), "of the future")
     for column, name in enumerate(panel.covariates):
-        covariates[:, :, column] = rows.by_step(name, steps)
+        covariates[:, :, column] = rows.by_step(name, reaches)
     return Ahead(exposure, covariates)

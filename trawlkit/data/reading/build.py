@@ -15,7 +15,7 @@ from trawlkit.common.errors import DataError, DataWarning, warn
 from trawlkit.common.messages import remedy
 from trawlkit.data.absent import Absent, check_one_step, describe_absent_zeros, every_step, with_zeros
 from trawlkit.data.events import EventPath
-from trawlkit.data.kinds import Kind, infer_kind
+from trawlkit.data.kinds import Kind, are_dates, infer_kind
 from trawlkit.data.levels import OffGrid, onto_grid, read_levels
 from trawlkit.data.reading import order
 from trawlkit.data.reading.checks import refuse_codes, without_strays
@@ -84,6 +84,9 @@ class Builder:
         built = [self._one_series(group, rows, kind) for group, rows in zip(groups, cleaned, strict=True)]
         if self.absent == "zero":
             return self._with_zeros(built)
+        if self.absent is None and self.ties == "sum":
+            absent = sum(one.series.n_absent for one in built if isinstance(one.series, SampledSeries))
+            self.tally["are absent, and count as missing and not as zeros"] += absent
         if self.absent is None:
             _check_absent_rows([one.series for one in built])
         return built
@@ -105,6 +108,8 @@ class Builder:
             return "sampled"
         if self.kind is not None or "time" not in rows:
             return self.kind
+        if self.ties == "last" and self.tick is None and are_dates(pd.Index(rows["time"])):
+            rows = rows[~rows["time"].duplicated(keep="last")]  # the others are revisions, and say nothing of the kind
         with naming_lines(rows.index):
             return infer_kind(rows["time"], rows["value"], self.tick)
 

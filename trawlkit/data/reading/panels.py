@@ -95,7 +95,9 @@ def panel_of_parts(parts: list[Any], frames: list[pd.DataFrame], exposure: Any, 
     by_key = dict(zip(keys, frames, strict=False))
     cells = series_cells(dict(zip(keys, parts, strict=True)), exposure, by_key, Marks())
     panel = Panel.of_cells(cells, absent, max(parts, key=len).calendar, first.timebase.unit, were_read=True)
-    return attrs.evolve(panel, source=Source.combine([part.source for part in parts]))
+    source = Source.combine([part.source for part in parts])
+    corrections = int(np.sum(cells.counts < 0))
+    return attrs.evolve(panel, source=attrs.evolve(source, used=source.used - corrections))
 
 
 @attrs.frozen(kw_only=True)

@@ -64,11 +64,16 @@ def say_duration(seconds: float) -> str:
     return f"{number} {unit[:-1] if number == '1' else unit}"
 
 
-def say_phase(seconds: float, period: float) -> str | None:
-    """Write a time within a day, a week or a year, given in seconds like the `period` and counted as from 1970."""
-    for unit, pattern in (("days", "%H:%M"), ("weeks", "%A %H:%M"), ("years", "%d %B")):
+def say_phase(seconds: float, period: float, step: float = 0.0) -> str | None:
+    """Write a time within a day, a week or a year, no more finely than a `step`. All are in seconds, as from 1970."""
+    patterns = {
+        "days": "%H:%M",
+        "weeks": "%A" if step >= UNIT_SECONDS["days"] else "%A %H:%M",
+        "years": "%B" if step > 4 * UNIT_SECONDS["weeks"] else "%d %B",
+    }
+    for unit, pattern in patterns.items():
         if math.isclose(period, UNIT_SECONDS[unit], rel_tol=1e-9):
-            return f"{datetime.datetime.fromtimestamp(round(seconds / 60) * 60, datetime.UTC):{pattern}}"
+            return f"{datetime.datetime(1970, 1, 1) + datetime.timedelta(minutes=round(seconds / 60)):{pattern}}"
     return None
 
 

@@ -11,6 +11,7 @@ from scipy import sparse
 from trawlkit.activity.kernels import levels_with_slopes
 from trawlkit.common import deadline
 from trawlkit.common.arrays import TINY, Floats, Ints, runs
+from trawlkit.common.errors import ModelError
 from trawlkit.data.panels.panel import Panel
 from trawlkit.engines.approximate.adjoint import LUMPINESS, SHOCK_VARIANCE
 from trawlkit.engines.approximate.batches import Batch, Pass, run_pass
@@ -38,6 +39,8 @@ LIKELIHOOD_ORDERS = Orders(dispersion=5, level=7, both=4)
 FORECAST_ORDERS = Orders(dispersion=9, level=9, both=6)
 #: No series' level or dispersion is further from the median than this, in logs. It keeps wild trials finite.
 _FURTHEST = 25.0
+#: A wider law of those logs would heap its mass at that limit, and the heap would be a false maximum of the likelihood.
+_WIDEST_DEVIATION = 10.0
 
 
 class Rows(NamedTuple):
@@ -94,6 +97,11 @@ class Rows(NamedTuple):
             return self.take(positions).loglikes
 
         loadings = self.shared.loadings
+        if np.linalg.norm(loadings, axis=1).max() > _WIDEST_DEVIATION:
+            raise ModelError(
+                f"A variance across the series cannot be above {_WIDEST_DEVIATION**2:g}. Use a smaller one or, if "
+                "many series are all zero, leave those out."
+            )
         return nodes_for(loglikes_of, self._rough_points(), loadings, orders.given(loadings))
 
     def _rough_points(self) -> Floats:
@@ -160,7 +168,11 @@ class Chunk:
     def _curve(self, shared: Shared) -> Floats:
         """Return the area of each row under the curve and the covariates."""
         areas = shared.areas[self._places]
-        return areas * np.exp(self._covariates @ shared.coefficients) if len(shared.coefficients) else areas
+        return (
+            areas * np.exp((self._covariates - shared.centres) @ shared.coefficients)
+            if len(shared.coefficients)
+            else areas
+        )
 
     def _rows(self, shared: Shared, curve: Floats, levels: Levels) -> Rows:
         bred = shared.breeding.strength * levels.own + shared.breeding.spillover * levels.around
@@ -202,7 +214,7 @@ class Chunk:
         by_memory = breeding.strength * levels.own_by_memory + breeding.spillover * levels.around_by_memory
         by_breeding = [rows.by_series(by_multiplier * part) for part in (levels.own, levels.around, by_memory)]
         by_log_curve = slopes.by_own * rows.own + slopes.by_bred * rows.bred
-        by_coefficients = rows.by_series(by_log_curve[:, None] * self._covariates)
+        by_coefficients = rows.by_series(by_log_curve[:, None] * (self._covariates - shared.centres))
         by_numbers = np.column_stack([slopes.by_filter, *by_breeding, slopes.by_loadings, by_coefficients])
         shape = len(loglikes), len(shared.areas)
         by_log_areas = sparse.csr_array((by_log_curve, self._places, self.batch.offsets), shape)

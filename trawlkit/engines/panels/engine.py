@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -186,8 +187,14 @@ class FilteredPanelEngine(PanelEngine):
 
     # Starting values
 
+    @cached_property
+    def _at_a_glance(self) -> PanelData:
+        """Where the levels vary, the differences between the series would look like events that last for ever."""
+        has_own_levels = any("level" in factor.what for factor in self.process.factors_of(Varying))
+        return attrs.evolve(self.data, has_own_means=True) if has_own_levels else self.data
+
     def start(self, process: Process) -> Process:
-        return start_panel(process, self.data, lambda one: start_for(one, self.data, LONG_LIFETIMES))
+        return start_panel(process, self.data, lambda one: start_for(one, self._at_a_glance, LONG_LIFETIMES))
 
     def start_from(self, process: Process, pilot: Process) -> Process:
         self._knows_the_hill = bool(Breeding.of(pilot.arrivals).strength)
@@ -198,7 +205,7 @@ class FilteredPanelEngine(PanelEngine):
         """Feedback explains correlation as lifetimes do, so one maximum may have long lifetimes and another short."""
         is_open = set(self.process.trawl_names.values()) - set(given_names(self.process))
         if Breeding.of(process.arrivals).strength and is_open and not self._knows_the_hill:
-            yield start_panel(self.process, self.data, lambda one: start_for(one, self.data, SHORT_LIFETIMES))
+            yield start_panel(self.process, self.data, lambda one: start_for(one, self._at_a_glance, SHORT_LIFETIMES))
 
     # Each series, and the future
 

@@ -58,6 +58,7 @@ class Forecaster:
         self._shared = inputs.shared(process)
         self._step_areas = inputs.step_areas(process)
         self._horizon = int(question.steps.max())
+        self._delays = np.zeros(len(ends), dtype=np.int64) if question.delays is None else question.delays
         self._steps, self._columns = np.unique(question.steps, return_inverse=True)
         self._largest = largest if question.outcomes is None else int(np.nanmax(question.outcomes, initial=largest))
         self._ceiling = max(MAX_TABLE, 10 * self._largest)
@@ -97,7 +98,8 @@ class Forecaster:
     def _groups(self) -> list[Ints]:
         """Neighbours must be followed together."""
         count = len(self._ends)
-        values_of_one = self._horizon * self._question.draws if self._simulates else self._horizon
+        reach = self._horizon + int(self._delays.max())
+        values_of_one = reach * self._question.draws if self._simulates else reach
         size = count
         if self._weights is None:
             size = min(max(_VALUES_OF_A_GROUP // values_of_one, 1), _SERIES_OF_A_GROUP)
@@ -123,16 +125,20 @@ class Forecaster:
         question = self._question
         origins = self._origins(chunk.rows(self._shared), chunk.positions)
         weights = sparse.csr_array((len(chunk.positions),) * 2) if self._weights is None else self._weights
-        mean = self._means(origins, weights)
+        series = np.arange(len(chunk.positions))[:, None]
+        asked = self._delays[chunk.positions, None] + np.arange(self._horizon)
+        mean = self._means(origins, weights)[series, asked]
         if not question.needs_laws:
             return _Part(mean)
-        outcomes = np.full(mean.shape, np.nan)
+        outcomes = np.full(origins.areas.shape, np.nan)
         if question.outcomes is not None:
             outcomes[:, self._steps - 1] = question.outcomes[chunk.positions][:, self._steps - 1]
         if not self._simulates:
             return _Part(mean, self._exact_laws(origins, weights, outcomes))
 
         futures, log_chances = self._futures(origins, weights, outcomes, np.random.default_rng(seed))
+        if self._delays.any():
+            futures = futures[series, asked]
         runaways = int(np.sum(futures[:, -1] == self._ceiling))
         if question.is_cumulative:
             futures = futures.cumsum(axis=1)
@@ -163,7 +169,9 @@ class Forecaster:
             loglikes.append(rows.by_series(log_chances))
 
         ahead = self._question.ahead.take(positions)
-        curve = self._step_areas[self._ends[positions, None] + np.arange(self._horizon)]
+        reach = self._horizon + int(self._delays[positions].max())
+        steps = self._ends[positions, None] + np.arange(reach)
+        curve = self._step_areas[steps.clip(max=len(self._step_areas) - 1)]  # none is asked about beyond those
         recent, recent_weight = _feedback_after(rows)
         return Origins(
             chances=np.ascontiguousarray(posterior(nodes, np.array(loglikes))[1].T),
@@ -172,8 +180,8 @@ class Forecaster:
             levels=np.ascontiguousarray(rows.factors(nodes.points)[:, :, 0].T),
             recent=recent,
             recent_weight=recent_weight,
-            areas=floored(curve * np.exp(ahead.covariates @ shared.coefficients)),
-            exposure=np.ascontiguousarray(ahead.exposure),
+            areas=floored(curve * np.exp((ahead.covariates[:, :reach] - shared.centres) @ shared.coefficients)),
+            exposure=np.ascontiguousarray(ahead.exposure[:, :reach]),
         )
 
     def _bred(self, recent: Floats, weights: Any) -> Floats:
@@ -189,7 +197,7 @@ class Forecaster:
         recent = origins.recent
         recent_weight = origins.recent_weight
         means = np.empty(origins.areas.shape)
-        for step in range(self._horizon):
+        for step in range(means.shape[1]):
             survivors = cohorts * shared.ageing.survival
             multiplier = level * origins.exposure[:, step] + self._bred(recent, weights)
             cohorts = np.column_stack([shared.events.mean * origins.areas[:, step] * multiplier, survivors[:, :-1]])

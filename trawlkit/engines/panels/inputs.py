@@ -35,6 +35,7 @@ class Shared(NamedTuple):
     loadings: Floats
     #: Of the panel's covariates.
     coefficients: Floats
+    centres: Floats
     #: The area of each step's arrivals under the curve, and then that of all that is alive at each of the starts.
     areas: Floats
 
@@ -91,6 +92,7 @@ class Inputs:
             breeding=Breeding.of(process.arrivals),
             loadings=varying[0].loadings if varying else np.zeros((2, 0)),
             coefficients=np.array(covariates[0].coefficients if covariates else [], dtype=float),
+            centres=np.array(covariates[0].centres if covariates else [], dtype=float),
             areas=np.zeros(0),
         )
 

@@ -97,7 +97,9 @@ def _modes(loglikes: Loglikes, starts: Floats, loadings: Floats) -> tuple[Floats
     active = np.arange(count)
     centres = starts.copy()
     at_centres = loglikes(active)(centres)
-    roots = np.tile(np.eye(dimensions), (count, 1, 1))
+    # Under a wide prior, the first differences must not reach to where the likelihood tells nothing of its peak.
+    first_scale = 1 / max(np.abs(loadings).max() / _LONGEST_STEP, 1.0)
+    roots = np.tile(first_scale * np.eye(dimensions), (count, 1, 1))
     for _ in range(_MOST_STEPS):
         axes = _REACH * roots[active]
         gradient, precision = _differences(loglikes(active), centres[active], at_centres[active], axes)

@@ -44,7 +44,7 @@ class PanelTerms(RealTerms):
         breeding = Breeding.of(process.arrivals)
         mean = mean_without_feedback(process, self._cohorts.cohorts(process.arrivals, process.trawl))
         for factor in process.factors_of(PanelCovariates):
-            mean *= float(np.exp(np.array(factor.coefficients) @ self._covariates).mean())
+            mean *= float(np.exp(factor.log_effects(self._covariates.T)).mean())
         own = mean * breeding.strength
         if (network := network_of(process.arrivals)) is None:
             return {"reproduction": (own, POSITIVE)}

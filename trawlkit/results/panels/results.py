@@ -12,6 +12,8 @@ import pandas as pd
 from trawlkit.common.arrays import Seed
 from trawlkit.common.errors import DataError, DataWarning, warn
 from trawlkit.data.panels.dataset import PanelData
+from trawlkit.data.panels.future import warn_of_other_unit
+from trawlkit.data.panels.keys import places_among
 from trawlkit.data.panels.panel import Panel
 from trawlkit.engines.panel_interface import PanelEngine
 from trawlkit.estimation.estimate import Estimate
@@ -22,6 +24,28 @@ from trawlkit.results.panels import reporting
 from trawlkit.results.panels.quantities import PanelTerms
 from trawlkit.results.storage import archive
 from trawlkit.simulation.panels import simulate_panel
+
+
+def _require_like_exposures(fitted: Panel, other: Panel) -> None:
+    """The rates are per unit of exposure, so they mean nothing for a panel that counts its exposure otherwise."""
+    if fitted.exposure is None and other.exposure is None:
+        return
+    if fitted.exposure is None:
+        raise DataError(
+            "The fit had no exposures, so its rates are per series, but this panel has them. Build it without "
+            "exposure=, or fit the model to it."
+        )
+    if other.exposure is None:
+        raise DataError(
+            "The fit's rates are per unit of exposure, but this panel has none. Build it with exposure=, in the same "
+            "unit."
+        )
+    places = places_among(fitted.labels, other.labels)
+    is_shared = places >= 0
+    latest = fitted.exposure[fitted.offsets[1:] - 1]
+    ratios = other.exposure[other.offsets[1:] - 1][is_shared] / latest[places[is_shared]]
+    if is_shared.any():
+        warn_of_other_unit(float(np.median(ratios)), "of this panel")
 
 
 @attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
@@ -109,7 +133,7 @@ class PanelResults(Estimate):
     ) -> pd.DataFrame:
         """Return forecasts of every series, which allow for what is unknown of its level and its dispersion.
 
-        Each series is forecast from its own last count. Neighbours, and a total, are forecast from the panel's last.
+        Each series is forecast from its own last count. Neighbours are forecast from the panel's last.
 
         Parameters
         ----------
@@ -124,7 +148,7 @@ class PanelResults(Estimate):
         cumulative : bool
             Whether to forecast the sum over all the steps so far, such as the demand over a lead time.
         total : bool
-            Whether to forecast the sum over all the series.
+            Whether to forecast the sum over all the series, at steps after the panel's last time.
         variance : bool
             Whether to add the column ``var``.
         draws : int, optional
@@ -165,6 +189,7 @@ class PanelResults(Estimate):
         """
         if not isinstance(data, Panel):
             raise DataError("apply takes a Panel. Build one with Panel.from_long, from_wide or from_series.")
+        _require_like_exposures(self.dataset.panel, data)
         model, dataset = self.model.meet(data, covariates=covariates)
         moved = attrs.evolve(self, model=model, dataset=dataset, is_maximum=False)
         return attrs.evolve(moved, llf=moved.engine().loglike(model))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.activity.covariates import Covariates
-from trawlkit.common.arrays import Seed, new_seed
+from trawlkit.common.arrays import Seed, check_flags, new_seed
 from trawlkit.common.errors import DataError
 from trawlkit.data.panels.future import FutureRows, times_until
 from trawlkit.data.panels.keys import as_keys
@@ -105,9 +105,10 @@ class SeparateFits(Mapping[Any, TrawlResults]):
         steps = read_steps(steps)
         levels = read_levels(quantiles)
         seed = None if rng is None else new_seed(rng)
-        rows_of = self._future(covariates, int(steps.max()))
+        check_flags(cumulative=cumulative)
+        ahead_of = self._future(covariates, int(steps.max()))
         tasks = {
-            key: (fit, steps, levels, rows_of(key, fit), cumulative, None if seed is None else seed + number)
+            key: (*ahead_of(key, fit), steps, levels, cumulative, None if seed is None else seed + number)
             for number, (key, fit) in enumerate(self.items())
         }
         outcomes = attempt_each(_table, tasks, n_jobs, progress, "forecast")
@@ -118,28 +119,39 @@ class SeparateFits(Mapping[Any, TrawlResults]):
         warn_briefly(outcomes, "forecast")
         return with_series(tables)
 
-    def _future(self, covariates: Any, horizon: int) -> Callable[[Any, TrawlResults], Any]:
-        """Return a function that gives each fit the rows of its own future."""
+    def _future(self, covariates: Any, horizon: int) -> Callable[[Any, TrawlResults], tuple[TrawlResults, Any]]:
+        """Return a function that gives each fit the rows of its own future, and a model that takes them."""
         panel = self._panel
         if panel is None or (covariates is None and panel.exposure is None):
-            return lambda key, fit: covariates if fit.model.factors_of(Covariates) else None
-        rows = None if covariates is None else FutureRows(panel, covariates)
+            return lambda key, fit: (fit, covariates if fit.model.factors_of(Covariates) else None)
+        shared = {name for fit in self.values() for name in fit.model.covariate_names(Covariates)}
+        rows = None if covariates is None else FutureRows(panel, covariates, shared)
         times = times_until(panel, horizon)
 
-        def rows_of(key: Any, fit: TrawlResults) -> pd.DataFrame | None:
+        def ahead_of(key: Any, fit: TrawlResults) -> tuple[TrawlResults, pd.DataFrame | None]:
+            if rows is not None and rows.has_exposure:
+                fit = _with_exposure(fit)
             names = fit.model.covariate_names(Covariates)
             position = panel.position_of(key)
             given = [name for name in names if name != LOG_EXPOSURE]
             if not names or (given and rows is None):
-                return None
+                return fit, None
             future = pd.DataFrame(index=times[panel.ends[position] :][:horizon])
             if rows is not None and given:
                 future = rows.of_series(position, given)
             if LOG_EXPOSURE in names:
                 future[LOG_EXPOSURE] = _log_exposure(panel, position, rows, future.index)
-            return future
+            return fit, future
 
-        return rows_of
+        return ahead_of
+
+
+def _with_exposure(fit: TrawlResults) -> TrawlResults:
+    """Let a series whose exposure was steady in the past follow one that changes in the future."""
+    if LOG_EXPOSURE in fit.model.covariate_names(Covariates):
+        return fit
+    steady = Covariates(pd.DataFrame({LOG_EXPOSURE: 0.0}, fit.data.index), [1.0])
+    return attrs.evolve(fit, model=fit.model.with_more_arrivals(steady))
 
 
 def _log_exposure(panel: Panel, position: int, rows: FutureRows | None, times: pd.Index) -> Any:
@@ -152,5 +164,5 @@ def _log_exposure(panel: Panel, position: int, rows: FutureRows | None, times: p
     )
 
 
-def _table(fit: TrawlResults, steps: Any, levels: Any, covariates: Any, cumulative: bool, rng: Seed) -> pd.DataFrame:
+def _table(fit: TrawlResults, covariates: Any, steps: Any, levels: Any, cumulative: bool, rng: Seed) -> pd.DataFrame:
     return fit.forecast_table(steps, levels, covariates, cumulative=cumulative, rng=rng)

@@ -1,19 +1,20 @@
 """What a fit's summary says."""
 
 import math
-import re
 from collections.abc import Iterator
 
 import pandas as pd
 
-from trawlkit.activity.seasonal import Seasonal
+from trawlkit.activity.covariates import Covariates
+from trawlkit.activity.panels import PanelCovariates
 from trawlkit.common.errors import DataError, LimitError
 from trawlkit.common.messages import message_of, remedy
 from trawlkit.data.levels import in_prices
-from trawlkit.data.time.timebase import say_phase
+from trawlkit.data.source import quoted
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.results.diagnostics import residual_tests
 from trawlkit.results.patterns import missed_feedback, missed_patterns
+from trawlkit.results.reporting.seasons import extremes_in_words
 from trawlkit.results.summary import Summary
 
 _REJECTION_LEVEL = 0.01
@@ -28,12 +29,7 @@ def facts_of_time(fit: Estimate, derived: pd.DataFrame) -> dict[str, str]:
     facts = {"Half-life": timebase.say(estimates["half_life"])}
     if "lifetime_median" in estimates:
         facts["Median lifetime"] = timebase.say(estimates["lifetime_median"])
-    for name, time in estimates.items():
-        if found := re.fullmatch(r"(\w+)\.(peak|trough)_time\[(.*)\]", name):
-            slot, extreme, period = found.groups()
-            if said := say_phase(time * timebase.seconds, Seasonal(period).length(timebase) * timebase.seconds):
-                facts[f"{extreme.capitalize()} of {slot} [{period}]"] = said
-    return facts
+    return facts | extremes_in_words(fit.model, fit.dataset)
 
 
 def facts_of_fit(fit: Estimate) -> dict[str, str]:
@@ -127,6 +123,15 @@ def notes_on_method(fit: Estimate) -> Iterator[str]:
             "The rates and the trawl count in the clock's time, which runs mean_speed times as fast as real time on "
             "average. The derived quantities are in real time, at that speed."
         )
+    if fit.model.seasons and not fit.dataset.is_events:
+        yield (
+            "peak_time and trough_time are of the curve in continuous time. What arrives then is first seen at the "
+            "next row."
+        )
+    for factor in [*fit.model.factors_of(Covariates), *fit.model.factors_of(PanelCovariates)]:
+        for name, centre in zip(factor.names, factor.centres, strict=True):
+            if centre:
+                yield f"The covariate {quoted(name)} lies far from zero, so the rates are those at {centre:.10g}."
     if fit.information is None:
         yield f"The method {fit.method!r} gives no standard errors here. " + remedy("Use {bootstrap}.")
     if not fit.is_maximum:

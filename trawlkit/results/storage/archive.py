@@ -31,7 +31,7 @@ from trawlkit.results.storage.atomic import FilePath, replacing
 from trawlkit.version import __version__
 
 FORMAT = "trawlkit-results"
-VERSION = 3
+VERSION = 4
 DOCUMENT = "results.json"
 _PLAIN_FIELDS = (
     "likelihood",
@@ -108,6 +108,7 @@ def load_fields(file: FilePath, classes: Mapping[str, type], max_bytes: float) -
             TypeError,
             ValueError,
             AttributeError,
+            ArithmeticError,
         ) as error:
             raise DataError(
                 f"{file} is damaged, or was not written by results.save ({error}). Restore it, or fit again."

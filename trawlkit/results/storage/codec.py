@@ -1,6 +1,8 @@
 """Models and data as JSON and plain arrays, for saved files."""
 
 import datetime
+import decimal
+import uuid
 import zoneinfo
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -28,6 +30,16 @@ Put = Callable[[Array], str]
 Get = Callable[[str], Array]
 
 
+#: Keys that are saved as text, by the name of their kind: the class, how to write one, and how to read it.
+_AS_TEXT: dict[str, tuple[type, Callable[[Any], str], Callable[[str], Any]]] = {
+    "date": (datetime.date, str, datetime.date.fromisoformat),
+    "clock": (datetime.time, str, datetime.time.fromisoformat),
+    "uuid": (uuid.UUID, str, uuid.UUID),
+    "decimal": (decimal.Decimal, str, decimal.Decimal),
+    "bytes": (bytes, bytes.hex, bytes.fromhex),
+}
+
+
 class MissingClassError(ModelError):
     """A saved model has a part whose class was not passed in."""
 
@@ -51,11 +63,22 @@ def encode_value(value: Any, put: Put) -> Any:
         return {"tuple" if isinstance(value, tuple) else "list": [encode_value(item, put) for item in value]}
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
         return {"array": put(value)}
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        value = pd.Index([value])[0]
     if isinstance(value, np.generic):
         value = value.item()
+    if isinstance(value, datetime.datetime | datetime.timedelta):
+        return {"time": _encode_labels(_index_of(value), put)}
+    if isinstance(value, pd.Period):
+        return {"period": [value.ordinal, value.freqstr]}
+    if isinstance(value, pd.Interval):
+        return {"interval": [encode_value(value.left, put), encode_value(value.right, put), value.closed]}
+    for kind, (cls, as_text, _) in _AS_TEXT.items():
+        if isinstance(value, cls):
+            return {kind: as_text(value)}
     if value is None or isinstance(value, bool | int | float | str):
         return value
-    raise ModelError(f"Cannot save the field value {value!r}. Use numbers, text, arrays and tuples as fields.")
+    raise ModelError(f"Cannot save the field value or key {value!r}. Use numbers, text, dates, arrays and tuples.")
 
 
 def decode_value(encoded: Any, get: Get, classes: Mapping[str, type]) -> Any:
@@ -73,11 +96,28 @@ def decode_value(encoded: Any, get: Get, classes: Mapping[str, type]) -> Any:
     ((kind, content),) = encoded.items()
     if kind == "array":
         return get(content)
+    if kind == "time":
+        return _decode_labels(content, get)[0]
+    if kind == "period":
+        return pd.Period(ordinal=content[0], freq=content[1])
+    if kind == "interval":
+        return pd.Interval(*(decode_value(item, get, classes) for item in content))
+    if kind in _AS_TEXT:
+        return _AS_TEXT[kind][2](content)
     if kind == "frame":
         return pd.DataFrame(get(content["values"]), _decode_labels(content["index"], get), content["columns"])
     if kind == "mapping":
         return {decode_value(key, get, classes): decode_value(item, get, classes) for key, item in content}
     return {"tuple": tuple, "list": list}[kind](decode_value(item, get, classes) for item in content)
+
+
+def _index_of(label: Any) -> pd.Index:
+    """Put one label in an index. Given a list, pandas 2 would count in nanoseconds, which reach back only to 1677."""
+    if isinstance(label, datetime.datetime):
+        stamp = pd.Timestamp(label)
+        instants = pd.DatetimeIndex(np.array([stamp.to_datetime64()]))
+        return instants.tz_localize("UTC").tz_convert(stamp.tz) if stamp.tz else instants
+    return pd.Index([label])
 
 
 def _encode_labels(labels: pd.Index, put: Put) -> dict[str, Any]:
@@ -114,7 +154,7 @@ def encode_series(series: Any, put: Put) -> dict[str, Any]:
         "tick": None if series.tick is None else float(series.tick),
         "unit": timebase.unit,
         "unit_seconds": timebase.seconds,
-        "origin": None if timebase.origin is None else _encode_labels(pd.Index([timebase.origin]), put),
+        "origin": None if timebase.origin is None else _encode_labels(_index_of(timebase.origin), put),
         "labels": None if series.labels is None else _encode_labels(series.labels, put),
         "source_rows": None if series.source_rows is None else put(series.source_rows),
         "source": encode_source(series.source),
