@@ -67,8 +67,7 @@ class Process(Parametric, ABC):
                 raise ModelError(f"{slot}= takes an Activity, such as Seasonal('1D'), not {activity!r}.")
             if refusal := next(filter(None, (factor.refusals.get(slot) for factor in activity.factors)), None):
                 raise ModelError(refusal)
-        is_count = self.is_stationary and self.basis.has_sizes and self.basis.is_non_negative if self.arrivals else True
-        if not is_count and (stepwise := acting_on_steps(self.arrivals)):
+        if (stepwise := acting_on_steps(self.arrivals)) and not self.is_of_counts:
             raise ModelError(
                 f"{stepwise.name} is for counts, which cannot be negative. Use it in "
                 "a TrawlModel whose basis has positive sizes, such as NegativeBinomial."
@@ -249,6 +248,11 @@ class Process(Parametric, ABC):
         return self.arrivals is None and excitation_of(self.clock) is None
 
     @property
+    def is_of_counts(self) -> bool:
+        """Whether its value can never be negative."""
+        return self.is_stationary and self.basis.has_sizes and self.basis.is_non_negative
+
+    @property
     def reverts_to_mean(self) -> bool:
         """Whether the level keeps returning to one mean."""
         return self.is_stationary and self.arrivals is None
@@ -265,7 +269,7 @@ class Process(Parametric, ABC):
     @property
     def refusal_of_panels(self) -> str | None:
         """Why no panel can have come from it, if none can."""
-        if not (self.is_stationary and self.basis.has_sizes and self.basis.is_non_negative) or self.clock:
+        if not self.is_of_counts or self.clock:
             return (
                 f"A panel holds snapshots of counts, which {self.name} does not describe. Use a TrawlModel with no "
                 "clock and a basis of positive sizes, such as NegativeBinomial, or fit the list(panel.values())."

@@ -74,3 +74,32 @@ def test_it_passes_the_checks_of_sktime():
     outcomes = check_estimator(TrawlForecaster, verbose=False)
     assert len(outcomes) > 100
     assert {name: outcome for name, outcome in outcomes.items() if outcome != "PASSED"} == {}
+
+
+@pytest.mark.parametrize("frequency", ["B", "bh", pd.offsets.CustomBusinessDay(holidays=["2024-01-15", "2024-10-11"])])
+def test_business_calendars_step_as_pandas_steps_them(frequency):
+    times = pd.date_range("2024-01-01", periods=203, freq=frequency)
+    counts = TrawlModel(Poisson(2), ExpTrawl(0.3)).simulate(199, rng=0, dt=1).values
+    expected = PLAIN.fit(counts).forecast(steps=[1, 3]).mean.to_numpy()
+    forecaster = TrawlForecaster(PLAIN).fit(pd.Series(counts, times[:200]))
+    for horizon in ([1, 3], times[[200, 202]], times[[200, 202]] - times[199]):
+        found = forecaster.predict(horizon)
+        assert list(found.index) == list(times[[200, 202]])
+        assert found.to_numpy() == pytest.approx(expected)
+
+
+def test_a_horizon_between_two_steps_is_refused():
+    counts = TrawlModel(Poisson(2), ExpTrawl(0.3)).simulate(99, rng=0, dt=1).values
+    forecaster = TrawlForecaster(PLAIN).fit(pd.Series(counts, pd.date_range("2024-01-07", periods=100, freq="W")))
+    with pytest.raises(DataError, match="no later step"):
+        forecaster.predict(pd.to_timedelta([3], unit="D"))
+
+
+def test_the_predictive_distribution_is_the_law_of_the_counts():
+    counts = pd.Series(TrawlModel(Poisson(0.3), ExpTrawl(0.5)).simulate(199, rng=0, dt=1).values, name="sales")
+    forecaster = TrawlForecaster(PLAIN).fit(counts)
+    law = forecaster.predict_proba([1, 4])
+    expected = forecaster.results_.forecast(steps=[1, 4])
+    assert law.mean()["sales"].to_numpy() == pytest.approx(expected.mean.to_numpy())
+    assert law.quantile([0.01, 0.99]).to_numpy().tolist() == expected.quantile([0.01, 0.99]).to_numpy().tolist()
+    assert law.cdf(0 * law.mean())["sales"].to_numpy() == pytest.approx(expected.pmf.loc[0].to_numpy())

@@ -122,3 +122,34 @@ def test_statsforecast_searches_among_empty_and_short_series(library):
         table = library([AutoTrawl()], "D").fit(long_table(series)).predict(1, level=[90]).set_index("unique_id")
     assert table.loc["dead", "AutoTrawl-hi-90"] == 0
     assert table["AutoTrawl"].notna().all()
+
+
+def test_simulated_paths_have_the_law_of_the_forecast():
+    model = AutoTrawl(PLAIN).fit(counts(0))
+    paths = model.simulate(3, 4000, seed=1)
+    law = model.results_.forecast(steps=[1, 2, 3])
+    assert paths.shape == (4000, 3)
+    assert (np.abs(paths.mean(axis=0) - law.mean) < 4 * np.sqrt(law.var / 4000)).all()
+    keep = np.exp(-model.results_.params["phi"])
+    assert np.cov(paths.T)[0, 1] == pytest.approx(keep * law.var.iloc[0], rel=0.15)
+    assert np.array_equal(paths, AutoTrawl(PLAIN).simulate(3, 4000, y=counts(0), seed=1))
+    with pytest.raises(ModelError, match="law of the counts"):
+        model.simulate(3, 10, error_distribution="t")
+
+
+def test_statsforecast_gets_paths_and_no_silent_conformal_intervals(library):
+    from statsforecast.utils import ConformalIntervals
+
+    table = long_table({"a": counts(0), "b": counts(1)})
+    paths = library([AutoTrawl(PLAIN)], "D").simulate(h=2, df=table, n_paths=5, seed=0)
+    assert len(paths) == 2 * 2 * 5
+    assert not (paths["AutoTrawl"] % 1).any()
+    with pytest.raises(ModelError, match="level="):
+        library([AutoTrawl(PLAIN)], "D").forecast(2, table, level=[90], prediction_intervals=ConformalIntervals(2, 2))
+
+
+@pytest.mark.parametrize("means", [[5, 5, 5, 40], [4, 30]])
+def test_a_season_of_even_length_has_its_top_harmonic(means):
+    y = np.random.default_rng(0).poisson(np.tile(means, 100))
+    found = AutoTrawl(PLAIN, season_length=len(means)).forecast(y, len(means))["mean"]
+    assert found == pytest.approx(y.reshape(100, -1).mean(axis=0), rel=0.06)

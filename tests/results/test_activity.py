@@ -170,7 +170,7 @@ def test_a_forecast_needs_future_covariates(ward):
         (lambda: Covariates(RAIN[5:]), "start after"),
         (lambda: Covariates(RAIN[::2]), "no row"),
         (lambda: Covariates(RAIN.reset_index(drop=True)), "indexed by numbers"),
-        (lambda: Seasonal("1D", 12), "at most 11"),
+        (lambda: Seasonal("1D", 13), "at most 12"),
         (lambda: Seasonal("1D") * Seasonal("2D"), "collinear"),
         (SelfExciting, "clock="),
         (lambda: "1D", "takes an Activity"),

@@ -53,7 +53,7 @@ class Future:
         if not keys and fits.of_panel:
             keys = ["series"]  # as the forecasts of a wide file name them
         panel = fits.of_panel.dataset.panel if fits.of_panel else None
-        optional = []
+        optional: list[str] = []
         if panel is not None and panel.exposure is not None:
             (names if _has_changing_exposure(panel) else optional).append(panel.headings.exposure)
         if not (names or optional):

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.activity.network import NetworkFeedback
+from trawlkit.cli.messages import in_flags
 from trawlkit.common.errors import DataError, DataWarning, collecting, warn, warn_of
 from trawlkit.common.messages import message_of, remedy
 from trawlkit.data.panels.panel import Panel
@@ -89,7 +90,12 @@ class PanelRequest:
             if self.exposure and "split" not in options:
                 raise click.UsageError(f"--exposure needs a file for a wide table, and {self.exposure} is none.")
             return self.exposure
-        return read_exposures(*named, options)
+        try:
+            return read_exposures(*named, options)
+        except DataError as error:
+            if "exposure" in dict(error.options):
+                raise click.UsageError(in_flags(error)) from None
+            raise
 
     def network(self, options: dict[str, Any]) -> NetworkFeedback | None:
         """Return the feedback between neighbours, if they are given."""

@@ -38,8 +38,6 @@ def infer_kind(times: Any, values: Any, tick: float | None = None) -> Kind:
     if len(instants) - tied < 3:
         return "events"
     if tied > _stray_repeats(len(instants)):  # these are jumps on a coarse clock
-        if tick is None:
-            _refuse_separate_counts(values, tied)
         if are_dates(labels) and tied > len(instants) // 4:
             warn(
                 f"{tied:,} of {len(instants):,} rows repeat the date before, so they are read as jumps in the order "
@@ -67,12 +65,16 @@ def infer_kind(times: Any, values: Any, tick: float | None = None) -> Kind:
     return "events"
 
 
-def _refuse_separate_counts(values: Any, tied: int) -> None:
+def refuse_separate_counts(times: pd.Series, values: pd.Series) -> None:
     """Refuse rows that share their times and are no path of a level, as the lines of each day's orders are not."""
-    levels = read_levels(getattr(values, "iloc", values)[:_EVIDENCE], None, allow_missing=True)
-    moves = np.abs(np.diff(levels))
-    if len(levels) < _ENOUGH or tied < len(levels) // 4 or not levels.min() >= 0:
+    times = times.iloc[:_EVIDENCE]
+    tied = int(times.duplicated().sum())
+    if len(times) < _ENOUGH or tied < len(times) // 4:
         return
+    levels = read_levels(values.iloc[:_EVIDENCE], None, allow_missing=True)
+    if not levels.min() >= 0:
+        return
+    moves = np.abs(np.diff(levels))
     # A level stays near its last value. Independent values have twice their variance as their mean squared move.
     follows_the_last = np.mean(moves**2) < levels.var()
     moves_like_jumps = np.mean(moves == 0) <= _RARE_REPEATS and np.median(moves) <= _USUAL_JUMP

@@ -24,12 +24,23 @@ _SIDES = {
     "end": {"end", "ends", "ended", "stop", "removed", "departure", "departed", "discharged", "discharge", "exit"}
     | {"dropoff", "closed", "finish", "finished"},
 }
+_REVISIONS = {
+    "revision",
+    "revised",
+    "version",
+    "vintage",
+    "issue",
+    "asof",
+    "release",
+    "reported",
+    "published",
+    "updated",
+}
 _DURATIONS = {"duration", "length", "wait", "waiting", "delay", "stay", "travel", "response", "latency"}
 _ROLES = {
     "value": {"value", "values", "price", "count", "counts", "cnt", "level", "y"},
     "size": {"size", "sizes", "lots", "quantity", "qty", "shares"},
     "key": {"symbol", "sym", "ticker", "instrument", "asset", "stock", "contract", "series", "key", "group", "session"},
-    "revision": {"revision", "version", "vintage", "issue", "asof", "release"},
     "total": {"total", "totals", "sum", "all", "overall"},
     "identifier": {"id", "code", "lat", "latitude", "lon", "lng", "longitude"},
 }
@@ -79,6 +90,11 @@ def is_time(name: str) -> bool:
 def is_duration(name: str) -> bool:
     """Tell whether the name is of a length of time."""
     return not _DURATIONS.isdisjoint(words(name))
+
+
+def is_revision(name: str) -> bool:
+    """Tell whether the name says when a value was reported, as "as_of" and "issue_date" do."""
+    return words(name)[:2] == ("as", "of") or not _REVISIONS.isdisjoint(words(name))
 
 
 def calendar_part(name: str) -> str | None:

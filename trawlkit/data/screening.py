@@ -58,6 +58,9 @@ class Assumptions(Protocol):
     def reverts_to_mean(self) -> bool: ...
 
     @property
+    def is_of_counts(self) -> bool: ...
+
+    @property
     def seasons(self) -> Sequence[object]: ...
 
 
@@ -72,7 +75,8 @@ def warn_of_misfit(data: Dataset, models: Sequence[Assumptions]) -> None:
             )
     if not data.is_events:
         _warn_of_spikes(data)
-    if code := describe_codes(data):
+    will_be_refused = not data.is_events and data.marginal[0][0] < 0 and all(model.is_of_counts for model in models)
+    if not will_be_refused and (code := describe_codes(data)):
         warn(code + "It is fitted as it stands. If it is a code, put the count or NaN in its place.", DataWarning)
     if not data.is_events and all(map(_never_falls, data)):
         warn(

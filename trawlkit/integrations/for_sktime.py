@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 try:
-    from sktime.forecasting.base import BaseForecaster
+    from sktime.forecasting.base import BaseForecaster, ForecastingHorizon
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
         'TrawlForecaster needs sktime. In a clone of the project run: pip install ".[sktime]"', name=error.name
@@ -113,6 +113,18 @@ class TrawlForecaster(BaseForecaster):  # type: ignore[misc]
         if update_params:
             return self._fit(self._counts, self._covariates, None)
         return self._keep(self._fitted.applied_to(self._series(), self._covariates))
+
+    def _check_fh(self, fh: Any, pred_int: bool = False) -> Any:
+        """sktime cannot set times against a cutoff on a business calendar, so it gets them as steps."""
+        has_one_series = hasattr(self, "_counts")  # for several, sktime keeps a fitted copy for each
+        if fh is not None and has_one_series and _frequency(self._counts.index) is not None:
+            horizon = fh if isinstance(fh, ForecastingHorizon) else ForecastingHorizon(fh)
+            if (
+                horizon.to_pandas().dtype.kind in "mM"
+                and (horizon.to_absolute_index(self.cutoff) > self.cutoff[0]).all()
+            ):
+                fh = self._steps(horizon)
+        return super()._check_fh(fh, pred_int=pred_int)
 
     def _steps(self, fh: Any) -> list[int]:
         """Count the steps to each time of a horizon, which may be given as steps, as durations or as times."""

@@ -92,9 +92,6 @@ class ForSamples:
         """Go by the sign and the dispersion of the values."""
         mean, variance = self.data.moments()
         if self.data.marginal[0][0] < 0:
-            if code := describe_codes(self.data):
-                advice = "Put the count or NaN in its place or, if it is a true value, name a basis such as {skellam}."
-                raise DataError(code + remedy(advice))
             return Choice(Skellam(), "Skellam, because some values are negative.")
         around = ""
         if self._departures is not None:
@@ -217,6 +214,9 @@ def choose(
     arrivals: Activity | None = None,
 ) -> tuple[Model, list[str]]:
     """Fill in the parts of a model that the user left open, and give the reason for each."""
+    if basis is None and not data.is_events and data.marginal[0][0] < 0 and (code := describe_codes(data)):
+        advice = "Put the count or NaN in its place or, if it is a true value, name a basis such as {skellam}."
+        raise DataError(code + remedy(advice))
     chooser = _chooser(data, arrivals)
     kind = Choice(process) if process else chooser.process()
     sizes = Choice(basis) if basis else _basis(chooser, kind.part)

@@ -183,3 +183,11 @@ def test_real_series(file, column, period, score):
     arrivals = Feedback() * Shocks() * Seasonal(period, 1) if period else Feedback() * Shocks()
     backtest = TrawlModel(NegativeBinomial(), ExpTrawl(), arrivals=arrivals).backtest(real(file)[column])
     assert backtest.scores["log_score"][1] < score + 0.02
+
+
+def test_debiased_errors_are_those_of_the_information_where_the_filter_is_nearly_exact():
+    """Under Poisson the variance of the score is the information, so the sandwich must reduce to its inverse."""
+    truth = TrawlModel(Poisson(2), ExpTrawl(0.5), arrivals=Shocks(0.01))
+    fit = truth.fit(truth.simulate(400, rng=0, dt=1), fixed={"arrivals.variance": 0.01})
+    ratios = (fit.debiased(rng=0, draws=300).bse / fit.bse).dropna()
+    assert ratios.tolist() == pytest.approx([1, 1], abs=0.15)

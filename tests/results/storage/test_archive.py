@@ -42,6 +42,14 @@ def dated(path, zone, **options):
     return EventPath(stamps, path.to_series(), **options)
 
 
+def knows_dateutil_zones():
+    """pandas 2 cannot itself use the zones of every version of dateutil."""
+    try:
+        return pd.Timestamp("2024-03-10", tz="dateutil/Europe/Paris").tz is not None
+    except AttributeError:
+        return False
+
+
 def fits():
     path, counts = (
         PAPER.simulate(4000, rng=0),
@@ -54,7 +62,8 @@ def fits():
     yield skellam.fit(path, "complete")
     yield skellam.fit([path, PAPER.simulate(900, rng=1)], fixed={"phi": 0.03}, cov_type="robust")
     yield skellam.fit(dated(path, "America/New_York", time_unit="minutes"), initial="conditional")
-    yield skellam.fit(dated(path, "dateutil/Europe/Paris"))
+    if knows_dateutil_zones():
+        yield skellam.fit(dated(path, "dateutil/Europe/Paris"))
     yield skellam.fit(EventPath(2**60 + (path.times * 1e9).astype(np.int64), path.values))
     yield skellam.fit(EventPath(pd.to_timedelta(path.times, unit="s"), path.values))
     yield TrawlModel(FiniteBasis(), ExpTrawl()).fit(path)
@@ -206,3 +215,13 @@ def test_version_3_files_open_with_their_numbers(name):
 
 def future_of(name):
     return pd.DataFrame({"promo": 1.0}, pd.to_datetime(["2024-02-10"])) if name == "panel" else None
+
+
+@pytest.mark.parametrize("name", ["season", "keys"])
+def test_version_4_files_open_with_their_numbers(name):
+    results = load_results(FIXTURES / f"v4-{name}.trawl")
+    expected = json.loads((FIXTURES / "v4.json").read_text())[name]
+    assert results.params.to_dict() == expected["params"]
+    assert results.engine().loglike(results.model) == pytest.approx(expected["llf"], abs=1e-6)
+    assert results.dataset.describe() == expected["data"]
+    assert (list(map(repr, results.data)) if name == "keys" else None) == expected["keys"]

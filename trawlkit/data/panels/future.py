@@ -22,7 +22,7 @@ from trawlkit.data.time.timebase import say_times
 #: A row is at the time of a step if it is within this share of a step.
 _SLACK = 1e-4
 #: Exposures seldom change by this factor from one table to the next, unless their unit has.
-_OTHER_UNIT = 10
+_OTHER_UNIT = 50
 
 
 class Ahead(NamedTuple):

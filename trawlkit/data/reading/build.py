@@ -15,7 +15,7 @@ from trawlkit.common.errors import DataError, DataWarning, warn
 from trawlkit.common.messages import remedy
 from trawlkit.data.absent import Absent, check_one_step, describe_absent_zeros, every_step, with_zeros
 from trawlkit.data.events import EventPath
-from trawlkit.data.kinds import Kind, are_dates, infer_kind
+from trawlkit.data.kinds import Kind, are_dates, infer_kind, refuse_separate_counts
 from trawlkit.data.levels import OffGrid, onto_grid, read_levels
 from trawlkit.data.reading import order
 from trawlkit.data.reading.checks import refuse_codes, without_strays
@@ -98,8 +98,8 @@ class Builder:
             self.refuse("an event path", "absent", "calendar")
         if self.tick is not None and self.ties == "sum":
             raise DataError(remedy("Prices do not add up. For the last price at each time, say {ties}.", ties="last"))
-        needs_times = self.kind == "events" or self.by_day or self.sort or self.absent == "zero" or self.calendar
-        needs_times = needs_times or self.ties == "sum"
+        orders_rows = self.by_day or self.sort or self.ties == "sum"
+        needs_times = self.kind == "events" or orders_rows or self.absent == "zero" or self.calendar
         if needs_times and not has_times:
             raise DataError(remedy("The file has no column of times. Choose one with {time}."))
 
@@ -111,6 +111,8 @@ class Builder:
         if self.ties == "last" and self.tick is None and are_dates(pd.Index(rows["time"])):
             rows = rows[~rows["time"].duplicated(keep="last")]  # the others are revisions, and say nothing of the kind
         with naming_lines(rows.index):
+            if self.tick is None and self.ties == "keep":
+                refuse_separate_counts(rows["time"], rows["value"])
             return infer_kind(rows["time"], rows["value"], self.tick)
 
     def _with_zeros(self, built: list[Built]) -> list[Built]:

@@ -39,9 +39,12 @@ def check_keys(
     if found and ties == "sum":
         table.remarks.append(f"The rows at one time are added up over column {labels}.")
         return
-    if stamps is not None and ties == "last" and len(found) == 1 and _dates_revisions(table, found[0]):
-        _require_latest_last(table, stamps, keys, found[0])
-        return
+    if stamps is not None and ties == "last":
+        revisions = [column for column in unused if names.is_revision(table.names[column])]
+        if len(found) == 1 and _dates_revisions(table, found[0]):
+            revisions = [found.pop()]
+        for column in revisions[:1]:
+            _require_latest_last(table, stamps, keys, column)
     wanted = [*splits, *map(table.argument, found)]
     if found and kind != "events":
         is_ordered = stamps is not None and (stamps.is_monotonic_increasing or stamps.is_monotonic_decreasing)
@@ -71,12 +74,12 @@ def check_keys(
 
 def _dates_revisions(table: Table, column: int) -> bool:
     """Tell whether a column may say when each row was reported."""
-    return table.kind(column) == "date" or names.has_role(table.names[column], "revision")
+    return table.kind(column) == "date" or names.is_revision(table.names[column])
 
 
 def _require_latest_last(table: Table, stamps: pd.Series, keys: list[int], column: int) -> None:
     """Refuse revisions of one value that are not in the order of their reports, since the last would be out of date."""
-    if table.kind(column) == "text":
+    if table.kind(column) in ("text", "missing"):
         return
     reported = read_column(table, column, None, None).stamps
     earlier = reported.groupby([stamps, *map(table.key, keys)], sort=False).shift()

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.errors import DataError
+from trawlkit.common.messages import remedy
 from trawlkit.data.files.table import Table
 from trawlkit.data.names import is_row_number
 from trawlkit.data.reading import columns
@@ -25,7 +26,7 @@ def read_exposures(file: str, column: str | None, options: Mapping[str, Any]) ->
 
     def exposures(layout: dict[str, Any]) -> pd.Series:
         table = _table(file, layout, needs_header=column is not None)
-        key, *others = _filled_columns(table)
+        key, *others = _filled_columns(table, may_be_square=False)
         chosen = [k for k in others if table.kind(k) == "number"] or others
         if column is not None:
             chosen = [columns.find(table, column, "exposure")]
@@ -34,7 +35,9 @@ def read_exposures(file: str, column: str | None, options: Mapping[str, Any]) ->
         relative = frame / frame.iloc[0]
         if len(chosen) > 1 and not np.allclose(relative, relative.iloc[:, :1], rtol=_PRINTED_PRECISION, atol=0):
             cause = f"Any of the columns {listed(list(map(table.label, chosen)))} may be the exposures. "
-            raise DataError(cause + f"Choose one, as in --exposure {file}:{table.argument(chosen[0])}.")
+            raise DataError(
+                cause + remedy("Choose one, as in {exposure}.", exposure=f"{file}:{table.argument(chosen[0])}")
+            )
         return frame.iloc[:, 0]
 
     return _read(file, exposures, options)
@@ -76,14 +79,14 @@ def _table(file: str, layout: dict[str, Any], needs_header: bool) -> Table:
     return table
 
 
-def _filled_columns(table: Table) -> list[int]:
+def _filled_columns(table: Table, may_be_square: bool = True) -> list[int]:
     """Return the column of the keys and those after it, less the row numbers that pandas and R may write first."""
     filled = [k for k, name in enumerate(table.names) if name or table.kind(k) != "missing"]
     if len(filled) < 2:
         raise DataError("It needs a column of keys, and then numbers. Check the file.")
     first = table.frame[filled[0]]
     numbers_the_rows = first.dtype.kind in "iuf" and first.iloc[0] in (0, 1) and (first.diff().iloc[1:] == 1).all()
-    is_square = len(filled) == len(first) + 1
+    is_square = may_be_square and len(filled) == len(first) + 1
     is_idle = len(filled) > 2 and not is_square and is_row_number(table.names[filled[0]]) and numbers_the_rows
     return filled[1:] if is_idle else filled
 

@@ -197,7 +197,7 @@ class Forecaster:
         recent = origins.recent
         recent_weight = origins.recent_weight
         means = np.empty(origins.areas.shape)
-        for step in range(means.shape[1]):
+        for step in range(origins.areas.shape[1]):
             survivors = cohorts * shared.ageing.survival
             multiplier = level * origins.exposure[:, step] + self._bred(recent, weights)
             cohorts = np.column_stack([shared.events.mean * origins.areas[:, step] * multiplier, survivors[:, :-1]])

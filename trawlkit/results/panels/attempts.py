@@ -53,7 +53,7 @@ def warn_briefly(outcomes: Mapping[Any, Outcome], verb: str) -> None:
     noted = {key: outcome for key, outcome in outcomes.items() if outcome.failure or outcome.cautions}
     if len(noted) <= _MOST_NAMED:
         for key, outcome in noted.items():
-            failure = [(f"It could not be {verb}. " + outcome.failure, DataWarning)] if outcome.failure else []
+            failure = [Caution(f"It could not be {verb}. " + outcome.failure, DataWarning)] if outcome.failure else []
             for message, category in [*outcome.cautions, *failure]:
                 warn(f"Series {as_text(key)!r}: " + message, category)
         return
