@@ -53,7 +53,8 @@ def test_exposures_may_have_names_row_numbers_years_or_no_header():
     SIZES.reset_index().assign(name=["Ayr", "Bath", "Cork"]).to_csv("named.csv")
     SIZES.to_csv("bare.csv", header=False)
     pd.DataFrame({2020: [1, 2, 2], 2021: SIZES}).to_csv("years.csv")
-    for file, column in (("named.csv", None), ("bare.csv", None), ("years.csv", "2021")):
+    SIZES.reset_index()[["pop", "site"]].to_csv("turned.csv", index=False)
+    for file, column in (("named.csv", None), ("turned.csv", None), ("bare.csv", None), ("years.csv", "2021")):
         assert read_exposures(file, column, {}).to_dict() == SIZES.to_dict()
 
 
@@ -63,10 +64,13 @@ def test_a_keyed_file_takes_an_option_of_the_main_file_only_where_it_needs_one()
     assert read_exposures("side.csv", None, options).to_dict() == {"Łódź": 1500, "b": 2250}
 
 
-def test_a_blank_exposure_is_named():
-    Path("sizes.csv").write_text("site,pop\na,1\nb,\nc,3\n")
+@pytest.mark.parametrize(
+    ("rows", "said"), [("a,1\nb,\nc,3", "Line 3 has no value"), ("a,about 1\nb,2\nc,3", "Line 2 has 'about 1'")]
+)
+def test_a_bad_exposure_is_named(rows, said):
+    Path("sizes.csv").write_text(f"site,pop\n{rows}\n")
     error = run_command("fit", "wide.csv", "--exposure", "sizes.csv", *PLAIN, status=1).stderr
-    assert "sizes.csv: Line 3 has no value in column 'pop'" in error
+    assert f"sizes.csv: {said} in column 'pop'" in error
 
 
 @pytest.mark.parametrize(

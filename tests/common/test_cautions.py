@@ -60,3 +60,20 @@ def test_muting_that_overlaps_between_threads_leaves_the_filters_as_they_were():
     warnings.warn("still muted, or the suite would raise it", stacklevel=1)
     second.__exit__(None, None, None)
     assert warnings.filters == before
+
+
+@pytest.mark.slow
+def test_separate_fits_on_dask_name_the_right_series():
+    from distributed import Client
+
+    model = TrawlModel(Poisson(2), ExpTrawl(0.5))
+    series = {f"s{k}": np.zeros(60) if k % 3 == 0 else model.simulate(60, rng=k, dt=1).values for k in range(9)}
+    with (
+        Client(processes=False, n_workers=1, threads_per_worker=3, dashboard_address=None),
+        joblib.parallel_config("dask"),
+        pytest.warns(DataWarning) as caught,
+    ):
+        model.fit_each(series, n_jobs=3)
+    assert [str(one.message)[:11] for one in caught if one.category is DataWarning] == [
+        f"Series 's{k}'" for k in (0, 3, 6)
+    ]

@@ -3,7 +3,9 @@
 They pass through the same reader as the panel's own file, and so may be saved in any of the same ways.
 """
 
+import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,8 @@ def read_exposures(file: str, column: str | None, options: Mapping[str, Any]) ->
     def exposures(layout: dict[str, Any]) -> pd.Series:
         table = _table(file, layout, needs_header=column is not None)
         key, *others = _filled_columns(table, may_be_square=False)
+        if [table.kind(k) for k in (key, *others)] == ["number", "text"] and table.frame[others[0]].is_unique:
+            key, others = others[0], [key]
         chosen = [k for k in others if table.kind(k) == "number"] or others
         if column is not None:
             chosen = [columns.find(table, column, "exposure")]
@@ -76,6 +80,13 @@ def _table(file: str, layout: dict[str, Any], needs_header: bool) -> Table:
     table = table_in(file, **layout)
     if not any(table.names) and "header" not in layout and (needs_header or len(_filled_columns(table)) > 2):
         return table_in(file, **layout, header=int(table.frame.index[0]))
+    # A first row with a bad number looks like a header, and the true header then looks like a title.
+    line_above = int(table.frame.index[0]) - 2
+    if line_above > 0 and "header" not in layout and re.search(r"\d|(?i:^-?inf)", table.names[-1]):
+        with suppress(DataError):
+            other = table_in(file, **layout, header=line_above)
+            if all(other.names[1:]) and len(other.names) == len(table.names):
+                return other
     return table
 
 
