@@ -126,7 +126,7 @@ def find_layout(rows: Rows, header: int | None) -> Layout:
 def _names_in(row: list[str], width: int) -> list[str]:
     """Tidy the cells of a header, which may be marked as a comment."""
     names = [" ".join(name.split()).strip("'").removeprefix("#").strip() for name in row]
-    has_lone_mark = row[0].strip() == "#" and len(names) > width
+    has_lone_mark = bool(row) and row[0].strip() == "#" and len(names) > width
     return names[1:] if has_lone_mark else names
 
 
