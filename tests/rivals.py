@@ -21,7 +21,7 @@ class Ingarch:
         starts = [[np.log(0.2 * self.first_mean), -1.0, -1.0, 1.0, *np.zeros(waves.shape[1])]]
         with np.errstate(all="ignore"):
             fits = [
-                optimize.minimize(lambda x: -self._log_chances(x, values, waves).mean(), start, method="L-BFGS-B")
+                optimize.minimize(lambda x: -self._log_probs(x, values, waves).mean(), start, method="L-BFGS-B")
                 for start in starts
             ]
         self.position = min(fits, key=lambda fit: fit.fun).x
@@ -30,7 +30,7 @@ class Ingarch:
         angles = 2 * np.pi * np.outer(np.arange(count), self.frequencies)
         return np.hstack([np.cos(angles), np.sin(angles)])
 
-    def _log_chances(self, position, values, waves):
+    def _log_probs(self, position, values, waves):
         constant, reaction, shape = np.exp(position[[0, 1, 3]])
         memory = special.expit(position[2])
         inputs = np.append(self.first_mean, constant + reaction * values[:-1])
@@ -41,4 +41,4 @@ class Ingarch:
     def log_scores(self, values):
         """Return minus the log probability of each value, given those before it."""
         values = np.asarray(values, dtype=float)
-        return -self._log_chances(self.position, values, self._waves(len(values)))
+        return -self._log_probs(self.position, values, self._waves(len(values)))

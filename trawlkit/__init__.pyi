@@ -4,11 +4,11 @@ from . import integrations as integrations, testing as testing
 from .activity.base import Activity as Activity
 from .activity.covariates import Covariates as Covariates
 from .activity.excitation import SelfExciting as SelfExciting
-from .activity.feedback import Feedback as Feedback
-from .activity.network import NetworkFeedback as NetworkFeedback
+from .activity.feedback import Feedback as Feedback, NetworkFeedback as NetworkFeedback
 from .activity.panels import Varying as Varying
 from .activity.seasonal import Seasonal as Seasonal
 from .activity.shocks import Shocks as Shocks
+from .activity.stateful import StatefulRate as StatefulRate
 from .activity.trend import Trend as Trend
 from .bases.base import LevyBasis as LevyBasis
 from .bases.finite import FiniteBasis as FiniteBasis, Poisson as Poisson, Skellam as Skellam
@@ -45,14 +45,13 @@ from .loading import load_results as load_results
 from .model import TrawlModel as TrawlModel
 from .multivariate_model import MultivariateTrawlModel as MultivariateTrawlModel
 from .price_model import FleetingPriceModel as FleetingPriceModel
-from .results.backtest import Backtest as Backtest
+from .results.backtest import Backtest as Backtest, PanelBacktest as PanelBacktest
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.comparison import compare as compare
 from .results.diagnostics import estimate_trawl as estimate_trawl
 from .results.inference import HypothesisTest as HypothesisTest
 from .results.multivariate.results import MultivariateResults as MultivariateResults
-from .results.panels.backtest import PanelBacktest as PanelBacktest
-from .results.panels.results import PanelResults as PanelResults
+from .results.panels.results import MemberResults as MemberResults, PanelResults as PanelResults
 from .results.panels.separate import SeparateFits as SeparateFits
 from .results.profiles import Profile as Profile
 from .results.results import TrawlResults as TrawlResults

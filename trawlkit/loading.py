@@ -6,8 +6,7 @@ from typing import Any
 from trawlkit.activity.base import Product
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.excitation import SelfExciting
-from trawlkit.activity.feedback import Feedback
-from trawlkit.activity.network import NetworkFeedback
+from trawlkit.activity.feedback import Feedback, NetworkFeedback
 from trawlkit.activity.panels import PanelCovariates, Varying
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.activity.shocks import Shocks
@@ -18,12 +17,12 @@ from trawlkit.bases.two_sided import TwoSided
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import Parametric
 from trawlkit.data.files.limits import MAX_BYTES
-from trawlkit.estimation.estimate import Estimate
 from trawlkit.model import TrawlModel
 from trawlkit.multivariate_model import MultivariateTrawlModel
 from trawlkit.price_model import FleetingPriceModel
 from trawlkit.results.multivariate.results import MultivariateResults
-from trawlkit.results.storage.archive import load_fields
+from trawlkit.results.panels.separate import SeparateFits
+from trawlkit.results.storage.archive import Separate, load
 from trawlkit.results.storage.atomic import FilePath
 from trawlkit.results.storage.codec import class_key
 from trawlkit.trawls.families import ExpTrawl, GammaTrawl, GIGTrawl, InverseGaussianTrawl
@@ -59,5 +58,7 @@ def load_results(file: FilePath, classes: Iterable[type] = (), *, max_bytes: flo
     given = [classes] if isinstance(classes, type) else list(classes)
     if not all(isinstance(cls, type) and issubclass(cls, Parametric) for cls in given):
         raise ModelError(f"classes must list subclasses of LevyBasis, Trawl or Activity, not {given!r}.")
-    fit = Estimate(**load_fields(file, {class_key(cls): cls for cls in (*_BUILT_IN, *given)}, max_bytes))
-    return MultivariateResults.of(fit) if isinstance(fit.model, MultivariateTrawlModel) else as_results(fit)
+    fit = load(file, {class_key(cls): cls for cls in (*_BUILT_IN, *given)}, max_bytes)
+    if isinstance(fit, Separate):
+        return SeparateFits({key: as_results(one) for key, one in fit.fits.items()}, fit.failures, fit.panel)
+    return MultivariateResults._of(fit) if isinstance(fit.model, MultivariateTrawlModel) else as_results(fit)

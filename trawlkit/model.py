@@ -1,6 +1,5 @@
 """The stationary model, with the verbs that only it has."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,17 +7,14 @@ import attrs
 
 from trawlkit.activity.panels import OfPanels
 from trawlkit.common.arrays import Seed
-from trawlkit.common.errors import ModelError
 from trawlkit.data.coerce import as_dataset, as_series
 from trawlkit.data.kinds import Kind
-from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.panels.panel import Panel
 from trawlkit.engines.moment_matching import DEFAULT_LAGS
 from trawlkit.engines.registry import engine_of
 from trawlkit.estimation.methods import default_initial, default_method, settings_for
 from trawlkit.process import StationaryProcess
-from trawlkit.results.backtest import Backtest, Options, run_backtest
-from trawlkit.results.panels.backtest import Plan, backtest_panel
+from trawlkit.results.backtest import Backtest, Plan, run_backtest
 from trawlkit.simulation.windows import simulate, simulate_new_panel, simulate_snapshots
 from trawlkit.verbs import Model
 
@@ -169,12 +165,5 @@ class TrawlModel(StationaryProcess, Model):
         model = self._varying_in(dataset, varying)
         initial = default_initial(model) if initial is None else initial
         settings = settings_for(method or default_method(model, dataset, initial, lags), fixed, initial, lags, rng=rng)
-        if isinstance(dataset, PanelData):
-            if given is not None or season is not None:
-                raise ModelError("given= and season= are for one series. Leave them out for a panel.")
-            plan = Plan(horizons, train, refit_every, origins, quantiles, rng)
-            return backtest_panel(model, settings, dataset.panel, plan, n_jobs, progress)
-        if origins is not None or quantiles is not None:
-            raise ModelError("origins= and quantiles= are for a panel. Leave them out for one series.")
-        options = Options(attrs.evolve(settings, precision=math.inf), given, season, rng)
-        return run_backtest(model, options, data, horizons, train, refit_every, n_jobs, progress)
+        plan = Plan(horizons, train, refit_every, origins, quantiles, given, season, rng)
+        return run_backtest(model, settings, dataset, plan, n_jobs, progress)

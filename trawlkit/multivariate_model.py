@@ -87,7 +87,7 @@ class MultivariateTrawlModel(JointProcess):
             If two of the series are negatively correlated, which this model cannot express.
         """
         settings = settings_for(method or "pairwise", fixed, lags=lags, tol=tol, max_iter=max_iter)
-        results = MultivariateResults.of(estimate_jointly(self, self._read(data, time_unit), settings, progress))
+        results = MultivariateResults._of(estimate_jointly(self, self._read(data, time_unit), settings, progress))
         results.warn()
         return results
 

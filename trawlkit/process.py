@@ -12,7 +12,7 @@ from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.excitation import excitation_of
 from trawlkit.activity.panels import PanelCovariates, Varying
 from trawlkit.activity.seasonal import Seasonal
-from trawlkit.activity.shocks import Shocks
+from trawlkit.activity.stateful import rates_in
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.infinite import NegativeBinomial
 from trawlkit.common.arrays import like
@@ -276,7 +276,8 @@ class Process(Parametric, ABC):
             )
         if not any("dispersion" in factor.what for factor in self.factors_of(Varying)):
             return None
-        if type(self.basis) is NegativeBinomial or (self.basis.largest_size == 1 and self.factors_of(Shocks)):
+        has_shocks = any(rate.has_shocks and not rate.is_hidden for rate in rates_in(self.arrivals))
+        if type(self.basis) is NegativeBinomial or (self.basis.largest_size == 1 and has_shocks):
             return None
         return f"{self.basis.name} has no dispersion that can vary. " + remedy(
             "Use {negative_binomial}, or Poisson with {shocks}, or say {varying}.", varying="level"

@@ -1,7 +1,7 @@
 """The public verbs that the models share: fit, evaluate, filter and forecast."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypedDict, Unpack, overload
 
 from trawlkit.common.arrays import Seed
 from trawlkit.common.errors import ConvergenceWarning, DataError, ModelError, warn
@@ -11,8 +11,9 @@ from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.kinds import Kind
-from trawlkit.data.panels.dataset import PanelData
-from trawlkit.data.screening import warn_of_misfit
+from trawlkit.data.panels.dataset import PanelData, PanelMember
+from trawlkit.data.panels.panel import Panel
+from trawlkit.data.screening import warn_of_misfit, without_spikes
 from trawlkit.engines.interface import Engine
 from trawlkit.engines.monte_carlo import Loglike, MonteCarlo, check_precision
 from trawlkit.engines.registry import engine_named, engine_of, true_method
@@ -24,14 +25,16 @@ from trawlkit.forecasting.forecast import Forecast, forecast
 from trawlkit.forecasting.reach import require_future_rows
 from trawlkit.process import Process
 from trawlkit.results.panels.each import fit_each
-from trawlkit.results.panels.results import PanelResults
+from trawlkit.results.panels.results import MemberResults, PanelResults
 from trawlkit.results.panels.separate import SeparateFits
 from trawlkit.results.results import TrawlResults
 
 
 def as_results(fit: Estimate) -> Any:
     """Give an estimate the methods that suit its data."""
-    return (PanelResults if isinstance(fit.dataset, PanelData) else TrawlResults).of(fit)
+    if isinstance(fit.dataset, PanelMember):
+        return MemberResults._of(fit)
+    return (PanelResults if isinstance(fit.dataset, PanelData) else TrawlResults)._of(fit)
 
 
 def fit_dataset(
@@ -46,6 +49,8 @@ def fit_dataset(
     """Estimate, with every warning that a user should see."""
     if cov_type not in (None, "robust"):
         raise ModelError(f'cov_type must be "robust", or None for the method\'s own, not {cov_type!r}.')
+    if set(model.ranges) - set(settings.fixed):
+        data = without_spikes(data)
     warn_of_misfit(data, [model])
     with limited(model, data, time_limit):
         results = as_results(estimate(model, data, settings, n_jobs, progress))
@@ -53,10 +58,35 @@ def fit_dataset(
     return results.robust() if cov_type else results
 
 
+class FitOptions(TypedDict, total=False):
+    """The keyword arguments of `fit`, for type checkers."""
+
+    fixed: Mapping[str, float] | None
+    varying: Any
+    initial: str | None
+    lags: int | None
+    cov_type: str | None
+    tol: float
+    max_iter: int
+    rng: Seed
+    precision: float | None
+    time_limit: float | None
+    kind: Kind | None
+    time_unit: str | None
+    n_jobs: int | None
+    progress: bool | None
+
+
 class Model(Process):
     """The verbs that `TrawlModel` and `FleetingPriceModel` share."""
 
     __slots__ = ()
+
+    @overload
+    def fit(self, data: Panel, method: str | None = None, **options: Unpack[FitOptions]) -> PanelResults: ...
+
+    @overload
+    def fit(self, data: Any, method: str | None = None, **options: Unpack[FitOptions]) -> TrawlResults: ...
 
     def fit(
         self,
@@ -266,4 +296,4 @@ class Model(Process):
         if dataset.is_list:
             raise DataError("A forecast is for one series, not for a list. Pass one of its items.")
         require_future_rows(covariates, dataset.parts[0])
-        return forecast(model, dataset.parts[0], horizon, steps, rng, given, method and settings_for(method).method)
+        return forecast(model, dataset, horizon, steps, rng, given, method and settings_for(method).method)

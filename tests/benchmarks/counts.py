@@ -6,9 +6,9 @@ from tests.benchmarks.harness import at_most, benchmark, best_times, fitting, sk
 from tests.rivals import Ingarch
 from tests.support import SHARED, real
 from trawlkit import ExpTrawl, Feedback, NegativeBinomial, SampledSeries, Seasonal, Shocks, TrawlModel
-from trawlkit.engines.approximate.engine import ApproximateEngine
 from trawlkit.engines.cohorts.particles import Particles
 from trawlkit.engines.cohorts.track import Track
+from trawlkit.engines.counts.engine import CountEngine
 
 SPREAD = TrawlModel(NegativeBinomial(0.6, 0.67), ExpTrawl(0.15))
 
@@ -41,7 +41,7 @@ def approximate_scaling():
     def gradient(harmonics):
         model = TrawlModel(SPREAD.basis, SPREAD.trawl, arrivals=Seasonal(365, coefficients=[0.01] * 2 * harmonics))
         model, data = model.meet(SPREAD.simulate(5000, rng=0, dt=1))
-        engine = ApproximateEngine(model, data)
+        engine = CountEngine(model, data)
         return lambda: engine.score(model)
 
     yield at_most("An approximate gradient with 20 harmonics", *best_times(gradient(20), gradient(1)), "1", 2)

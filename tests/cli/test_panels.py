@@ -107,7 +107,6 @@ def test_a_panel_takes_its_future_by_key():
         (["forecast", "columns.csv", "--exposure", "sizes.csv:share", "-o", "sizes.csv"], 2, "would overwrite"),
         (["forecast", "columns.csv", *PLAIN, "--horizon", "2D"], 2, "take whole --steps"),
         (["forecast", "long.csv", "--split", "id", *PLAIN, "--total"], 2, "--total is for a panel"),
-        (["smooth", "columns.csv", *PLAIN], 2, "Give --each"),
     ],
 )
 def test_doubtful_requests_are_named(arguments, status, message):

@@ -37,7 +37,7 @@ from trawlkit.cli import main
 from trawlkit.common import deadline
 from trawlkit.data.coerce import as_dataset
 from trawlkit.selection import trials
-from trawlkit.selection.neighbours import Neighbours
+from trawlkit.selection.neighbours import Moves
 
 CLOCKED = TrawlModel(Skellam(0.5, 0.5), ExpTrawl(1), clock=SelfExciting([0.1], [0.3]))
 SEASONAL = TrawlModel(Poisson(3), ExpTrawl(0.7), arrivals=Seasonal(12, coefficients=[0.5, 0, 0.4, 0.2]))
@@ -149,7 +149,7 @@ def test_a_budget_that_bites_says_so_and_gives_the_best_so_far(day, monkeypatch)
 @pytest.mark.parametrize(("shape", "is_tried"), [(0.7, True), (2.5, False)])
 def test_trawls_of_slow_decay_are_tried_only_after_one_has_won(day, shape, is_tried):
     model, fitted = (TrawlModel(Skellam(), trawl) for trawl in (WeibullTrawl(), WeibullTrawl(30, shape)))
-    step = Neighbours(model.read(day), model, [], True).last_steps()[0]
+    step = Moves(model.read(day), model, [], True).last_steps()[0]
     tried = [found.trawl for found in step.candidates(trials.Trial(model, "", fitted=fitted))]
     assert (GammaTrawl() in tried) == is_tried
 

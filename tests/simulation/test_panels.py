@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.engines.panels.support import ragged
+from tests.engines.counts.panels.support import ragged
 from trawlkit import (
     ExpTrawl,
     GammaTrawl,

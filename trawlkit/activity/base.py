@@ -285,6 +285,14 @@ class Curve:
         tables = [(factor.ranges, factor.log_gradient(design[rows])) for factor, design in pairs]
         return {name: table[:, column] for names, table in tables for column, name in enumerate(names)}
 
+    def sums_of_gradients(self, activity: Activity | None, weights: Floats) -> dict[str, Floats]:
+        """Return the derivatives of the sum of ``weights * log m`` along each row of a matrix of times."""
+        found: dict[str, Floats] = {}
+        for factor, design in zip(functions_of_time(activity), self._designs, strict=True):
+            table = factor.log_gradient(design).reshape(*self.shape, len(factor.ranges))
+            found.update(zip(factor.ranges, (weights[:, None, :] @ table)[:, 0].T, strict=True))
+        return found
+
     def pull(self, activity: Activity | None, weights: Floats) -> dict[str, float]:
         """Return the derivatives of the sum of ``weights * log m``."""
         pairs = zip(functions_of_time(activity), self._designs, strict=True)

@@ -1,22 +1,35 @@
-"""Arrivals that follow the series' own recent values."""
+"""Arrivals that follow the recent counts of a series, and perhaps those of its neighbours."""
 
 from __future__ import annotations
 
-from typing import ClassVar, Self
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
+from numba.extending import register_jitable
 
-from trawlkit.activity.base import Activity, factors_in
-from trawlkit.activity.kernels import levels_with_slopes
+from trawlkit.activity.links import Links
+from trawlkit.activity.panels import OfPanels
+from trawlkit.activity.stateful import Counts, StatefulRate, Story
 from trawlkit.common.arrays import Floats
-from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import parameter
-from trawlkit.data.dataset import Dataset
+
+#: The state: z, and the sum of the weights behind it.
+_LEVEL, _WEIGHT = range(2)
+
+
+@register_jitable
+def _average_in(memory: float, state: Any, count: float) -> None:
+    """Take one more count into an exponentially weighted mean. A missing one is passed over."""
+    if not math.isnan(count):
+        state[_WEIGHT] = memory * state[_WEIGHT] + 1
+        state[_LEVEL] += (count - state[_LEVEL]) / state[_WEIGHT]
 
 
 @attrs.frozen
-class Feedback(Activity):
+class Feedback(StatefulRate):
     r"""A multiplier of the arrivals in a step that grows with z, a weighted mean of the earlier values.
 
     Cases breed cases. The weights in z fall by the factor `memory` from each value to the one before, and add up to 1.
@@ -52,28 +65,122 @@ class Feedback(Activity):
     strength: float | None = parameter(lower=0)
     memory: float | None = parameter(lower=0, upper=1)
 
-    is_function_of_time: ClassVar[bool] = False
-    acts_on_steps: ClassVar[bool] = True
-    refusals: ClassVar[dict[str, str]] = {
-        "clock": "Feedback acts on the arrivals of a sampled series, so pass it as arrivals=. "
-        "For an event path, the clock SelfExciting does the like."
-    }
+    state_size: ClassVar[int] = 2
+    is_linear: ClassVar[bool] = True
+    gain_parameter: ClassVar[str] = "strength"
 
-    def multiplier(self, times: Floats) -> Floats:
-        """Refuse, since it depends on the series."""
-        raise ModelError("Feedback depends on the values so far. For its values on the data, use results.activity().")
+    @staticmethod
+    def predict(params: Any, state: Any, around: Any) -> tuple[float, float, float]:
+        """Add the strength times z."""
+        return params[0] * state[_LEVEL], 1.0, 0.0
+
+    @staticmethod
+    def update(params: Any, state: Any, count: float) -> None:
+        """Take a count into z."""
+        _average_in(params[1], state, count)
 
     def levels(self, values: Floats) -> Floats:
         """Return z before each of some values at consecutive steps, and then after the last."""
-        padded = np.append(np.asarray(values, dtype=float), np.nan)
-        return levels_with_slopes(padded, np.array([0, len(padded)]), self.params["memory"])[0]
+        return np.append(0.0, Counts.of_series(values).states([self.with_params({"strength": 1.0})])[:, 0, _LEVEL])
 
-    def started(self, data: Dataset) -> Self:
-        """Start where half of all arrivals would be due to feedback."""
-        guess = {"strength": 1 / max(data.moments()[0], 0.1), "memory": 0.5}
-        return self._replace({name: guess[name] for name, value in self.params.items() if value is None})
+    def starting_values(self, mean: float, story: Story) -> Mapping[str, float]:
+        """Take the strength and the memory from the story."""
+        return {**StatefulRate.starting_values(self, mean, story), "memory": story.memory}
+
+    def vanishing_units(self, mean: float) -> Mapping[str, float]:
+        """Either may vanish."""
+        return {"strength": 1 / mean, "memory": 1.0}
 
 
-def feedback_of(arrivals: Activity | None) -> Feedback | None:
-    """Return the factor of an arrival curve that is feedback, if it has one."""
-    return next((factor for factor in factors_in(arrivals) if isinstance(factor, Feedback)), None)
+@attrs.frozen(init=False, repr=False)
+class NetworkFeedback(OfPanels, StatefulRate):
+    r"""Feedback from a series of a panel and from its neighbours.
+
+    As in `Feedback`, :math:`z_i` is a weighted mean of the earlier counts of series :math:`i`. With :math:`u_i` for its
+    exposure, times its level if that varies, and :math:`W_{ij}` for the weight that it gives to series :math:`j`,
+
+    .. math:: m_i = u_i + \mathrm{strength} \cdot z_i + \mathrm{spillover} \cdot \sum_j W_{ij} z_j
+
+    Parameters
+    ----------
+    neighbours : DataFrame, dict or matrix
+        The weights, which cannot be negative: a square table labelled by key, whose row receives; or for each key a
+        list of its neighbours, or a dict of their weights; or a matrix, which may be sparse, with its `keys`.
+    strength, spillover : float, optional
+        In units of exposure, for each count.
+    memory : float, optional
+        Between 0 and 1. The higher it is, the further back z reaches.
+    keys : list, optional
+        The key of each row and column of a matrix.
+
+    References
+    ----------
+    Held, L., Höhle, M. and Hofmann, M. (2005). A statistical framework for the analysis of multivariate infectious
+    disease surveillance counts.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, NetworkFeedback, Poisson, TrawlModel
+    >>> downstream = NetworkFeedback({"spring": [], "town": ["spring"]}, strength=0.05, spillover=0.5, memory=0.3)
+    >>> panel = TrawlModel(Poisson(2), ExpTrawl(1), arrivals=downstream).simulate(5000, rng=0, dt=1)
+    >>> panel.to_wide().mean().round().to_dict()
+    {'spring': 2.0, 'town': 5.0}
+    """
+
+    _links: Links = attrs.field(alias="neighbours")
+    strength: float | None = parameter(lower=0)
+    spillover: float | None = parameter(lower=0)
+    memory: float | None = parameter(lower=0, upper=1)
+
+    state_size: ClassVar[int] = 2
+    is_linear: ClassVar[bool] = True
+    gain_parameter: ClassVar[str] = "strength"
+
+    def __init__(
+        self,
+        neighbours: Any,
+        strength: float | None = None,
+        spillover: float | None = None,
+        memory: float | None = None,
+        *,
+        keys: Any = None,
+    ) -> None:
+        self.__attrs_init__(Links.of(neighbours, keys), strength, spillover, memory)
+
+    def __repr__(self) -> str:
+        params = ", ".join(f"{name}={value!r}" for name, value in self.params.items())
+        return f"NetworkFeedback({len(self.links.keys):,} series with {self.links.weights.nnz:,} links, {params})"
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the keyword arguments that rebuild this feedback."""
+        return {"neighbours": self.links.as_mapping()} | self.params
+
+    @property
+    def links(self) -> Links:
+        """The weights of the neighbours."""
+        return self._links
+
+    @staticmethod
+    def predict(params: Any, state: Any, around: Any) -> tuple[float, float, float]:
+        """Add the strength times the series' own z, and the spillover times its neighbours'."""
+        return params[0] * state[_LEVEL] + params[1] * around[_LEVEL], 1.0, 0.0
+
+    @staticmethod
+    def update(params: Any, state: Any, count: float) -> None:
+        """Take a count into z."""
+        _average_in(params[2], state, count)
+
+    def starting_values(self, mean: float, story: Story) -> Mapping[str, float]:
+        """Start where the neighbours bring a quarter as much as a series' own past."""
+        strength = self.strength or StatefulRate.starting_values(self, mean, story)["strength"]
+        mean_weight = self.links.weights.sum() / len(self.links.keys)
+        return {"strength": strength, "spillover": strength / 4 / mean_weight, "memory": story.memory}
+
+    def vanishing_units(self, mean: float) -> Mapping[str, float]:
+        """Any of them may vanish."""
+        return {"strength": 1 / mean, "spillover": 1 / mean / self.links.weights.max(), "memory": 1.0}
+
+    def reproductions(self, mean: float) -> dict[str, float]:
+        """A count brings ``mean * (strength + spillover * W)`` more, whose largest eigenvalue says how counts grow."""
+        own = mean * self.params["strength"]
+        return {"reproduction": own + mean * self.params["spillover"] * self.links.radius, "own_reproduction": own}

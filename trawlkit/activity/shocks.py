@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from typing import ClassVar, Self
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 
-from trawlkit.activity.base import Activity, factors_in
-from trawlkit.common.arrays import Floats
-from trawlkit.common.errors import ModelError
+from trawlkit.activity.stateful import StatefulRate, Story
 from trawlkit.common.parameters import NonNegative, declared
-from trawlkit.data.dataset import Dataset
 from trawlkit.trawls.base import Trawl
 
 #: A search starts from shocks with a standard deviation of about a fifth.
@@ -21,7 +19,7 @@ _STEPS_THAT_COUNT = 256
 
 
 @attrs.frozen
-class Shocks(Activity):
+class Shocks(StatefulRate):
     r"""An independent gamma factor of mean 1 on each step's arrivals.
 
     A trawl's variance is proportional to its mean. With shocks it can grow as the mean squared, as it does in an
@@ -52,24 +50,21 @@ class Shocks(Activity):
 
     variance: float | None = declared(NonNegative())
 
-    is_function_of_time: ClassVar[bool] = False
-    acts_on_steps: ClassVar[bool] = True
-    refusals: ClassVar[dict[str, str]] = {
-        "clock": "Shocks act on the arrivals of a sampled series, so pass them as arrivals=."
-    }
+    has_shocks: ClassVar[bool] = True
+    is_linear: ClassVar[bool] = True
 
-    def multiplier(self, times: Floats) -> Floats:
-        """Refuse, since it is random."""
-        raise ModelError("Shocks are random, and have the mean 1 at all times. results.activity() leaves them out.")
+    @staticmethod
+    def predict(params: Any, state: Any, around: Any) -> tuple[float, float, float]:
+        """Leave the mean, and give each step the same variance."""
+        return 0.0, 1.0, params[0]
 
-    def started(self, data: Dataset) -> Self:
+    def starting_values(self, mean: float, story: Story) -> Mapping[str, float]:
         """Start from mild shocks."""
-        return self._replace({"variance": _STARTING_VARIANCE}) if self.variance is None else self
+        return {"variance": _STARTING_VARIANCE}
 
-
-def shock_variance(arrivals: Activity | None) -> float:
-    """Return the variance of an arrival curve's shocks, which is 0 if it has none."""
-    return next((factor.params["variance"] for factor in factors_in(arrivals) if isinstance(factor, Shocks)), 0.0)
+    def vanishing_units(self, mean: float) -> Mapping[str, float]:
+        """There may be none."""
+        return {"variance": 1.0}
 
 
 def concentration(trawl: Trawl, step: float, steps: float = np.inf) -> float:

@@ -12,17 +12,18 @@ from trawlkit.activity.base import product_of
 from trawlkit.activity.feedback import Feedback
 from trawlkit.activity.shocks import Shocks
 from trawlkit.bases.finite import FiniteBasis
-from trawlkit.cli.fitting import inputs_of, obtain, prepare, read_parts
+from trawlkit.cli.fitting import inputs_of, is_saved, obtain, prepare, read_parts
 from trawlkit.cli.messages import in_flags
-from trawlkit.cli.output import by_series, check_outputs, print_json, write_csv
+from trawlkit.cli.output import check_outputs, print_json, write_csv
 from trawlkit.cli.panels import source_of
 from trawlkit.cli.parts import BASES, PROCESSES, TRAWLS
-from trawlkit.cli.request import Request
-from trawlkit.cli.taking import take
+from trawlkit.cli.request import Request, take
 from trawlkit.common.errors import ModelError
 from trawlkit.results.comparison import compare as rank
+from trawlkit.results.panels.results import PanelResults
+from trawlkit.results.panels.separate import SeparateFits
 from trawlkit.results.results import TrawlResults
-from trawlkit.results.summary import as_spreadsheet_text
+from trawlkit.results.tables import hidden_count_table
 from trawlkit.selection.quick import rivals
 
 
@@ -39,18 +40,6 @@ def _as_json(results: TrawlResults) -> dict[str, Any]:
         "dt": data.time_scale.step,
         "source": data.source and attrs.asdict(data.source, filter=lambda field, _: field.name != "lines"),
     }
-
-
-def _one_row_each(fits: dict[Any, TrawlResults]) -> pd.DataFrame:
-    """Tabulate fits of separate series, each estimate beside its standard error."""
-    rows = []
-    for results in fits.values():
-        row = {"model": results.model.name, "nobs": results.nobs, "llf": results.llf, "converged": results.converged}
-        row |= {name: value for name, value in results.derived()["estimate"].items() if name in ("mean", "half_life")}
-        for name, value in results.params.items():
-            row |= {name: value, f"se({name})": results.bse[name]}
-        rows.append(row)
-    return pd.DataFrame(rows, pd.Index(list(fits), name="series"))
 
 
 def _search_lines(results: TrawlResults) -> list[str]:
@@ -71,47 +60,53 @@ def fit(file: str, as_json: bool, report: str | None, save: str | None, output: 
     """Fit, print and write."""
     if "-" in (report, save):
         raise click.UsageError("--report and --save need the name of a file, since the summary takes standard output.")
-    lacks_one_fit = options["each"] and (report or save)
-    lacks_a_table = output and not (options["each"] or options["varying"])
-    if lacks_one_fit or lacks_a_table:
-        raise click.UsageError(
-            "--report and --save are for one fit, and --output for the table that --each or --varying makes."
-        )
+    if (options["each"] and report) or (output and not (options["each"] or options["varying"] or is_saved(file))):
+        raise click.UsageError("--report is for one fit, and --output for the table that --each or --varying makes.")
     check_outputs(inputs_of(file, options), [report, save, output])
-    fits = obtain(file, **options)
-    if options["each"]:
-        table = _one_row_each(fits.results)
-        if output:
-            write_csv(table.rename(index=as_spreadsheet_text), output, fits.remarks)
-        elif not as_json:
-            rows = table.rename(index=in_flags).reset_index()
-            text = rows.to_string(index=False, float_format="{:.6g}".format, na_rep="")
-            click.echo("\n".join([*fits.remarks, "", text]))
-        if as_json:
-            print_json({label: _as_json(results) for label, results in fits.results.items()})
-        fits.finish()
-        return
-    results = fits.results[None]
+    fitted = obtain(file, **options)
     if save:
-        results.save(save)
+        fitted.results.save(save)
+    if isinstance(fitted.results, SeparateFits):
+        if report:
+            raise click.UsageError(f"--report is for one fit, and {file} holds one for each series.")
+        _show_each(fitted.results, fitted.remarks, as_json, output)
+    else:
+        _show_one(fitted.results, fitted.remarks, as_json, output)
+    if report:
+        fitted.results.report(report, in_flags=True)
+    fitted.finish()
+
+
+def _show_each(fits: SeparateFits, remarks: list[str], as_json: bool, output: str | None) -> None:
+    (table,) = fits.summary().tables
     if output:
-        write_csv(results.effects.rename(index=as_spreadsheet_text), output, [])
+        write_csv(table, output, remarks)
+    elif not as_json:
+        rows = table.rename(index=in_flags).reset_index()
+        click.echo("\n".join([*remarks, "", rows.to_string(index=False, float_format="{:.6g}".format, na_rep="")]))
+    if as_json:
+        print_json({label: _as_json(results) for label, results in fits.items()})
+
+
+def _show_one(results: Any, remarks: list[str], as_json: bool, output: str | None) -> None:
+    if output and not isinstance(results, PanelResults):
+        raise click.UsageError("--output is for the table that --each or --varying makes.")
+    if output:
+        write_csv(results.effects, output, [])
     if as_json:
         tried = {} if results.search is None else {"search": results.search.reset_index().to_dict("records")}
-        print_json(_as_json(results) | {"reasons": fits.remarks} | tried)
+        print_json(_as_json(results) | {"reasons": remarks} | tried)
     elif output != "-":
         summary = results.summary()
         summary.notes[:] = map(in_flags, summary.notes)
-        click.echo("\n".join([*fits.remarks, "", *_search_lines(results), summary.as_text()]))
-    if report:
-        results.report(report, in_flags=True)
+        click.echo("\n".join([*remarks, "", *_search_lines(results), summary.as_text()]))
 
 
 def compare(
     file: str, as_json: bool, by: str, jobs: int, progress: bool | None, sample: str | None, **options: Any
 ) -> None:
     """Fit several models and print their ranking."""
-    request = take(Request, options)
+    request, options = take(Request, options)
     parts, frames = read_parts(source_of(file), request.covariate, **options)
     data, remarks = prepare(parts, sample, request.is_open and not options["kind"])
     chosen = rivals(
@@ -142,22 +137,9 @@ def compare(
 def smooth(file: str, filtered: bool, output: str | None, **options: Any) -> None:
     """Write the hidden counts, and for a price the efficient price."""
     check_outputs(inputs_of(file, options), [output])
-    fits = obtain(file, **options)
-    if fits.of_panel:
-        raise click.UsageError("The hidden counts are for separate series, and these are a panel. Give --each.")
-    tables = {}
-    for label, results, part in fits.each_series():
-        model = results.model
-        hidden = (model.filter if filtered else model.smooth)(part, method=results.filter_method)
-        columns = {"value": part.to_series()}
-        if "efficient price" in model.features:
-            price = hidden.efficient_price()
-            columns |= {"efficient_price": price["mean"], "efficient_price_std": price["std"]}
-        for name, table in (("mean", hidden.mean), ("var", hidden.var)):
-            columns |= {f"{name}[{size}]": table[size] for size in table}
-        tables[label] = pd.DataFrame({name: column.to_numpy() for name, column in columns.items()}, part.index)
-    write_csv(by_series(tables), output, fits.remarks)
-    fits.finish()
+    fitted = obtain(file, **options)
+    write_csv(hidden_count_table(fitted.results, filtered), output, fitted.remarks)
+    fitted.finish()
 
 
 def simulate(

@@ -111,6 +111,10 @@ def smooth(**arguments: Any) -> None:
 @click.option("--quantile", multiple=True, type=float, metavar="LEVEL", help="Write a table with these quantiles.")
 @click.option("--cumulative", is_flag=True, help="Forecast the sum over the steps so far, as for a lead time.")
 @click.option("--total", is_flag=True, help="Forecast the sum over the series of a panel.")
+@click.option(
+    "--origin", type=click.Choice(["series", "panel"]), help="Whether steps count from each series' end or the panel's."
+)
+@click.option("--draws", type=int, metavar="N", help="The futures behind simulated quantiles, at whole steps.  [8000]")
 @click.option("--pmf", is_flag=True, help="Write the whole predictive laws.")
 @options.output_option
 @options.fit_options

@@ -12,8 +12,7 @@ import click
 from trawlkit.cli.messages import in_flags
 from trawlkit.cli.options import number_or_text
 from trawlkit.cli.panels import PanelRequest, file_of_exposure, plainly_wide, source_of
-from trawlkit.cli.request import Frames, Request
-from trawlkit.cli.taking import take
+from trawlkit.cli.request import Frames, Request, take
 from trawlkit.common.errors import DataError, collecting, warn_of
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
@@ -23,9 +22,7 @@ from trawlkit.data.reading.read import read_series
 from trawlkit.loading import load_results
 from trawlkit.model import TrawlModel
 from trawlkit.results.multivariate.results import MultivariateResults
-from trawlkit.results.panels.attempts import attempt_each, warn_briefly
 from trawlkit.results.panels.each import ALL_ZERO, is_all_zero, stand_in
-from trawlkit.results.panels.results import PanelResults
 from trawlkit.results.panels.separate import SeparateFits
 from trawlkit.results.storage.archive import DOCUMENT
 from trawlkit.selection.quick import explicable
@@ -34,31 +31,16 @@ from trawlkit.selection.quick import explicable
 _FEWEST_FOR_A_PANEL = 3
 
 
-class Fits(NamedTuple):
-    """One fit under the key None, or with --each a fit for each label; and what to tell the user of them."""
+class Fitted(NamedTuple):
+    """The results, and what to tell the user of how they came about."""
 
-    results: dict[Any, Any]
+    results: Any
     remarks: list[str]
-    failures: int = 0
-
-    @property
-    def of_panel(self) -> PanelResults | None:
-        """The one fit, if it is to a panel."""
-        results = self.results.get(None)
-        return results if isinstance(results, PanelResults) else None
-
-    def each_series(self) -> list[tuple[Any, Any, Any]]:
-        """List every series with its label and its fit."""
-        return [
-            (label, results, part)
-            for results in self.results.values()
-            for label, part in zip(results.dataset.labels, results.dataset, strict=True)
-        ]
 
     def finish(self) -> None:
         """End with an error if any series is left out."""
-        if self.failures:
-            raise click.ClickException(f"{self.failures:,} series could not be fitted, and are left out.")
+        if isinstance(self.results, SeparateFits) and (count := len(self.results.failures)):
+            raise click.ClickException(f"{count:,} series could not be fitted, and are left out.")
 
 
 def inputs_of(file: str, options: dict[str, Any]) -> list[str | None]:
@@ -113,14 +95,16 @@ def is_saved(file: str) -> bool:
         return False
 
 
-def _load(file: str, max_bytes: float | None, **options: Any) -> Fits:
+def _load(file: str, max_bytes: float | None, **options: Any) -> Fitted:
     if used := [name for name, value in options.items() if value not in (None, (), {})]:
         raise click.UsageError(f"{file} is a saved fit, so --{used[0].replace('_', '-')} does not apply.")
     results = load_results(file) if max_bytes is None else load_results(file, max_bytes=max_bytes)
     if isinstance(results, MultivariateResults):
         raise click.UsageError(f"{file} is a multivariate fit, which only the library reads. Save one of its margins.")
+    if isinstance(results, SeparateFits):
+        return Fitted(results, [in_flags(f"Loaded the fits of {len(results):,} series in {file}.")])
     results.warn()
-    return Fits({None: results}, [in_flags(f"Loaded the fit in {file}. {results.dataset.describe()}")])
+    return Fitted(results, [in_flags(f"Loaded the fit in {file}. {results.dataset.describe()}")])
 
 
 class _Fitter(NamedTuple):
@@ -133,38 +117,36 @@ class _Fitter(NamedTuple):
     debiased: bool
 
     def refined(self, results: Any, jobs: int, progress: bool | None) -> Any:
+        if isinstance(results, SeparateFits) and (self.debiased or self.robust):
+            raise click.UsageError("Saved separate fits keep their errors. Give --robust or --debiased with --each.")
         if self.debiased:
             return results.debiased(self.request.seed, n_jobs=jobs, progress=progress)
         return results.robust() if self.robust else results
 
-    def together(self, series: list[Any] | Panel, frames: Frames, jobs: int, progress: bool | None) -> Fits:
+    def together(self, series: list[Any] | Panel, frames: Frames, jobs: int, progress: bool | None) -> Fitted:
         data, remarks = prepare(series, self.sample, self.may_resample)
         results = self.refined(self.request.fit(data, frames, jobs, progress), jobs, progress)
         results = attrs.evolve(results, choices=(*remarks[1:], *results.choices))
-        return Fits({None: results}, [remarks[0], *map(in_flags, results.choices)])
+        return Fitted(results, [remarks[0], *map(in_flags, results.choices)])
 
     def alone(self, series: Any, frames: Frames) -> Any:
         if is_all_zero(series):
             return stand_in(TrawlModel, series, ALL_ZERO)
-        return self.together([series], frames, 1, False).results[None]
+        results = self.together([series], frames, 1, False).results
+        return attrs.evolve(results, dataset=results.dataset.alone(0))
 
-    def each(self, series: list[Any] | Panel, frames: Frames, jobs: int, progress: bool | None) -> Fits:
-        if isinstance(series, Panel):
-            described = as_dataset(series).describe()
-            parts = list(series.values())
-        else:
-            described = Dataset(tuple(series), True, is_pooled=False).describe()
-            parts = series
+    def each(self, series: list[Any] | Panel, frames: Frames, jobs: int, progress: bool | None) -> Fitted:
+        panel = series if isinstance(series, Panel) else None
+        parts = list(series.values()) if isinstance(series, Panel) else series
+        data = Dataset(tuple(parts), True, is_pooled=False) if panel is None else as_dataset(panel)
         tasks = {part.label: (part, {part.label: frames[part.label]} if frames else {}) for part in parts}
-        outcomes = attempt_each(self.alone, tasks, jobs, progress, "fit each")
-        warn_briefly(outcomes, "fitted")
-        fits = SeparateFits.of(outcomes)
+        fits = SeparateFits.by(self.alone, tasks, panel, jobs, progress)
         if not fits:
             raise DataError("None of the series could be fitted.")
-        remarks = [in_flags(described)]
+        remarks = [in_flags(data.describe())]
         if unit := parts[0].timebase.unit:
             remarks.append(f"Rates and half-lives count in {unit}. --time-unit sets that.")
-        return Fits(dict(fits), remarks, len(fits.failures))
+        return Fitted(fits, remarks)
 
 
 def _read(source: Any, request: Request, of_panel: PanelRequest, options: dict[str, Any]) -> tuple[Any, Frames]:
@@ -202,39 +184,40 @@ def obtain(
     jobs: int,
     progress: bool | None,
     each: bool | None,
+    sample: str | None,
     robust: bool = False,
     debiased: bool = False,
     searches_by_default: bool = False,
     prefers_panel: bool = False,
     **options: Any,
-) -> Fits:
+) -> Fitted:
     """Fit a file of data, all together or each series by itself, or load a saved fit."""
     if robust and debiased:
         raise click.UsageError("--debiased has standard errors of its own. Leave out --robust.")
-    given = dict(options)
-    of_panel = take(PanelRequest, options)
-    request = attrs.evolve(take(Request, options), searches_by_default=searches_by_default, varying=of_panel.varying)
-    sample = options.pop("sample")
-    fitter = _Fitter(request, sample, request.is_open and not options["kind"], robust, debiased)
+    of_panel, others = take(PanelRequest, options)
+    of_model = {"varying": of_panel.varying, "searches_by_default": searches_by_default}
     if is_saved(file):
-        fits = _load(file, each=each or None, **given | {"seed": None if debiased else request.seed})
-        return fits._replace(results={None: fitter.refined(fits.results[None], jobs, progress)})
+        fitted = _load(file, each=each or None, sample=sample, **options | ({"seed": None} if debiased else {}))
+        fitter = _Fitter(take(Request, others)[0], sample, False, robust, debiased)
+        return fitted._replace(results=fitter.refined(fitted.results, jobs, progress))
     if each and attrs.evolve(of_panel, wide=None).is_made:
         raise click.UsageError("--each fits the series apart, so the options of a panel do not apply. Leave one out.")
 
-    fitter = fitter._replace(request=attrs.evolve(request, network=of_panel.network(given_options(options))))
-    series, frames = _read(source_of(file), request, of_panel, options)
-    is_list = isinstance(series, list)
+    reading = take(Request, others)[1]
+    request = take(Request, others | of_model | {"network": of_panel.network(given_options(reading))})[0]
+    fitter = _Fitter(request, sample, request.is_open and not reading["kind"], robust, debiased)
+    series, frames = _read(source_of(file), request, of_panel, reading)
     if each:
-        if is_list and not options["split"]:
+        if isinstance(series, list) and not reading["split"]:
             raise click.UsageError("--each fits the series that --split makes. Give --split too.")
         return fitter.each(series, frames, jobs, progress)
-    has_keys = is_list and len(series) >= _FEWEST_FOR_A_PANEL and "day" not in options["split"]
+
+    has_keys = isinstance(series, list) and len(series) >= _FEWEST_FOR_A_PANEL and "day" not in reading["split"]
     if prefers_panel and has_keys and request.names_no_model and not (request.search or sample):
-        series, frames = _as_panel_if_possible(series, frames, options["absent"])
-    fits = fitter.together(series, frames, jobs, progress)
+        series, frames = _as_panel_if_possible(series, frames, reading["absent"])
+    fitted = fitter.together(series, frames, jobs, progress)
     if isinstance(series, list) and len(series) > 1:
-        fits.remarks.append(f"The {len(series):,} series share one set of parameters. --each fits them apart.")
-        if has_keys and not fits.results[None].dataset.is_events:
-            fits.remarks.append("For counts, --panel is quicker, and --varying level lets the series differ in size.")
-    return fits
+        fitted.remarks.append(f"The {len(series):,} series share one set of parameters. --each fits them apart.")
+        if has_keys and not fitted.results.dataset.is_events:
+            fitted.remarks.append("For counts, --panel is quicker, and --varying level lets the series differ in size.")
+    return fitted

@@ -200,6 +200,9 @@ panel_options = stack(
     click.option(
         "--neighbour-order", type=click.IntRange(1), metavar="N", help="The table holds orders; link those up to N."
     ),
+    click.option(
+        "--keep-spikes", is_flag=True, default=None, help="In a panel, fit even a count that dwarfs the rest."
+    ),
 )
 fit_options = stack(
     model_options(),

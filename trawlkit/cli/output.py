@@ -43,14 +43,6 @@ def print_json(content: Any) -> None:
     click.echo(json.dumps(finite(content), indent=2, allow_nan=False))
 
 
-def by_series(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
-    """Stack a block for each series under its label. One series with no label needs none."""
-    if list(tables) == [0]:
-        return tables[0]
-    labelled = {as_spreadsheet_text(label): table for label, table in tables.items()}
-    return pd.concat(labelled, names=["series"])
-
-
 def _print_whole(text: str) -> None:
     """Print text. If the encoding of standard output lacks a character of some key, print it all as UTF-8."""
     try:
@@ -64,6 +56,8 @@ def _print_whole(text: str) -> None:
 
 def write_csv(table: pd.DataFrame, output: str | None, remarks: list[str]) -> None:
     """Write a table to a file or to standard output, and remarks to standard error."""
+    if "series" in table.index.names:
+        table = table.rename(index=as_spreadsheet_text, level="series" if table.index.nlevels > 1 else None)
     if remarks:
         click.echo("\n".join(remarks), err=True)
     if output in (None, "-"):

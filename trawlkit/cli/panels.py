@@ -13,7 +13,7 @@ import click
 import numpy as np
 import pandas as pd
 
-from trawlkit.activity.network import NetworkFeedback
+from trawlkit.activity.feedback import NetworkFeedback
 from trawlkit.cli.messages import in_flags
 from trawlkit.common.errors import DataError, DataWarning, collecting, warn, warn_of
 from trawlkit.common.messages import message_of, remedy
@@ -73,6 +73,7 @@ class PanelRequest:
     exposure: str | None = None
     neighbours: str | None = None
     neighbour_order: int | None = None
+    keep_spikes: bool | None = None
 
     @property
     def is_made(self) -> bool:
@@ -82,7 +83,8 @@ class PanelRequest:
     def read(self, source: Any, covariates: tuple[str, ...], options: dict[str, Any]) -> Panel:
         """Read the panel, given the other options that the user gave."""
         exposure = self._exposure(options)
-        return read_panel(source, wide=self.wide, exposure=exposure, covariates=list(covariates), **options)
+        panel = read_panel(source, wide=self.wide, exposure=exposure, covariates=list(covariates), **options)
+        return panel.keep_spikes() if self.keep_spikes else panel
 
     def _exposure(self, options: dict[str, Any]) -> Any:
         named = file_of_exposure(self.exposure)

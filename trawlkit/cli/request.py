@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Any
+from typing import Any, TypeVar
 
 import attrs
 import click
@@ -24,6 +24,14 @@ from trawlkit.selection.trials import Judge
 
 #: The covariates of each series, by its label.
 Frames = dict[str | None, pd.DataFrame]
+Group = TypeVar("Group", bound=attrs.AttrsInstance)
+
+
+def take(group: type[Group], options: dict[str, Any]) -> tuple[Group, dict[str, Any]]:
+    """Build an attrs class from the options that are its fields, and return it with the other options."""
+    fields = attrs.fields_dict(group)
+    others = {name: value for name, value in options.items() if name not in fields}
+    return group(**{name: options[name] for name in fields if name in options}), others
 
 
 def _shared_if_alike(frames: Frames) -> Any:

@@ -4,10 +4,12 @@ import gc
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar
 
 import numba
 from numba.core import event
+from numba.core.ccallback import CFunc
 
 from trawlkit.common.deadline import excuse_compiling
 from trawlkit.common.kernel_cache import OPTIONS_MODULE, KernelCache, note_source
@@ -17,6 +19,9 @@ Result = TypeVar("Result")
 
 # Fused multiply-adds only: the other fast-math flags would break infinities and change sums.
 _OPTIONS = {"no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+#: An address holds only while its function is alive.
+_CALLED_BY_ADDRESS: list[Any] = []
 
 #: Cell updates in one call of a kernel. Python sees Ctrl-C only between calls.
 CELLS_PER_CALL = 30_000_000
@@ -50,10 +55,10 @@ class _CompilerWatch(event.Listener):
 
 
 event.register("numba:compile", _CompilerWatch())
+note_source(OPTIONS_MODULE)
 
 
 def _compiled(function: Callable[..., Result], **options: Any) -> Any:
-    note_source(OPTIONS_MODULE)
     note_source(function.__module__)
     return numba.njit(**_OPTIONS | options)(function)
 
@@ -86,6 +91,11 @@ def private_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     return _compiled(function, _nrt=False, no_cpython_wrapper=True)
 
 
+def small_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Compile a `private_kernel` that is joined to its callers' machine code, since a call would cost more than it."""
+    return _compiled(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+
+
 def inlined_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """Paste a function into the kernels that call it. Otherwise each level of calls compiles all those below again."""
     return _compiled(function, inline="always")
@@ -94,6 +104,23 @@ def inlined_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
 def summing_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compile an `inner_kernel` that adds positive terms, in whatever order is quickest."""
     return kernel(function, _nrt=False, forceinline=True, fastmath={"contract", "reassoc"})
+
+
+@cache
+def address_of(function: Callable[..., Any], signature: Any) -> int:
+    """Compile a function for kernels to call, and return its address in this process.
+
+    Only the package's own are cached on disk, since nothing is known of what a user's may read.
+    """
+    compiled: Any = CFunc(
+        function, (signature.args, signature.return_type), locals={}, options={"error_model": "numpy"}
+    )
+    if function.__module__.startswith("trawlkit."):
+        with suppress(RuntimeError):  # Numba found no writable directory
+            compiled._cache = KernelCache(function)
+    compiled.compile()
+    _CALLED_BY_ADDRESS.append(compiled)
+    return int(compiled.address)
 
 
 def interruptibly(function: Callable[..., Result], *arguments: object) -> Result:

@@ -34,6 +34,7 @@ _PHRASES = {
     "skellam": ("Skellam()", "--basis skellam"),
     "differences": ("series.diff(), or read_series(..., difference=True)", "--difference"),
     "wide_file": ("read_panel(file)", "--wide columns"),
+    "keep_spikes": ("panel.keep_spikes()", "--keep-spikes"),
     "future": ("covariates=", "--future"),
     "finite": ("FiniteBasis()", "--basis finite"),
 }

@@ -131,6 +131,15 @@ class Dataset:
         return self.parts[series]
 
     @property
+    def flat(self) -> tuple[Floats, Ints]:
+        """The values of all the series end to end; and where each starts, and then where the last ends."""
+        return np.concatenate([part.values for part in self.parts], dtype=float), np.cumsum([0, *map(len, self.parts)])
+
+    def alone(self, series: int | str) -> Dataset:
+        """Return the data of one of the series."""
+        return Dataset((self.pick(series),), False)
+
+    @property
     def source(self) -> Source | None:
         """How the series were read, if they all come from files."""
         sources = [part.source for part in self.parts]

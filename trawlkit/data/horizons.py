@@ -234,7 +234,7 @@ def closed_days_remedy(series: Observed, times: pd.Index) -> str | None:
         return None
     if spacing.count > 1 or series.steps[-1] - series.steps[0] < 7 * _WEEKS_OF_EVIDENCE:
         return None
-    weekdays = sorted(set(series.index.day_of_week))
+    weekdays = sorted(set(series.index[~np.isnan(series.values)].day_of_week))
     if (position := first_true(np.asarray(times.notna() & ~times.day_of_week.isin(weekdays)))) is None:
         return None
     return (

@@ -1,17 +1,19 @@
-"""Signs that valid data do not mean what a model assumes."""
+"""Signs that valid data do not mean what a model assumes, for a series, a list and a panel alike."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol
 
+import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.common.arrays import Array, Floats, first_true
+from trawlkit.common.arrays import Array, Floats, Ints, first_true
 from trawlkit.common.errors import DataWarning, warn
 from trawlkit.common.messages import Message, remedy
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.marks import describe_code, find_code
-from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.panels.dataset import PanelData
+from trawlkit.data.panels.keys import as_keys, say_keys
 from trawlkit.data.time.grid import find_resolution
 
 _SAMPLE = 20_000  # rows that are enough to show a pattern
@@ -20,6 +22,9 @@ _RISES_OF_A_TOTAL = 15
 #: At most so many rows are spikes, in a series long enough to show what is ordinary.
 _MOST_SPIKES = 3
 _FEWEST_FOR_A_SPIKE = 30
+#: In a panel the other series show that too. Spikes are ordinary there if more than this share of the series have them.
+_FEWEST_FOR_A_SPIKE_IN_A_PANEL = 8
+_SHARE_WITH_SPIKES = 0.002
 #: A spike is so many times as far from the median as any ordinary value, and this much more. The margin spares the rare
 #: bulk order in a series of mostly zeros.
 _SPIKE_RATIO = 10
@@ -78,10 +83,13 @@ def warn_of_misfit(data: Dataset, models: Sequence[Assumptions]) -> None:
     will_be_refused = not data.is_events and data.marginal[0][0] < 0 and all(model.is_of_counts for model in models)
     if not will_be_refused and (code := describe_codes(data)):
         warn(code + "It is fitted as it stands. If it is a code, put the count or NaN in its place.", DataWarning)
-    if not data.is_events and all(map(_never_falls, data)):
+    if not data.is_events and len(totals := _running_totals(data)):
+        keys = data.panel.labels if isinstance(data, PanelData) else as_keys(data.labels)
+        which = "" if len(totals) == len(keys) == 1 else f" {say_keys(keys[totals])}"
+        each = "Each of the" if len(totals) > 1 else "The"
         warn(
-            "The series never falls, so it looks like a running total, but in this model every event leaves again and "
-            + remedy("forecasts will fall. Fit its differences: {differences}."),
+            f"{each} series{which} never falls, so it looks like a running total, but in this model every event leaves "
+            + remedy("again and forecasts will fall. Fit its differences: {differences}."),
             DataWarning,
         )
     elif any(model.reverts_to_mean for model in models) and wanders(data):
@@ -93,39 +101,98 @@ def warn_of_misfit(data: Dataset, models: Sequence[Assumptions]) -> None:
 
 
 def describe_codes(data: Dataset) -> Message | None:
-    """Name a value that is plainly a code among counts, such as -99. Files are checked as they are read."""
-    if data.is_events or data.parts[0].tick or data.source:
+    """Name a value that is plainly a code among counts, such as -99. Files and panels are checked as they are read."""
+    if data.is_events or data.parts[0].tick or data.source or isinstance(data, PanelData):
         return None
-    values = np.concatenate([series.values for series in data])
+    values, firsts = data.flat
     if (row := find_code(values)) is None:
         return None
-    firsts = np.cumsum([0, *map(len, data)])
     number = int(np.searchsorted(firsts, row, side="right")) - 1
     return describe_code(values, row, data.where(number, row - firsts[number]))
 
 
-def _never_falls(series: SampledSeries) -> bool:
-    changes = np.diff(series.observed()[1])
-    return bool(not (changes < 0).any() and np.count_nonzero(changes) >= _RISES_OF_A_TOTAL)
+def _running_totals(data: Dataset) -> Ints:
+    """Return the positions of the sampled series that rise often, and never fall."""
+    values, offsets = data.flat
+    rows = np.flatnonzero(~np.isnan(values))
+    series = np.searchsorted(offsets, rows, side="right") - 1
+    changes = np.diff(values[rows]) * (series[1:] == series[:-1])
+    rises, falls = (np.bincount(series[1:], moves, len(offsets) - 1) for moves in (changes > 0, changes < 0))
+    return np.flatnonzero((rises >= _RISES_OF_A_TOTAL) & (falls == 0))
+
+
+def _spikes(data: Dataset, fewest: int) -> Ints:
+    """Return the rows, among all of sampled data, that stand far above all but a few others of their series.
+
+    There are none if so many series have them that they are in the nature of the data, as bulk orders may be.
+    """
+    values, offsets = data.flat
+    spans = np.fmax.reduceat(values, offsets[:-1]) - np.fmin.reduceat(values, offsets[:-1])
+    found = []
+    for series in np.flatnonzero(spans > _SPIKE_MARGIN).tolist():
+        rows = offsets[series] + np.flatnonzero(~np.isnan(values[offsets[series] : offsets[series + 1]]))
+        if len(rows) >= fewest:
+            heights = np.abs(values[rows] - np.median(values[rows]))
+            ordinary = np.partition(heights, -_MOST_SPIKES - 1)[-_MOST_SPIKES - 1]
+            found += [spikes] if len(spikes := rows[heights > _SPIKE_RATIO * ordinary + _SPIKE_MARGIN]) else []
+        if isinstance(data, PanelData) and len(found) > _MOST_SPIKES + _SHARE_WITH_SPIKES * len(spans):
+            return np.zeros(0, dtype=np.int64)
+    return np.concatenate([np.zeros(0, dtype=np.int64), *found])
+
+
+def _say_value(data: Dataset, row: int) -> str:
+    values, offsets = data.flat
+    series = int(np.searchsorted(offsets, row, side="right")) - 1
+    return f"The value {values[row] * (data.parts[0].tick or 1):.10g} in {data.where(series, row - offsets[series])}"
 
 
 def _warn_of_spikes(data: Dataset) -> None:
-    """Warn of the first value that stands alone, far above all but a few others, and so widens every interval."""
-    for number, series in enumerate(data):
-        rows, values = series.observed()
-        if len(rows) < _FEWEST_FOR_A_SPIKE or find_stray_value(series.values) is not None:
-            continue
-        heights = np.abs(values - np.median(values))
-        ordinary = np.partition(heights, -_MOST_SPIKES - 1)[-_MOST_SPIKES - 1]
-        is_spike = heights > _SPIKE_RATIO * ordinary + _SPIKE_MARGIN
-        if is_spike.any():
-            row = rows[is_spike][0]
-            warn(
-                f"The value {series.to_series().iloc[row]:g} in {data.where(number, row)} lies far from nearly all the "
-                "others, and it alone can widen every interval. If it is a slip or a one-off, leave that value empty.",
-                DataWarning,
-            )
-            return
+    """Warn of the first value that stands alone, and so widens every interval."""
+    if isinstance(data, PanelData):
+        is_named = data.panel.keeps_spikes
+    else:
+        is_named = any(find_stray_value(series.values) is not None for series in data)
+    if not is_named and len(rows := _spikes(data, _FEWEST_FOR_A_SPIKE)):
+        warn(
+            f"{_say_value(data, rows[0])} lies far from nearly all the others, and it alone can widen every interval. "
+            "If it is a slip or a one-off, leave that value empty.",
+            DataWarning,
+        )
+
+
+def without_spikes(data: Dataset) -> Dataset:
+    """Set aside, with a warning, the rare counts of a panel that dwarf their own series and all of a like size.
+
+    The series share their parameters, so one such count would spoil the forecasts of all the others. It is kept if a
+    covariate may explain it, or if another series has one at that time, which shows a real event.
+    """
+    if not isinstance(data, PanelData) or data.panel.keeps_spikes or data.panel.covariates or len(data.panel) == 1:
+        return data
+    panel = data.panel
+    rows = _spikes(data, _FEWEST_FOR_A_SPIKE_IN_A_PANEL)
+    if not len(rows):
+        return data
+    counts = panel.counts.copy()
+    counts[rows] = np.nan
+    series = np.searchsorted(panel.offsets, rows, side="right") - 1
+    steps = panel.starts[series] + rows - panel.offsets[series]
+    means = panel.sum_by_series(np.nan_to_num(counts)) / np.maximum(panel.sum_by_series(1.0 * ~np.isnan(counts)), 1)
+    tops = np.fmax.reduceat(counts, panel.offsets[:-1])
+    of_like_size = np.array([np.nanmax(tops[means <= _SPIKE_RATIO * (means[own] + 1)]) for own in series])
+    is_alone = np.bincount(steps)[steps] == 1
+    rows = rows[is_alone & (panel.counts[rows] > _SPIKE_RATIO * of_like_size + _SPIKE_MARGIN)]
+    if not len(rows):
+        return data
+
+    counts = panel.counts.copy()
+    counts[rows] = np.nan
+    others = f", as {'is' if len(rows) == 2 else 'are'} {len(rows) - 1:,} more like it" if len(rows) > 1 else ""
+    warn(
+        f"{_say_value(data, rows[0])} lies far from nearly all the others, and would spoil the forecasts of every "
+        f"series. It is taken as missing{others}. " + remedy("To fit it as it stands, use {keep_spikes}."),
+        DataWarning,
+    )
+    return data.with_panel(attrs.evolve(panel, counts=counts))
 
 
 def warn_of_closures(data: Dataset) -> None:

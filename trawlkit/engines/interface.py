@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import cached_property
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -251,6 +251,14 @@ class Filters(Engine):
         """Return the hidden counts of each series, given all of it."""
 
 
+class Multipliers(Engine):
+    """An engine that knows what the factors that act on steps have done to the arrivals."""
+
+    @abstractmethod
+    def multipliers(self, process: Process) -> list[Floats]:
+        """Return the mean of their product at each row of each series, given the rows before it."""
+
+
 class Forecasts(Engine):
     """An engine that can look beyond the last series, and check its one-step predictions within each."""
 
@@ -317,3 +325,26 @@ class RunsOnline(Engine):
     @abstractmethod
     def online(self, process: Process, headroom: int) -> Online:
         """Start the filter, keeping `headroom` times the states that look necessary."""
+
+
+class Panels(Scores, Pieces):
+    """An engine whose log-likelihood is a sum over the series of a panel."""
+
+    @abstractmethod
+    def series_scores(self, process: Process) -> dict[str, Floats]:
+        """Return the derivative of each series' log-likelihood by each parameter."""
+
+    @abstractmethod
+    def on_sample(self, rows: int) -> AbstractContextManager[Self]:
+        """Give the engine of a sample of the series with about so many rows, which is itself if they are few."""
+
+    @abstractmethod
+    def effects(self, process: Process) -> pd.DataFrame:
+        """Return what each series' counts say of the factors that vary."""
+
+    @abstractmethod
+    def one_step_scores(self, process: Process, latest: int | None = None) -> pd.DataFrame:
+        """Score the forecast of each count from the one before, or of so many of each series' `latest`.
+
+        The columns ``series`` and ``time`` are positions, and the others are as in `Backtest.forecasts`.
+        """

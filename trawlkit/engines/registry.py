@@ -5,8 +5,9 @@ from typing import Any, TypeVar, cast, get_args
 from trawlkit.common.errors import ModelError
 from trawlkit.common.messages import option, remedy
 from trawlkit.data.dataset import Dataset
-from trawlkit.engines.approximate.engine import ApproximateEngine
 from trawlkit.engines.cohorts.engine import CohortEngine
+from trawlkit.engines.counts.engine import CountEngine
+from trawlkit.engines.counts.panels import ExactPanelEngine, PanelEngine
 from trawlkit.engines.exponential.complete import CompleteEngine
 from trawlkit.engines.exponential.paths import PathEngine
 from trawlkit.engines.exponential.snapshots.engine import ExactSnapshotEngine
@@ -17,21 +18,20 @@ from trawlkit.engines.matching.engine import MatchingEngine
 from trawlkit.engines.methods import Method
 from trawlkit.engines.multivariate.engine import JointPairwiseEngine
 from trawlkit.engines.pairwise.engine import PairwiseEngine
-from trawlkit.engines.panels.engine import ExactPanelEngine, FilteredPanelEngine
 from trawlkit.process import Process
 
 #: Their order means nothing.
 ENGINES: list[type[Engine]] = [
-    ApproximateEngine,
     CohortEngine,
     CompleteEngine,
+    CountEngine,
     ExactPanelEngine,
     ExactSnapshotEngine,
-    FilteredPanelEngine,
     JointPairwiseEngine,
     LifetimesEngine,
     MatchingEngine,
     PairwiseEngine,
+    PanelEngine,
     PathEngine,
     VaryingPathEngine,
 ]

@@ -1,8 +1,9 @@
 """What all engines for sampled series share: starting values, and residuals and scores from rolling predictions."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Collection, Iterator
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
@@ -10,7 +11,7 @@ import pandas as pd
 
 from trawlkit.activity.areas import AreaTable
 from trawlkit.activity.calendar import Calendar
-from trawlkit.common.arrays import Floats, Ints, log
+from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.errors import DataError, ModelError
 from trawlkit.common.messages import remedy
 from trawlkit.common.parameters import given_names
@@ -18,14 +19,17 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.data.sampled import WHOLE_STEP, SampledSeries
 from trawlkit.engines.feasibility import with_sizes
 from trawlkit.engines.interface import Continues, Engine, Forecasts, LooksAhead
-from trawlkit.engines.laws import tabulate
+from trawlkit.engines.laws import Answer, Laws, Pmf, Question, tabulate
 from trawlkit.engines.moment_matching import DEFAULT_LAGS, ROUGH, match_moments
+from trawlkit.engines.monte_carlo import law_of_chains
 from trawlkit.process import Process
 
 #: A basis takes its sizes from the changes of a series only if they are so few.
 _MOST_SUGGESTED = 8
 #: A table of probabilities may have left out a value that is less likely than this.
 _LOST_IN_A_TABLE = 1e-12
+#: By default, the futures behind a simulated forecast of one series.
+DRAWS = 8000
 
 
 class Block(NamedTuple):
@@ -37,41 +41,13 @@ class Block(NamedTuple):
     #: A row of the probabilities of the values for each position, or one row for all.
     laws: Floats
     #: The log probability of each outcome, if the engine knows it better than its table does.
-    log_chances: Floats | None = None
-
-
-class Scored(NamedTuple):
-    """By forecast: its mean, the chances of its outcome and of less, and its ranked probability score."""
-
-    mean: Floats
-    chance: Floats
-    below: Floats
-    rps: Floats
-
-
-def score_laws(values: Ints, laws: Floats, outcomes: Ints) -> Scored:
-    """Score rows of the probabilities of consecutive values. There is a row for each outcome, or one for all."""
-    rows = np.arange(len(outcomes)) % len(laws)
-    columns = np.clip(outcomes - values[0], 0, len(values) - 1)
-    cumulative = np.cumsum(laws, axis=1)
-    # The score adds up F² below the outcome and (1 − F)² from it on, and 1 for each value between it and the table.
-    below_terms = cumulative**2
-    above_terms = (1 - cumulative) ** 2
-    below = np.cumsum(below_terms, axis=1) - below_terms
-    above = np.cumsum(above_terms, axis=1) - above_terms
-    beyond = np.abs(outcomes - values[columns])
-    return Scored(
-        mean=(laws @ values)[rows],
-        chance=np.where(beyond, 0.0, laws[rows, columns]),
-        below=cumulative[rows, columns] - laws[rows, columns],
-        rps=below[rows, columns] + above[rows, -1] - above[rows, columns] + beyond,
-    )
+    log_probs: Floats | None = None
 
 
 class SampledEngine(Engine):
     """An engine for sampled series."""
 
-    data_kind = "sampled"
+    data_kind: ClassVar[Any] = "sampled"
 
     @classmethod
     def refusal(cls, process: Process) -> str | None:
@@ -113,19 +89,34 @@ class SampledEngine(Engine):
 
 
 class SnapshotEngine(SampledEngine, Forecasts):
-    """An engine for sampled series that forecasts them. Its residuals and its scores follow from `rolling_laws`."""
+    """An engine for sampled series that forecasts them. Its residuals and its scores follow from `rolling`."""
 
     @abstractmethod
-    def rolling_laws(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
-        """Yield the laws of the value `lag` steps after each of some rows, given the data up to that row."""
+    def rolling(
+        self, process: Process, series: SampledSeries, lag: int, origins: Ints, levels: Floats, is_rough: bool
+    ) -> Laws:
+        """Return the laws `lag` steps after some rows, given the data up to each, and score the values that came.
 
-    def log_chance(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
-        """Return the log probability of one value `lag` steps after a series, however far out in the tail."""
-        extended = past.followed_by(lag, outcome, Calendar.of(past, lag * past.dt).real)
-        block = next(self.rolling_laws(process, extended, lag, np.array([len(past) - 1])))
-        return float(
-            log(block.laws[0] @ (block.values == outcome)) if block.log_chances is None else block.log_chances[0]
-        )
+        If it `is_rough`, the far tails need not be right.
+        """
+
+    def answer(self, process: Process, question: Question, n_jobs: int | None, progress: bool | None) -> Answer:
+        """Forecast every series."""
+        by_series = []
+        draws = math.inf
+        for number in range(len(self.data)):
+            engine = type(self)(process, self.data.alone(number), rng=question.rng)
+            pmfs = engine.laws_asked(process, question, 0 if question.delays is None else int(question.delays[number]))
+            draws = min(draws, *(pmf.draws for pmf in pmfs))
+            laws = [
+                Laws.of_tables(pmf.values, pmf.probabilities[None], question.levels, pmf.values[:1]) for pmf in pmfs
+            ]
+            by_series.append(Laws.joined(laws).take(None))
+        return Answer(Laws.joined(by_series), draws)
+
+    def laws_asked(self, process: Process, question: Question, delay: int) -> list[Pmf]:
+        """Return the law at each step of a question, after the last series."""
+        return self.predict(process, ((delay + question.steps) * self.data.dt).tolist())
 
     def residuals(self, process: Process) -> list[pd.Series]:
         rng = np.random.default_rng(self.data.seed)
@@ -149,30 +140,42 @@ class SnapshotEngine(SampledEngine, Forecasts):
         self, process: Process, series: SampledSeries, lag: int, origins: Ints, targets: Ints, exact_tails: bool = True
     ) -> pd.DataFrame:
         """Return a row for each forecast, in ticks: its outcome, mean, scores and cumulative probabilities."""
-        outcomes = series.values[targets].astype(np.int64)
-        scores = np.zeros((len(Scored._fields), len(origins)))
-        known = np.full(len(origins), np.nan)
+        laws = Laws.blank((0,), 0)
         if len(origins):
-            for block in self.rolling_laws(process, series, lag, origins):
-                scores[:, block.positions] = score_laws(block.values, block.laws, outcomes[block.positions])
-                if block.log_chances is not None:
-                    known[block.positions] = block.log_chances
-        scored = Scored(*scores)
-        log_chances = np.where(np.isnan(known), log(scored.chance), known)
-        if exact_tails:
-            for position in np.flatnonzero(np.isnan(known) & (scored.chance < _LOST_IN_A_TABLE)).tolist():
-                past = series[: origins[position] + 1]
-                log_chances[position] = self.log_chance(process, past, lag, outcomes[position])
-        columns = {
-            "latest": series.values[origins].astype(np.int64),
-            "outcome": outcomes,
-            "mean": scored.mean,
-            "log_score": -log_chances,
-            "rps": scored.rps,
-            "pit_lower": np.clip(scored.below, 0, 1),
-            "pit_upper": np.clip(scored.below + scored.chance, 0, 1),
-        }
-        return pd.DataFrame(columns, index=series.index[targets])
+            laws = self.rolling(process, series, lag, origins, np.zeros(0), not exact_tails)
+        return pd.DataFrame(laws.scores(series.values[origins], series.values[targets]), index=series.index[targets])
+
+
+class TabulatingEngine(SnapshotEngine):
+    """An engine whose rolling forecasts come from tables of probabilities."""
+
+    @abstractmethod
+    def rolling_tables(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
+        """Yield the laws of the value `lag` steps after each of some rows, given the data up to that row."""
+
+    @abstractmethod
+    def log_prob(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
+        """Return the log probability of one value `lag` steps after a series, however far out in the tail."""
+
+    def rolling(
+        self, process: Process, series: SampledSeries, lag: int, origins: Ints, levels: Floats, is_rough: bool
+    ) -> Laws:
+        targets = np.searchsorted(series.steps, series.steps[origins] + lag - WHOLE_STEP)
+        outcomes = series.values[targets].astype(np.int64)
+        laws = Laws.blank((1, len(origins)), len(levels))
+        is_lost = np.zeros(len(origins), dtype=bool)
+        for block in self.rolling_tables(process, series, lag, origins):
+            found = Laws.of_tables(block.values, block.laws, levels, outcomes[block.positions])
+            is_lost[block.positions] = found.log_prob < math.log(_LOST_IN_A_TABLE)
+            if block.log_probs is not None:
+                found = found._replace(log_prob=block.log_probs)
+                is_lost[block.positions] = np.isinf(block.log_probs)
+            laws.put(block.positions, found)
+        for position in [] if is_rough else np.flatnonzero(is_lost).tolist():
+            laws.log_prob[0, position] = self.log_prob(
+                process, series[: origins[position] + 1], lag, outcomes[position]
+            )
+        return laws.take(0)
 
 
 class SteppingEngine(SnapshotEngine, Continues, LooksAhead):
@@ -186,6 +189,13 @@ class SteppingEngine(SnapshotEngine, Continues, LooksAhead):
                 remedy("A forecast from the whole history must be a whole number of steps ahead. Give {steps}.")
             )
         return round(steps)
+
+    def laws_asked(self, process: Process, question: Question, delay: int) -> list[Pmf]:
+        if not question.is_cumulative and question.draws is None:
+            return super().laws_asked(process, question, delay)
+        futures = self.futures(process, delay + int(question.steps.max()), question.draws or DRAWS)[:, delay:]
+        futures = futures.cumsum(axis=1) if question.is_cumulative else futures
+        return [law_of_chains(futures[:, step - 1]) for step in question.steps]
 
     def continuations(self, process: Process, duration: float, count: int, rng: np.random.Generator) -> list[Any]:
         series = self.data.parts[-1]

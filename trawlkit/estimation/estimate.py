@@ -10,19 +10,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from trawlkit.activity.network import Breeding
-from trawlkit.common.arrays import Floats, check_alpha, read_only
+from trawlkit.activity.stateful import gain_names
+from trawlkit.common.arrays import Floats, Seed, check_alpha, read_only
 from trawlkit.common.differences import central_differences
 from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataWarning, warn
 from trawlkit.common.messages import remedy
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import Range, Space
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.screening import describe_quiet_rows, describe_rounding
 from trawlkit.engines.interface import Accuracy, Computes, Engine, Forecasts
-from trawlkit.engines.registry import default_given, engine_for, engine_of, history_method
+from trawlkit.engines.registry import Capable, default_given, engine_for, engine_of, history_method
 from trawlkit.estimation import criteria
-from trawlkit.estimation.real_terms import RealTerms
+from trawlkit.estimation.real_terms import PanelTerms, RealTerms
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.process import Process
 
@@ -115,7 +116,7 @@ class Estimate:
     search: pd.DataFrame | None = None
 
     @classmethod
-    def of(cls, fit: "Estimate") -> Self:
+    def _of(cls, fit: "Estimate") -> Self:
         """Give an estimate the methods of this class."""
         return cls(**attrs.asdict(fit, recurse=False))
 
@@ -165,21 +166,30 @@ class Estimate:
         return pd.Series(self.model.params, name="estimate", dtype=float)
 
     @property
-    def space(self) -> Space:
+    def _space(self) -> Space:
         """The free parameters."""
         return Space(self.model, self.settings.fixed)
 
-    def engine(self, data: Dataset | None = None) -> Engine:
+    def _engine(self, data: Dataset | None = None) -> Engine:
         """Return the engine of the likelihood that `llf` is, for these data or for others."""
         data = self.dataset if data is None else data
         return engine_of(self.method, self.model, data)(
             self.model, data, self.settings.initial, self.settings.lags, self.settings.seed
         )
 
+    def _engine_for(self, needs: type[Capable], data: Dataset, method: str | None = None, rng: Seed = None) -> Capable:
+        """Return the best engine with a capability. In a panel, first values count as they did in the fit."""
+        initial = self.settings.initial if data.kind == "panel" else "stationary"
+        return engine_for(self.model, data, needs, method, initial=initial, rng=rng)
+
+    def _factors(self) -> Floats | None:
+        """Return the levels and the dispersions that data like these should have; None to draw them afresh."""
+        return None
+
     @cached_property
     def residuals(self) -> Residuals:
         """The residuals, from the best engine that has any."""
-        engine = engine_for(self.model, self.dataset, Forecasts, rng=self.settings.seed, method=self.method)
+        engine = self._engine_for(Forecasts, self.dataset, self.method, self.settings.seed)
         found = engine.residuals(self.model)
         values = pd.concat(found, keys=self.dataset.labels, names=["series"]) if self.dataset.is_list else found[0]
         return Residuals(values, engine.are_residuals_exponential, engine.are_residuals_independent)
@@ -212,13 +222,13 @@ class Estimate:
     def df_model(self) -> float:
         """The number of free parameters; for a pairwise fit, their effective number, trace(J H⁻¹)."""
         if not self.is_composite:
-            return len(self.space.ranges)
+            return len(self._space.ranges)
         if self.information is None or self.score_variance is None:
             return math.nan
         # A direction that runs to a boundary has no curvature to measure, so it costs as much as the average other one.
-        firm = len(self.space.ranges) - self.information.flat_directions.shape[1]
+        firm = len(self._space.ranges) - self.information.flat_directions.shape[1]
         each = float(np.trace(self.score_variance @ self.information.inverse)) / firm if firm else 1.0
-        return each * len(self.space.ranges)
+        return each * len(self._space.ranges)
 
     @property
     def aic(self) -> float:
@@ -236,18 +246,18 @@ class Estimate:
         if self.robust_covariance:
             return self.robust_covariance.matrix
         if self.information is None:
-            return np.full((len(self.space.ranges),) * 2, np.nan)
+            return np.full((len(self._space.ranges),) * 2, np.nan)
         bread = self.information.inverse
         return bread if self.score_variance is None else bread @ self.score_variance @ bread
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the estimates, NaN for parameters that are fixed or on a boundary."""
-        slopes = self.space.slopes(self.model)
+        slopes = self._space.slopes(self.model)
         names = list(self.model.params)
         slopes[slopes == 0] = np.nan
         if self.information is not None:
             slopes[self.information.undetermined] = np.nan
-        free = [names.index(name) for name in self.space.ranges]
+        free = [names.index(name) for name in self._space.ranges]
         matrix = np.full((len(names),) * 2, np.nan)
         matrix[np.ix_(free, free)] = self.position_covariance * np.outer(slopes, slopes)
         return pd.DataFrame(matrix, index=names, columns=names)
@@ -262,7 +272,7 @@ class Estimate:
     def mc_error(self) -> pd.Series:
         """The Monte Carlo standard errors of the estimates. They are zero unless the fit was by simulation."""
         noise = 0.0 if self.position_noise is None else self.position_noise
-        errors = pd.Series(noise * self.space.slopes(self.model), list(self.space.ranges), name="MC error")
+        errors = pd.Series(noise * self._space.slopes(self.model), list(self._space.ranges), name="MC error")
         return errors.reindex(list(self.model.params), fill_value=0.0)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -323,10 +333,10 @@ class Estimate:
             return {name: (float(function(model)), Range()) for name, function in functions.items()}
 
         def values_at(position: Floats) -> list[float]:
-            return [value for value, _ in evaluate(self.space.at(position)).values()]
+            return [value for value, _ in evaluate(self._space.at(position)).values()]
 
         centre = evaluate(self.model)
-        errors = self.delta_errors(central_differences(values_at, self.space.origin))
+        errors = self.delta_errors(central_differences(values_at, self._space.origin))
         critical = self.critical_value(alpha)
         rows = {
             name: [value, error, *_interval(value, critical * error, allowed)]
@@ -337,7 +347,8 @@ class Estimate:
     @cached_property
     def real_terms(self) -> RealTerms:
         """What gives the derived quantities of any model of this family, on these data."""
-        return RealTerms(self.model, self.dataset)
+        data = self.dataset
+        return PanelTerms(self.model, data) if isinstance(data, PanelData) else RealTerms(self.model, data)
 
     @cached_property
     def half_life(self) -> float:
@@ -387,15 +398,19 @@ class Estimate:
         return " ".join(filter(None, sentences))
 
     def _describe_explosion(self) -> str | None:
-        if not Breeding.of(self.model.arrivals).strength:
+        if not gain_names(self.model.arrivals):
             return None
         reproduction = self.real_terms(self.model)["reproduction"][0]
         if reproduction < 1:
             return None
         return f"The fitted feedback is explosive: its reproduction is {reproduction:.3g}. Trust only short forecasts."
 
+    @property
+    def _has_long_memory(self) -> bool:
+        return bool(self.model.trawl.has_long_memory())
+
     def _describe_dependence(self) -> str | None:
-        if self.cov_type == "sandwich" and self.model.trawl.has_long_memory():
+        if self.cov_type == "sandwich" and self._has_long_memory:
             return remedy(
                 "The fitted trawl has long memory, under which the usual standard errors and information criteria are "
                 "not valid. The intervals of {bootstrap} come closer, though they too can be too short."

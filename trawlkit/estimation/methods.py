@@ -12,9 +12,8 @@ import numpy as np
 from trawlkit.activity.base import Activity
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.checks import describe_roughness, require_distinct_effects
-from trawlkit.activity.feedback import feedback_of
-from trawlkit.activity.network import network_of
 from trawlkit.activity.panels import Varying
+from trawlkit.activity.stateful import gain_names
 from trawlkit.common import deadline
 from trawlkit.common.arrays import Seed, check_count, new_seed
 from trawlkit.common.errors import ModelError
@@ -67,7 +66,7 @@ def default_initial(process: Process) -> str:
     model expects of it. Each series of a panel would put that down to its own dispersion. But where the level varies
     the first value is evidence of it, and a likelihood without that would pass the levels' variance on to the feedback.
     """
-    has_feedback = feedback_of(process.arrivals) or network_of(process.arrivals)
+    has_feedback = gain_names(process.arrivals)
     varying = [factor.what for factor in process.factors_of(Varying)]
     return "conditional" if has_feedback and varying == [("dispersion",)] else "stationary"
 

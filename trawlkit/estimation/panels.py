@@ -13,7 +13,7 @@ import numpy as np
 from trawlkit.common.arrays import Floats
 from trawlkit.common.parameters import Space
 from trawlkit.data.panels.dataset import PanelData
-from trawlkit.engines.panel_interface import PanelEngine
+from trawlkit.engines.interface import Panels
 from trawlkit.estimation.problem import Outcome, Problem
 from trawlkit.estimation.quasi_newton import Ascent, Chart, highest_ascent, search_by_quasi_newton
 from trawlkit.estimation.sandwich import clustered_covariance, has_enough_clusters
@@ -35,7 +35,7 @@ class _Progress(NamedTuple):
     unit_covariance: Floats
 
 
-def _on(problem: Problem, engine: PanelEngine) -> Problem:
+def _on(problem: Problem, engine: Panels) -> Problem:
     """Return the same problem for a sample of the series."""
     if engine is problem.engine:
         return problem
@@ -47,7 +47,7 @@ def _on(problem: Problem, engine: PanelEngine) -> Problem:
 def search_from_a_sample(problem: Problem) -> Outcome:
     """Climb on ever more of the series, and confirm the maximum on all of them."""
     engine = problem.engine
-    assert isinstance(engine, PanelEngine)
+    assert isinstance(engine, Panels)
     with engine.on_sample(_FIRST_ROWS) as sample:
         if sample is engine or not problem.space.ranges:
             return _with_clustered_errors(problem, search_by_quasi_newton(problem))
@@ -65,7 +65,7 @@ def search_from_a_sample(problem: Problem) -> Outcome:
 def _with_clustered_errors(problem: Problem, outcome: Outcome) -> Outcome:
     """Let the errors allow for any dependence within a series, unless there are too few series to show it."""
     engine = problem.engine
-    assert isinstance(engine, PanelEngine)
+    assert isinstance(engine, Panels)
     assert isinstance(engine.data, PanelData)
     space = Space(outcome.process, problem.settings.fixed)
     lengths = engine.data.scored.lengths

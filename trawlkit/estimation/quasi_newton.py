@@ -13,6 +13,7 @@ import attrs
 import numpy as np
 from scipy.special import expit
 
+from trawlkit.activity.stateful import gain_names
 from trawlkit.common.arrays import Floats
 from trawlkit.common.errors import ModelError
 from trawlkit.common.newton import MAX_STEP
@@ -36,7 +37,6 @@ _SLOPE_LEFT = 0.7
 #: A search that is short of a value to beat ends once it expects to gain less than this share of the deficit.
 _SHARE_OF_DEFICIT = 0.02
 _MOST_SHORTENINGS = 12
-_STRENGTH = "arrivals.strength"
 
 
 class Chart:
@@ -49,15 +49,17 @@ class Chart:
         space = problem.space
         start = problem.start
         self._towards_more = np.zeros(len(space.ranges))
-        self._of_strength = np.array([name == _STRENGTH for name in space.ranges], dtype=float)
+        #: The free parameter that says how much feedback there is, if there is one.
+        self.gain = next((name for name in gain_names(start.arrivals) if name in space.ranges), None)
+        self._of_gain = np.array([name == self.gain for name in space.ranges], dtype=float)
         self._log_mean = 0.0
-        if self._of_strength.any() and start.ranges[_STRENGTH].lower == 0:
+        if self.gain and start.ranges[self.gain].lower == 0:
             self._log_mean = math.log(problem.engine.data.moments()[0] / problem.engine.data.mean_exposure)
             scaled = attrs.evolve(start, basis=start.basis.scaled(math.e, problem.settings.fixed))
             self._towards_more = space.position(scaled) - space.origin
 
     def _shear(self, point: Floats) -> Floats:
-        return self._towards_more * np.logaddexp(0.0, self._of_strength @ point + self._log_mean)
+        return self._towards_more * np.logaddexp(0.0, self._of_gain @ point + self._log_mean)
 
     def point(self, position: Floats) -> Floats:
         """Return the coordinates of a position."""
@@ -67,10 +69,10 @@ class Chart:
         """Invert `point`."""
         return point - self._shear(point)
 
-    def pull(self, point: Floats, gradient: Floats) -> Floats:
+    def gradient_at(self, point: Floats, gradient: Floats) -> Floats:
         """Turn a gradient by position, or a column for each of several, into one by these coordinates."""
-        fed_back_share = expit(self._of_strength @ point + self._log_mean)
-        return gradient - np.multiply.outer(self._of_strength * fed_back_share, self._towards_more @ gradient)
+        fed_back_share = expit(self._of_gain @ point + self._log_mean)
+        return gradient - np.multiply.outer(self._of_gain * fed_back_share, self._towards_more @ gradient)
 
 
 class Ascent:
@@ -96,7 +98,7 @@ class Ascent:
         value, gradient = self._problem.surface.slope(self._chart.position(point))
         if not (math.isfinite(value) and np.isfinite(gradient).all()):
             return -math.inf, np.zeros(len(point))
-        return value, self._chart.pull(point, gradient)
+        return value, self._chart.gradient_at(point, gradient)
 
     def _covariance_from_scores(self) -> Floats:
         """Invert the sum of the outer products of each value's score, which is the information near a maximum."""
@@ -119,8 +121,8 @@ class Ascent:
             else:
                 scores[row] = (pieces(self._point + step * units[row]) - centre) / step
         scores = np.nan_to_num(scores, posinf=0.0, neginf=0.0)
-        if _STRENGTH in known:  # which is by position, where the differences are in the chart
-            scores = self._chart.pull(self._point, scores)
+        if self._chart.gain in known:  # which is by position, where the differences are in the chart
+            scores = self._chart.gradient_at(self._point, scores)
         return np.linalg.inv(scores @ scores.T + _LEAST_CURVATURE * units).astype(float)
 
     def has_joined(self, other: Ascent) -> bool:

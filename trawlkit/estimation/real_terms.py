@@ -12,15 +12,19 @@ from trawlkit.activity.base import Quantities
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.cohorts import CohortGrid, on_whole_steps
 from trawlkit.activity.excitation import excitation_of
-from trawlkit.activity.feedback import feedback_of
+from trawlkit.activity.panels import PanelCovariates
 from trawlkit.activity.schedule import Schedule
+from trawlkit.activity.stateful import Counts, follows_counts, gain_names, observed_and_hidden, reproductions
 from trawlkit.common.parameters import POSITIVE, Range
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.panels.dataset import PanelData
 from trawlkit.process import Process
-from trawlkit.simulation.steps import reproduction
+from trawlkit.simulation.steps import mean_without_feedback, reproduction
 
 _LIFETIMES = ("lifetime_10%", "lifetime_median", "lifetime_90%")
 _OF_A_STEADY_LAW = ("mean", "variance", "mean_hidden_count", "noise_variance")
+#: The mean effect of a panel's covariates is taken over about so many rows.
+_ROWS = 200_000
 
 
 class RealTerms:
@@ -61,19 +65,20 @@ class RealTerms:
 
     def _at_rows(self, process: Process, found: Quantities) -> dict[str, float]:
         """Return the factors by which the curve changes some quantities, and add that of any feedback to `found`."""
-        if feedback_of(process.arrivals):
+        if gain_names(process.arrivals):
             grids = [
                 CohortGrid(process.arrivals, Calendar.of(series), len(on_whole_steps(series)[0]))
                 for series in self._data
             ]
-            bred = [reproduction(process, grid.cohorts(process.arrivals, process.trawl)) for grid in grids]
-            found["reproduction"] = float(np.average(bred, weights=[grid.count for grid in grids])), POSITIVE
+            by_series = [reproduction(process, grid.cohorts(process.arrivals, process.trawl)) for grid in grids]
+            found["reproduction"] = float(np.average(by_series, weights=[grid.count for grid in grids])), POSITIVE
+        if follows_counts(process.arrivals):
             return {}
         whole = self._table.areas(process.arrivals, process.trawl).whole
         rows = [self._table.points_of(number, series.observed()[0]) for number, series in enumerate(self._data)]
-        return dict.fromkeys(
-            ("mean", "mean_hidden_count"), float(whole[np.concatenate(rows)].mean()) / process.trawl.area()
-        )
+        added, factor, _ = Counts.of_series(np.zeros(1)).terms(observed_and_hidden(process.arrivals)[0])[:, 0]
+        mean_area = float(whole[np.concatenate(rows)].mean() * (1 + added) * factor)
+        return dict.fromkeys(("mean", "mean_hidden_count"), mean_area / process.trawl.area())
 
     def _along_paths(self, process: Process, found: Quantities) -> dict[str, float]:
         """Return the factors by which the activities change some quantities, and add those of the clock to `found`."""
@@ -92,3 +97,30 @@ class RealTerms:
             found["excited_share"] = 1 - calm / max(self._data.nobs, 1), Range(0, 1)
         rates = dict.fromkeys(("efficient_variance_rate", "drift"), exposure / duration)
         return rates | dict.fromkeys(("half_life", *_LIFETIMES), duration / (elapsed or math.nan))
+
+
+class PanelTerms(RealTerms):
+    """Gives the quantities that the summary of a panel shows."""
+
+    def __init__(self, process: Process, data: PanelData) -> None:
+        super().__init__(process, data)
+        self._cohorts = CohortGrid(process.arrivals, Calendar.of(data.panel.grid), len(data.panel.grid))
+        self._covariates = np.array(list(data.about(_ROWS).scored.covariates.values()))
+        self._has_exposure = data.panel.exposure is not None
+
+    def __call__(self, process: Process) -> Quantities:
+        """Return the quantities, each with its range."""
+        found = process.plain.quantities() | process.trawl.quantities()
+        if process.activities or self._has_exposure:
+            found = {"half_life": found["half_life"]} | process.trawl.quantities()
+        if gain_names(process.arrivals):
+            found |= self._reproduction(process)
+        if process.arrivals is not None:
+            found |= {f"arrivals.{name}": value for name, value in process.arrivals.quantities(self._data).items()}
+        return found
+
+    def _reproduction(self, process: Process) -> Quantities:
+        mean = mean_without_feedback(process, self._cohorts.cohorts(process.arrivals, process.trawl))
+        for factor in process.factors_of(PanelCovariates):
+            mean *= float(np.exp(factor.log_effects(self._covariates.T)).mean())
+        return {name: (value, POSITIVE) for name, value in reproductions(process.arrivals, mean).items()}

@@ -58,7 +58,7 @@ _SEARCHERS: dict[Search, Searcher] = {
     # These need `EMSteps`.
     "em": Searcher(search_by_em, locate_by_em),
     "closed form": Searcher(_in_closed_form),
-    # This needs `PanelEngine`.
+    # This needs `Panels`.
     "from a sample": Searcher(search_from_a_sample, locate_by_quasi_newton),
     # This needs `MonteCarlo`.
     "monte carlo em": Searcher(search_with_boundaries, best_sketch),

@@ -8,10 +8,12 @@ maximum if the simulated likelihood falls on the way into the range.
 from __future__ import annotations
 
 import math
+from collections.abc import Collection
 
 import attrs
 import numpy as np
 
+from trawlkit.activity.stateful import gain_names, of_arrivals, rates_in
 from trawlkit.common.arrays import Floats
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import Linear, Space
@@ -20,9 +22,6 @@ from trawlkit.estimation.estimate import Estimate
 from trawlkit.estimation.mcem import search_by_mcem
 from trawlkit.estimation.problem import Outcome, Problem
 
-_STRENGTH = "arrivals.strength"
-_MEMORY = "arrivals.memory"
-_VARIANCE = "arrivals.variance"
 #: A parameter may be zero if its estimate is within so many standard errors of that.
 _NEAR_ZERO = 2.0
 #: In multiples of a parameter's natural unit: what stands for zero in an open range, where the slope is taken, and
@@ -43,9 +42,12 @@ def search_with_boundaries(problem: Problem) -> Outcome:
     if not units:
         return search_by_mcem(problem)
     held = {name: 0.0 if 0.0 in pilot.model.ranges[name] else _AS_GOOD_AS_ZERO * unit for name, unit in units.items()}
-    if _STRENGTH in units and _MEMORY in problem.space.ranges:  # with no strength, the memory does nothing
-        held[_MEMORY] = float(np.clip(pilot.model.params[_MEMORY], _WELL_INSIDE, 1 - _WELL_INSIDE))
-        units.pop(_MEMORY, None)
+    for name in _idle(pilot, units):
+        allowed = pilot.model.ranges[name]
+        held[name] = float(
+            np.clip(pilot.model.params[name], allowed.lower + _WELL_INSIDE, allowed.upper - _WELL_INSIDE)
+        )
+        units.pop(name, None)
     restricted = problem.approximate_fit(held)
     fixed = problem.settings.fixed | held
     surface = problem.engine.surface(Space(restricted.model, fixed))
@@ -58,11 +60,20 @@ def search_with_boundaries(problem: Problem) -> Outcome:
     return search_by_mcem(attrs.evolve(problem, start=problem.approximate_fit(inside).model))
 
 
+def _idle(pilot: Estimate, vanishing: Collection[str]) -> list[str]:
+    """Return the other free parameters of each rate whose gain vanishes, for they then do nothing."""
+    rates = [rate for rate in rates_in(pilot.model.arrivals) if set(gain_names(rate)) & set(vanishing)]
+    names = [name for rate in rates for name in of_arrivals(rate.ranges) if name not in gain_names(rate)]
+    return [name for name in names if name in pilot._space.ranges]
+
+
 def _units_of_doubtful(pilot: Estimate) -> dict[str, float]:
     """Return the natural unit of each free parameter of feedback or shocks that may be zero."""
-    units = {_STRENGTH: 1 / pilot.dataset.moments()[0], _MEMORY: 1.0, _VARIANCE: 1.0}
+    units: dict[str, float] = {}
+    for rate in rates_in(pilot.model.arrivals):
+        units |= of_arrivals(rate.vanishing_units(pilot.dataset.moments()[0]))
     found = {}
-    for name in units.keys() & pilot.space.ranges.keys():
+    for name in units.keys() & pilot._space.ranges.keys():
         value = pilot.model.params[name]
         error = pilot.bse[name]
         is_doubtful = value < _JUST_INSIDE * units[name] if math.isnan(error) else value < _NEAR_ZERO * error
@@ -82,7 +93,7 @@ def _rises_inwards(problem: Problem, restricted: Estimate, outcome: Outcome, uni
     space = Space(process, restricted.settings.fixed.keys() - units.keys())
     space.ranges.update({name: Linear(unit=unit) for name, unit in units.items()})
     is_held = np.array([name in units for name in space.ranges])
-    information = -restricted.engine().surface(space).plain_hessian(space.origin, _JUST_INSIDE / 10)
+    information = -restricted._engine().surface(space).plain_hessian(space.origin, _JUST_INSIDE / 10)
     of_others = Information(information[np.ix_(~is_held, ~is_held)]).inverse
     directions = np.eye(len(is_held))[:, is_held]
     directions[~is_held] = -of_others @ information[np.ix_(~is_held, is_held)]

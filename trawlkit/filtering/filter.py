@@ -5,9 +5,11 @@ from typing import Any
 import attrs
 
 from trawlkit.common.arrays import Seed
+from trawlkit.common.errors import ModelError
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.kinds import Kind
+from trawlkit.data.panels.dataset import PanelData, PanelMember
 from trawlkit.engines.interface import FilteredJumps, Filters, SmoothedJumps
 from trawlkit.engines.registry import engine_named
 from trawlkit.filtering.hidden_counts import FilteredPath, FilteredSeries, SmoothedPath, SmoothedSeries
@@ -16,10 +18,17 @@ from trawlkit.process import Process
 
 
 def hidden_counts(
-    process: Process, data: Dataset, smooth: bool, rng: Seed = None, method: str | None = None
+    process: Process,
+    data: Dataset,
+    smooth: bool,
+    rng: Seed = None,
+    method: str | None = None,
+    initial: str = "stationary",
 ) -> list[Any]:
     """Filter or smooth each series."""
-    engine = engine_named(method, process, data, Filters, rng=rng)
+    if isinstance(data, PanelData) and not isinstance(data, PanelMember):
+        raise ModelError("This is for one series. Pass panel[key], or use filter or smooth on the results of a panel.")
+    engine = engine_named(method, process, data, Filters, rng=rng, initial=initial)
     plain = SmoothedSeries if smooth else FilteredSeries
     found = []
     for series, states in zip(data, engine.smooth(process) if smooth else engine.filter(process), strict=True):

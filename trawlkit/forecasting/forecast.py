@@ -9,15 +9,14 @@ import pandas as pd
 
 from trawlkit.common.arrays import Seed, check_alpha
 from trawlkit.common.errors import ModelError
+from trawlkit.common.messages import remedy
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.horizons import Horizons, read_horizons
 from trawlkit.data.levels import in_prices
-from trawlkit.data.sampled import SampledSeries
-from trawlkit.data.series import Observed
+from trawlkit.data.panels.dataset import PanelData
 from trawlkit.engines.interface import Forecasts
 from trawlkit.engines.laws import Pmf
 from trawlkit.engines.registry import Capable, engine_for, engine_of, method_given
-from trawlkit.engines.snapshots import SnapshotEngine
 from trawlkit.forecasting.lost import warn_if_lost
 from trawlkit.forecasting.reach import require_reachable, warn_if_explosive
 from trawlkit.process import Process
@@ -150,29 +149,43 @@ class Forecast:
 
 def forecast(
     process: Process,
-    series: Observed,
+    data: Dataset,
     horizon: Any,
     steps: Any = None,
     rng: Seed = None,
     given: str | None = None,
     fitted_by: str | None = None,
+    initial: str = "stationary",
 ) -> Forecast:
-    """Return the predictive law after the end of one series."""
+    """Return the predictive law after the end of the only series of some data."""
+    (series,) = data
     horizons = read_horizons(series, horizon, steps)
     require_reachable(process, series, max(horizons.lengths))
-    engine = forecaster(process, process.read(series), given, rng, Forecasts, fitted_by)
+    engine = forecaster(process, data, given, rng, Forecasts, fitted_by, initial)
     process._require_values()
     warn_if_explosive(process, series, max(horizons.lengths))
     laws = engine.predict(process, horizons.lengths)
-    if isinstance(series, SampledSeries) and isinstance(engine, SnapshotEngine):
-        warn_if_lost(process, series, type(engine))
+    warn_if_lost(process, engine)
     return Forecast(horizons, laws, series.tick)
 
 
 def forecaster(
-    process: Process, data: Dataset, given: str | None, rng: Seed, needs: type[Capable], fitted_by: str | None
+    process: Process,
+    data: Dataset,
+    given: str | None,
+    rng: Seed,
+    needs: type[Capable],
+    fitted_by: str | None,
+    initial: str = "stationary",
 ) -> Capable:
-    """Return the engine that forecasts from the "history" or from the "last" value; by default the first that can."""
+    """Return the engine that forecasts from the "history" or from the "last" value; by default the first that can.
+
+    Only in a panel does `initial` matter, where it says whether a series' first value is evidence of what varies.
+    """
+    if isinstance(data, PanelData):
+        if given not in (None, "history"):
+            raise ModelError(remedy("A series of a panel is forecast from its whole history. Leave {given} out."))
+        return engine_for(process, data, needs, rng=rng, initial=initial)
     if method := method_given(given, process, data, fitted_by):
         return cast(Capable, engine_of(method, process, data)(process, data, rng=rng))
     return engine_for(process, data, needs, rng=rng)

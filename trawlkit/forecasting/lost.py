@@ -9,7 +9,10 @@ import pandas as pd
 
 from trawlkit.common.errors import DataError, DataWarning, ModelError, warn
 from trawlkit.common.messages import remedy
+from trawlkit.data.panels.dataset import PanelData
+from trawlkit.data.panels.keys import as_keys, say_keys
 from trawlkit.data.sampled import SampledSeries
+from trawlkit.engines.interface import Engine, Panels
 from trawlkit.engines.monte_carlo import MonteCarlo
 from trawlkit.engines.registry import engines_for
 from trawlkit.engines.snapshots import SnapshotEngine
@@ -28,25 +31,44 @@ _FAR_WORSE = 3.0
 _SMALL_SCORE = 1.0
 
 
-def warn_if_lost(process: Process, series: SampledSeries, forecaster: type[SnapshotEngine]) -> None:
+def warn_if_lost(process: Process, engine: Engine) -> None:
     """Warn if the latest one-step forecasts of a series were mostly outside their intervals, or far worse than none."""
-    scores = _latest_scores(process, series[-_JUDGED - _RUN_IN :], forecaster)
-    if scores is None:
+    if not isinstance(engine, SnapshotEngine):
         return
-    is_outside = (scores["pit_upper"] < _ALPHA / 2) | (scores["pit_lower"] > 1 - _ALPHA / 2)
-    own_score = scores["rps"].mean()
-    score_of_no_change = (scores["outcome"] - scores["latest"]).abs().mean()
-    if is_outside.mean() > 0.5:
-        sign = f"{is_outside.sum()} of its last {len(scores)} one-step forecasts missed their 95% intervals"
-    elif own_score > max(_FAR_WORSE * score_of_no_change, _SMALL_SCORE):
-        sign = (
-            f"its last {len(scores)} one-step forecasts were off by about {own_score:.3g}, where repeating the last "
-            f"value was off by {score_of_no_change:.3g}"
-        )
+    data = engine.data
+    if isinstance(engine, Panels) and isinstance(data, PanelData):
+        labels = data.panel.labels
+        scores = engine.one_step_scores(process, _JUDGED)
     else:
+        labels = as_keys(data.labels)
+        tables = [_latest_scores(process, series[-_JUDGED - _RUN_IN :], type(engine)) for series in data]
+        if not (found := [table.assign(series=number) for number, table in enumerate(tables) if table is not None]):
+            return
+        scores = pd.concat(found)
+
+    series = scores["series"].to_numpy()
+    judged = np.bincount(series)
+    missed = np.bincount(series, (scores["pit_upper"] < _ALPHA / 2) | (scores["pit_lower"] > 1 - _ALPHA / 2))
+    own_score = np.bincount(series, scores["rps"]) / np.maximum(judged, 1)
+    of_no_change = np.bincount(series, (scores["outcome"] - scores["latest"]).abs()) / np.maximum(judged, 1)
+    is_outside = missed > judged / 2
+    is_far_worse = own_score > np.maximum(_FAR_WORSE * of_no_change, _SMALL_SCORE)
+    lost = np.flatnonzero((is_outside | is_far_worse) & (judged >= _FEWEST_JUDGED))
+    if not len(lost):
         return
-    advice = remedy("Do not trust this forecast. {search} may find a model that follows the data.")
-    warn(f"The model has lost the data: {sign}. " + advice, DataWarning)
+
+    first = lost[0]
+    sign = f"{missed[first]:.0f} of its last {judged[first]} one-step forecasts missed their 95% intervals"
+    if not is_outside[first]:
+        sign = (
+            f"its last {judged[first]} one-step forecasts were off by about {own_score[first]:.3g}, where repeating "
+            f"the last value was off by {of_no_change[first]:.3g}"
+        )
+    what = "the data" if len(labels) == 1 else f"the series {say_keys(labels[lost])}"
+    of_which = f". For {say_keys(labels[lost[:1]])}, " if len(lost) > 1 else ": "
+    whose = "this forecast" if len(labels) == 1 else "those forecasts"
+    advice = remedy(f"Do not trust {whose}. {{search}} may find a model that follows the data.")
+    warn(f"The model has lost {what}{of_which}{sign}. " + advice, DataWarning)
 
 
 def _latest_scores(process: Process, recent: SampledSeries, forecaster: type[SnapshotEngine]) -> pd.DataFrame | None:

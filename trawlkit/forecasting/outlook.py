@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import attrs
 import numpy as np
 import pandas as pd
@@ -9,14 +11,14 @@ import pandas as pd
 from trawlkit.common.arrays import Ints, Seed, check_count
 from trawlkit.common.errors import DataError
 from trawlkit.common.messages import remedy
+from trawlkit.data.dataset import Dataset
 from trawlkit.data.horizons import Horizons, read_horizons
 from trawlkit.data.levels import in_prices
+from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.sampled import SampledSeries
-from trawlkit.data.series import Observed
 from trawlkit.engines.interface import LooksAhead
 from trawlkit.engines.monte_carlo import CHAINS, batch_errors, law_of_chains
 from trawlkit.engines.registry import engine_for
-from trawlkit.engines.snapshots import SnapshotEngine
 from trawlkit.forecasting.forecast import Forecast
 from trawlkit.forecasting.lost import warn_if_lost
 from trawlkit.forecasting.reach import require_reachable, warn_if_explosive
@@ -94,8 +96,11 @@ class Outlook:
         return pd.DataFrame({"probability": chances, "error": errors}, self._ahead.times)
 
 
-def outlook(process: Process, series: Observed, steps: int, draws: int, rng: Seed, method: str | None) -> Outlook:
-    """Simulate the steps after one sampled series."""
+def outlook(
+    process: Process, data: Dataset, steps: int, draws: int, rng: Seed, method: str | None, initial: str
+) -> Outlook:
+    """Simulate the steps after the only series of some data or, for a panel, those of the sum over its series."""
+    (series,) = data
     check_count("steps", steps)
     check_count("draws", draws, 16)
     if not isinstance(series, SampledSeries):
@@ -105,9 +110,9 @@ def outlook(process: Process, series: Observed, steps: int, draws: int, rng: See
     require_few_values(steps, draws)
     require_reachable(process, series, steps * series.dt)
     warn_if_explosive(process, series, steps * series.dt)
-    horizons = read_horizons(series, None, np.arange(1, steps + 1))
-    engine = engine_for(process, process.read(series), LooksAhead, method, rng=rng)
+    horizons = read_horizons(data.pattern if isinstance(data, PanelData) else series, None, np.arange(1, steps + 1))
+    options: dict[str, Any] = {"initial": initial} if isinstance(data, PanelData) else {}
+    engine = engine_for(process, data, LooksAhead, method, rng=rng, **options)
     futures = engine.futures(process, steps, draws)
-    if isinstance(engine, SnapshotEngine):
-        warn_if_lost(process, series, type(engine))
+    warn_if_lost(process, engine)
     return Outlook(horizons, futures, series.tick)

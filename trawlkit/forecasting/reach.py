@@ -1,13 +1,20 @@
-"""What is checked before any work on the future: that the horizon is within the limits, and has its covariates."""
+"""What comes before any work on the future: lining up its covariates, and checking that the horizon is in reach."""
 
 import math
 from typing import Any
 
+import attrs
+
 from trawlkit.activity.base import Activity
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.cohorts import CohortGrid, on_whole_steps
-from trawlkit.activity.feedback import feedback_of
-from trawlkit.common.errors import DataError, DataWarning, LimitError, warn
+from trawlkit.activity.covariates import Covariates
+from trawlkit.activity.stateful import gain_names, links_in
+from trawlkit.common.errors import DataError, DataWarning, LimitError, ModelError, warn
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.panels.dataset import PanelData
+from trawlkit.data.panels.future import FutureRows
+from trawlkit.data.panels.keys import say_keys
 from trawlkit.data.sampled import SampledSeries, only_numbers_rows
 from trawlkit.data.series import Observed
 from trawlkit.process import Process
@@ -39,12 +46,12 @@ def require_reachable(process: Process, series: Observed, horizon: float) -> Non
 
 def warn_if_explosive(process: Process, series: Observed, horizon: float) -> None:
     """Warn of a forecast, more than a step ahead, under feedback that grows without bound."""
-    if not (feedback_of(process.arrivals) and isinstance(series, SampledSeries) and horizon > 1.5 * series.dt):
+    if not (gain_names(process.arrivals) and isinstance(series, SampledSeries) and horizon > 1.5 * series.dt):
         return
     grid = CohortGrid(process.arrivals, Calendar.of(series), len(on_whole_steps(series)[0]))
-    if (bred := reproduction(process, grid.cohorts(process.arrivals, process.trawl))) >= 1:
+    if (factor := reproduction(process, grid.cohorts(process.arrivals, process.trawl))) >= 1:
         warn(
-            f"The feedback is explosive: its reproduction is {bred:.3g}, so this forecast grows without bound as the "
+            f"The feedback is explosive: its reproduction is {factor:.3g}, so this forecast grows without bound as the "
             "horizon lengthens. Trust only its first steps.",
             DataWarning,
         )
@@ -60,3 +67,33 @@ def require_future_rows(covariates: Any, series: Observed) -> None:
                 f"The covariates for the forecast are numbered from 0 to {index[-1]}, but the data end at {last:g}. "
                 "Put the times of the future in the index."
             )
+
+
+def with_future(process: Process, data: Dataset, covariates: Any) -> tuple[Process, Dataset]:
+    """Give the rows of the future to the model's `Covariates`, and to a panel. Linked series get a common end."""
+    if not isinstance(data, PanelData):
+        process = process.with_covariates(covariates)
+        for series in data:
+            require_future_rows(covariates, series)
+        return process, data
+    if links_in(process.arrivals):
+        data = _to_common_end(data)
+    if covariates is None:
+        return process, data
+    shared = process.covariate_names(Covariates)
+    if not (shared or data.panel.covariates or data.panel.exposure is not None):
+        raise ModelError("Neither the panel nor the model has covariates. Leave covariates= out.")
+    rows = FutureRows(data.panel, covariates, shared)
+    return process.with_covariates(rows.shared(shared) if shared else None), attrs.evolve(data, future=rows)
+
+
+def _to_common_end(data: PanelData) -> PanelData:
+    """Give each series gaps up to the end of the panel, so that all are forecast for the same times."""
+    panel = data.panel
+    has_ended = panel.ends < len(panel.grid)
+    if has_ended.any() and panel.covariates:
+        raise DataError(
+            f"The series {say_keys(panel.labels[has_ended])} end before the others, so their covariates since then are "
+            "unknown, and they cannot be forecast together. Leave them out, or end all series at one time."
+        )
+    return data.with_panel(panel.until(len(panel.grid)))

@@ -5,22 +5,31 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import attrs
 import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints, Seed, check_count, check_flags
-from trawlkit.common.errors import DataError, ModelError
-from trawlkit.data.panels.keys import as_keys
-from trawlkit.data.sampled import SampledSeries
-from trawlkit.data.series import Observed
-from trawlkit.engines.registry import history_method
-from trawlkit.forecasting.forecast import Forecast, forecast
-from trawlkit.forecasting.outlook import outlook
-from trawlkit.forecasting.reach import MAX_STEPS
+from trawlkit.common.errors import DataError, DataWarning, LimitError, ModelError, warn
+from trawlkit.common.messages import option, remedy
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.horizons import read_horizons
+from trawlkit.data.levels import in_prices
+from trawlkit.data.panels.dataset import PanelData, PanelMember
+from trawlkit.data.panels.future import times_until
+from trawlkit.data.panels.keys import as_keys, say_keys
+from trawlkit.data.panels.panel import Panel
+from trawlkit.data.time.timebase import say_times
+from trawlkit.engines.interface import LooksAhead
+from trawlkit.engines.laws import Answer, Laws, Question
+from trawlkit.engines.registry import engine_for, history_method
+from trawlkit.engines.snapshots import SnapshotEngine, SteppingEngine
+from trawlkit.forecasting.forecast import forecaster
+from trawlkit.forecasting.lost import warn_if_lost
+from trawlkit.forecasting.reach import MAX_STEPS, require_reachable, warn_if_explosive, with_future
 from trawlkit.process import Process
+from trawlkit.simulation.steps import MAX_VALUES
 
-#: The futures behind the totals of one series.
-_DRAWS = 8000
 #: The most that one draw can vary about a probability p, which is p (1 − p) at a half.
 _LARGEST_VARIANCE = 0.25
 
@@ -51,16 +60,6 @@ def name_of_level(level: float) -> str:
     return f"{level:.12g}"
 
 
-def tidy(steps: Ints, times: pd.Index, mean: Any, quantiles: Any, levels: Floats, draws: float) -> pd.DataFrame:
-    """Return the columns that every table has. `quantiles` has a column for each level."""
-    if times.dtype.kind == "f" and not (times.to_numpy() % 1).any():
-        times = times.astype(np.int64)
-    columns = {"step": steps, "time": times, "mean": mean}
-    table = pd.DataFrame(columns | dict(zip(map(name_of_level, levels), np.transpose(quantiles), strict=True)))
-    table.attrs["error"] = math.sqrt(_LARGEST_VARIANCE) / math.sqrt(draws)
-    return table
-
-
 def with_series(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
     """Stack the tables of some series under their keys."""
     table = pd.concat(tables.values(), ignore_index=True)
@@ -69,31 +68,143 @@ def with_series(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
     return table
 
 
-def _effective_draws(simulated: Forecast) -> float:
-    """Return the number of independent draws that would give the largest error of its probabilities."""
-    return _LARGEST_VARIANCE / simulated.error["probability"].max() ** 2
+@attrs.frozen(kw_only=True)
+class Asked:
+    """The arguments of `TrawlResults.forecast_table`."""
+
+    steps: Any
+    quantiles: Any = ()
+    covariates: Any = None
+    cumulative: bool = False
+    total: bool = False
+    variance: bool = False
+    origin: str | None = None
+    draws: int | None = None
+    rng: Seed = None
+    #: For a series that was taken from a panel, the steps before those that are asked about begin.
+    delay: int = 0
+
+    def question(self) -> Question:
+        """Check them, and put them to an engine."""
+        check_flags(cumulative=self.cumulative, variance=self.variance)
+        if not isinstance(self.total or False, bool | np.bool_):
+            raise ModelError(
+                f"total takes True or False, not {self.total!r}. For the total of some series, use "
+                "results.apply(panel.select(keys)).forecast_table(steps, total=True)."
+            )
+        if self.origin not in (None, "series", "panel") or (self.total and self.origin == "series"):
+            raise ModelError(
+                option("origin") + f' takes "panel" or, except for a total, "series", not {self.origin!r}.'
+            )
+        if self.draws is not None:
+            check_count("draws", self.draws, 16)
+        return Question(
+            steps=read_steps(self.steps),
+            levels=read_levels(self.quantiles),
+            draws=self.draws,
+            rng=self.rng,
+            is_cumulative=bool(self.cumulative),
+            is_total=bool(self.total),
+            needs_variance=bool(self.variance),
+        )
 
 
-def series_table(
-    process: Process, series: Observed, steps: Any, quantiles: Any, cumulative: bool, rng: Seed, fitted_by: str
-) -> pd.DataFrame:
-    """Return the table of one sampled series."""
-    if not isinstance(series, SampledSeries):
+def delays_in(panel: Panel, origin: str | None) -> Ints:
+    """Return how many steps each series has to go before step 1. Warn if that would silently differ in its time."""
+    steps_left = len(panel.grid) - panel.ends
+    if origin is None and np.ptp(steps_left):
+        late = steps_left > steps_left.min()
+        first, last = say_times(panel.times[panel.ends[late][0] - 1], panel.times[panel.ends.max() - 1])
+        whose = "The first of them" if late.sum() > 1 else "It"
+        warn(
+            f"Step 1 is not one time for all series, because of the earlier end of {say_keys(panel.labels[late])}. "
+            f"{whose} ends at {first}, and the panel at {last}. "
+            + remedy(
+                "Say {origin} to count steps from the panel's end, or {own} to keep each series' own.",
+                origin="panel",
+                own=option("origin", "series"),
+            ),
+            DataWarning,
+        )
+    return steps_left if origin == "panel" else np.zeros(len(panel), dtype=np.int64)
+
+
+def _rows_of_panel(process: Process, data: PanelData, asked: Asked, question: Question) -> tuple[Ints, pd.Index]:
+    """Return the delay of each series, and the time of each row of the table."""
+    panel = data.panel
+    horizon = int(question.steps.max())
+    delays = delays_in(panel, "panel" if asked.total else asked.origin)
+    if asked.total:
+        panel.warn_of_total()
+    if len(panel) * (horizon + delays.max()) * max(len(question.levels), 1) > MAX_VALUES:
+        raise LimitError(f"The forecasts would have more than {MAX_VALUES:,} values. Use a shorter horizon.")
+    ends = (panel.ends + delays)[slice(1 if asked.total else None) if data.chosen is None else data.chosen]
+    beyond = max(ends.max() + horizon - len(panel.grid), 1)
+    require_reachable(process, panel.grid, beyond * panel.grid.dt)
+    read_horizons(data.pattern, None, question.steps)  # which warns of days that are never seen
+    return delays, times_until(panel, beyond)[(ends[:, None] + question.steps - 1).ravel()]
+
+
+def _rows_of_series(process: Process, data: Dataset, asked: Asked, question: Question) -> tuple[Ints, pd.Index]:
+    if data.is_events:
         raise DataError("A table of forecasts is by steps, which an event path does not have. Use forecast(horizon).")
-    check_flags(cumulative=cumulative)
-    steps = read_steps(steps)
-    levels = read_levels(quantiles)
-    each = np.arange(1, steps.max() + 1) if cumulative else steps
-    laws = forecast(process, series, None, each.tolist(), rng, None, fitted_by)
-    draws = _effective_draws(laws) if laws.is_simulated else math.inf
-    if not cumulative:
-        found = laws.quantile(levels).to_numpy() if len(levels) else np.zeros((len(steps), 0))
-        return tidy(steps, laws.times, laws.mean.to_numpy(), found, levels, draws)
+    if asked.total or asked.origin == "panel":
+        raise ModelError("Only the series of a panel have a common end to count steps from. Fit a Panel.")
+    times = []
+    for series in data:
+        horizons = read_horizons(series, None, asked.delay + question.steps)
+        require_reachable(process, series, max(horizons.lengths))
+        warn_if_explosive(process, series, max(horizons.lengths))
+        times.append(horizons.times)
+    return np.full(len(data), asked.delay), times[0].append(times[1:])
 
-    found = np.zeros((len(steps), 0))
-    if len(levels):
-        method = history_method(process, process.read(series), fitted_by)
-        sums = outlook(process, series, len(each), _DRAWS, rng, method).running_totals()
-        found = sums.quantile(levels).to_numpy()[steps - 1]
-        draws = min(draws, _effective_draws(sums))
-    return tidy(steps, laws.times[steps - 1], laws.mean.cumsum().to_numpy()[steps - 1], found, levels, draws)
+
+def _answer(
+    process: Process, engine: SnapshotEngine, question: Question, n_jobs: int | None, progress: bool | None
+) -> Answer:
+    if not question.is_cumulative or isinstance(engine, LooksAhead):
+        return engine.answer(process, question, n_jobs, progress)
+    # Its means add up, but the law of a sum takes an engine that simulates.
+    each_step = Question(np.arange(1, question.steps.max() + 1), np.zeros(0), delays=question.delays)
+    mean = engine.answer(process, each_step, n_jobs, progress).laws.mean.cumsum(axis=1)[:, question.steps - 1]
+    answer = Answer(Laws.blank(mean.shape, 0))
+    if question.needs_laws:
+        simulator = engine_for(process, engine.data, SteppingEngine, history_method(process, engine.data))
+        answer = simulator.answer(process, question, n_jobs, progress)
+    return answer._replace(laws=answer.laws._replace(mean=mean))
+
+
+def forecast_table(
+    process: Process,
+    data: Dataset,
+    fitted_by: str,
+    initial: str,
+    asked: Asked,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> pd.DataFrame:
+    """Return the table of a series, a list or a panel."""
+    question = asked.question()
+    process, data = with_future(process, data, asked.covariates)
+    if isinstance(data, PanelData):
+        labels = None if asked.total or isinstance(data, PanelMember) else data.panel.labels
+        delays, times = _rows_of_panel(process, data, asked, question)
+    else:
+        labels = as_keys(data.labels) if data.is_list else None
+        delays, times = _rows_of_series(process, data, asked, question)
+    engine = forecaster(process, data, None, None, SnapshotEngine, fitted_by, initial)
+    laws, draws, _ = _answer(process, engine, question._replace(delays=delays), n_jobs, progress)
+    warn_if_lost(process, engine)
+
+    tick = data.parts[0].tick
+    if times.dtype.kind == "f" and not (times.to_numpy() % 1).any():
+        times = times.astype(np.int64)
+    columns = {} if labels is None else {"series": labels.repeat(len(question.steps))}
+    columns |= {"step": np.tile(question.steps, len(laws.mean)), "time": times, "mean": laws.mean.ravel() * (tick or 1)}
+    if asked.variance:
+        columns["var"] = laws.variance.ravel() * (tick or 1) ** 2
+    for number, level in enumerate(question.levels):
+        columns[name_of_level(level)] = in_prices(laws.quantiles[..., number].ravel().astype(np.int64), tick)
+    table = pd.DataFrame(columns)
+    table.attrs["error"] = math.sqrt(_LARGEST_VARIANCE / draws)
+    return table

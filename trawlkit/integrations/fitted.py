@@ -113,10 +113,9 @@ class Fitted(NamedTuple):
         found = np.full((len(series), 1 + len(levels)), np.nan)
         origins, targets = series.pairs(1)
         engine = forecaster(results.model, results.dataset, None, None, SnapshotEngine, results.method)
-        for block in engine.rolling_laws(results.model, series, 1, origins) if len(origins) else ():
-            cumulative = np.cumsum(block.laws, axis=1)[:, :-1]
-            quantiles = [block.values[np.sum(cumulative < level, axis=1)] for level in levels]
-            found[targets[block.positions]] = np.column_stack([block.laws @ block.values, *quantiles])
+        if len(origins):
+            laws = engine.rolling(results.model, series, 1, origins, np.array(levels, dtype=float), False)
+            found[targets] = np.column_stack([laws.mean, laws.quantiles])
         return found
 
 

@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.activity.areas import AreaTable
-from trawlkit.activity.base import Activity, Curve
+from trawlkit.activity.base import Activity, Curve, acting_on_steps
 from trawlkit.activity.calendar import Calendar
-from trawlkit.activity.feedback import feedback_of
 from trawlkit.activity.schedule import Stopwatch
+from trawlkit.activity.stateful import follows_counts
 from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.differences import central_differences
 from trawlkit.common.errors import ModelError
 from trawlkit.data.dataset import Dataset
+from trawlkit.engines.interface import Multipliers
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.filtering.filter import hidden_counts
 from trawlkit.process import Process
@@ -27,7 +28,7 @@ _PHASES = 48
 
 def with_band(fit: Estimate, curve: Callable[[Process], Floats], alpha: float) -> pd.DataFrame:
     """Return a positive function of the model at the estimates, with a pointwise interval that is built in logs."""
-    space = fit.space
+    space = fit._space
     centre = curve(fit.model)
     with np.errstate(all="ignore"):
         table = central_differences(lambda position: np.log(curve(space.at(position))), space.origin)
@@ -35,14 +36,21 @@ def with_band(fit: Estimate, curve: Callable[[Process], Floats], alpha: float) -
     return pd.DataFrame({"estimate": centre, "lower": centre / reach, "upper": centre * reach})
 
 
-def _fed_back(model: Process, series: Any) -> Floats:
-    """Return the multiplier that is due to feedback at each row."""
-    feedback = feedback_of(model.arrivals)
-    return 1 + feedback.params["strength"] * feedback.levels(series.values)[:-1] if feedback else np.ones(len(series))
+def hidden_counts_of(fit: Estimate, series: int | str, smooth: bool) -> Any:
+    """Filter or smooth one series of a fit."""
+    initial = fit.settings.initial if fit.dataset.kind == "panel" else "stationary"
+    return hidden_counts(fit.model, fit.dataset.alone(series), smooth, None, fit.filter_method, initial)[0]
 
 
-def _require_activities(fit: Estimate) -> None:
-    if not fit.model.activities:
+def _of_steps(fit: Estimate, data: Dataset) -> Callable[[Process], list[Any]]:
+    """Return what gives, for each series, the multiplier at each row that is due to anything but the curve of time."""
+    if data.kind == "panel" or acting_on_steps(fit.model.arrivals):
+        return fit._engine_for(Multipliers, data, "approximate").multipliers
+    return lambda model: [np.ones(len(series)) for series in data]
+
+
+def require_activities(fit: Estimate) -> None:
+    if not fit.model.activities and fit.dataset.mean_exposure == 1:
         raise ModelError(f"{fit.model.name} has constant rates. Give the model a clock= or arrivals=.")
 
 
@@ -61,29 +69,30 @@ def activity(fit: Estimate, alpha: float = 0.05, *, series: int | str = 0) -> pd
     DataFrame
         Under ``clock``, ``arrivals`` or both, the columns ``estimate``, ``lower`` and ``upper``.
     """
-    _require_activities(fit)
+    require_activities(fit)
     data = fit.dataset.pick(series)
     calendar = Calendar.of(data)
     times = getattr(data, "grid_times", data.times)
     curve = Curve(fit.model.arrivals, calendar, times)
+    of_steps = _of_steps(fit, fit.dataset.alone(series))
 
     def speeds(model: Process) -> Floats:
         return Stopwatch(model.clock, None, calendar).feed(times[1:], np.arange(len(times)), times)[1].speeds
 
     curves: dict[str, Callable[[Process], Floats]] = {
         "clock": speeds,
-        "arrivals": lambda model: np.exp(curve.log(model.arrivals)) * _fed_back(model, data),
+        "arrivals": lambda model: np.exp(curve.log(model.arrivals)) * of_steps(model)[0],
     }
-    return pd.concat({slot: with_band(fit, curves[slot], alpha) for slot in fit.model.activities}, axis=1).set_axis(
-        data.index
-    )
+    return pd.concat(
+        {slot: with_band(fit, curves[slot], alpha) for slot in fit.model.activities or ["arrivals"]}, axis=1
+    ).set_axis(data.index)
 
 
 class Binned:
     """The data in bins: of the time of one series, or of the longest period if the curves only repeat."""
 
     def __init__(self, fit: Estimate, series: int | str) -> None:
-        _require_activities(fit)
+        require_activities(fit)
         factors = fit.model.factors_of(Activity)
         periods = [season.length(fit.dataset.timebase) for season in fit.model.seasons]
         longest = max(periods, default=0.0)
@@ -92,7 +101,7 @@ class Binned:
         )
         #: The period that the bins divide, or 0 if they divide the time of one series.
         self.period = longest if repeats and fit.dataset.duration > 2 * longest else 0.0
-        self.data = fit.dataset if self.period else Dataset((fit.dataset.pick(series),), False)
+        self.data = fit.dataset if self.period else fit.dataset.alone(series)
         self._fit = fit
         self._calendars = [Calendar.of(part) for part in self.data]
         step = fit.dataset.time_scale.step
@@ -148,15 +157,15 @@ class Binned:
     def levels(self, alpha: float) -> tuple[Floats, Floats | None, pd.DataFrame]:
         """Return the mean of sampled values, their fitted mean, and the level at which the arrivals would hold them.
 
-        If events have both signs, these are of the squared distance from the fitted mean. Under feedback the mean
-        is left out.
+        If events have both signs, these are of the squared distance from the fitted mean. Under feedback, and in a
+        panel, the mean is left out.
         """
         fit = self._fit
         rows = [series.observed()[0] for series in self.data]
         times = [series.grid_times[some] for series, some in zip(self.data, rows, strict=True)]
         ones = [np.ones(len(some)) for some in rows]
         order = 2 if fit.model.basis.is_two_sided else 1
-        table = AreaTable(fit.model.arrivals, self.data)
+        table = AreaTable(fit.model.arrivals, Dataset(self.data.parts, False))
         whole = table.areas(fit.model.arrivals, fit.model.trawl).whole
         areas = [whole[table.points_of(number, some)] for number, some in enumerate(rows)]
         values = [
@@ -165,12 +174,14 @@ class Binned:
         ]
         curves = [Curve(fit.model.arrivals, *pair) for pair in zip(self._calendars, times, strict=True)]
 
+        of_steps = _of_steps(fit, self.data)
+
         def sustained(model: Process) -> Floats:
             multipliers = self._average(
                 times,
                 (
-                    np.exp(curve.log(model.arrivals)) * _fed_back(model, series)[some]
-                    for curve, series, some in zip(curves, self.data, rows, strict=True)
+                    np.exp(curve.log(model.arrivals)) * others[some]
+                    for curve, others, some in zip(curves, of_steps(model), rows, strict=True)
                 ),
                 ones,
             )
@@ -179,6 +190,6 @@ class Binned:
         mean = abs(fit.model.basis.moment(order)) * self._average(times, areas, ones)
         return (
             self._average(times, values, ones),
-            None if feedback_of(fit.model.arrivals) else mean,
+            None if follows_counts(fit.model.arrivals) or self.data.kind == "panel" else mean,
             with_band(fit, sustained, alpha),
         )

@@ -1,9 +1,8 @@
-"""Scoring the forecasts of a sampled series out of sample."""
+"""Scoring the forecasts of a sampled series or of a panel out of sample."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -11,19 +10,31 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from trawlkit.common.arrays import Floats, Ints, Seed, check_alpha, check_count
+from trawlkit.common.arrays import Floats, Ints, Seed, check_alpha, check_count, new_seed
 from trawlkit.common.errors import ConvergenceWarning, DataError, ModelError, warn
 from trawlkit.common.parallel import run_all
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.panels.dataset import PanelData
+from trawlkit.data.panels.future import Ahead
+from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import WHOLE_STEP, SampledSeries
+from trawlkit.data.screening import without_spikes
 from trawlkit.data.time.timebase import UNIT_SECONDS
 from trawlkit.engines.feasibility import require_sizes
+from trawlkit.engines.laws import Question
+from trawlkit.engines.registry import engine_for
 from trawlkit.engines.snapshots import SnapshotEngine
-from trawlkit.estimation.estimate import Settings
+from trawlkit.estimation.estimate import Estimate, Settings
 from trawlkit.estimation.methods import estimate
 from trawlkit.estimation.sandwich import error_of_mean
 from trawlkit.forecasting.forecast import forecaster
+from trawlkit.forecasting.table import name_of_level, read_levels, read_steps
 from trawlkit.process import Process
+
+#: The levels of the scaled quantile loss, as in Damato, Azzimonti and Corani (2025).
+QUANTILES = (0.5, 0.8, 0.9, 0.95, 0.99)
+#: The futures of each series from each origin, where a law must be simulated.
+_DRAWS = 1000
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -137,12 +148,94 @@ class Backtest:
         return error_of_mean(gaps.to_numpy(), horizon), len(gaps) - 1
 
 
-class Options(NamedTuple):
-    """How to fit and to forecast, as for `TrawlModel.backtest`."""
+def quantile_loss(errors: Any, levels: Any) -> Any:
+    """Return the loss of quantiles that fell short of their outcomes by these errors."""
+    return 2 * np.maximum(levels * errors, (levels - 1) * errors)
 
-    settings: Settings
-    given: str | None
-    season: int | None
+
+@attrs.frozen(eq=False, repr=False)
+class PanelBacktest(Backtest):
+    r"""Out-of-sample forecasts of a panel. It is a `Backtest` whose `forecasts` are also by series, with quantiles.
+
+    A quantile at the level :math:`q` that falls short of its outcome by :math:`e` has the loss
+
+    .. math:: 2 \max\left(q\,e,\ (q - 1)\,e\right)
+
+    The scaled loss of a series is its mean loss, over that of its own empirical quantile on its training rows.
+
+    Attributes
+    ----------
+    scales : DataFrame
+        Those divisors, by series and level. A series whose training rows are all alike has none, and no scaled loss.
+
+    References
+    ----------
+    Damato, S., Azzimonti, D. and Corani, G. (2025). Forecasting intermittent time series with Gaussian processes and
+    Tweedie likelihood.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Poisson, TrawlModel
+    >>> model = TrawlModel(Poisson(2), ExpTrawl(0.5))
+    >>> backtest = model.backtest(model.simulate(40, rng=0, dt=1, series=100), origins=3)
+    >>> bool(backtest.scaled_quantile_loss.mean() < 1)
+    True
+    """
+
+    scales: pd.DataFrame
+
+    def _scaled_losses(self) -> pd.DataFrame:
+        table = self.forecasts
+        names = list(self.scales.columns)
+        losses = quantile_loss(table[["outcome"]].to_numpy() - table[names], np.array(names, dtype=float))
+        return losses / self.scales.to_numpy()[self.scales.index.get_indexer(table.index.get_level_values("series"))]
+
+    @property
+    def scaled_quantile_loss(self) -> pd.Series:
+        """By level, the scaled loss over all the forecasts of each series, averaged over the series."""
+        by_series = self._scaled_losses().groupby(level="series", sort=False).mean()
+        return by_series.mean().rename("scaled_quantile_loss").rename_axis("quantile")
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """The mean scores by horizon, beside those of no change. The scaled quantile loss is its mean over levels."""
+        by_series = self._scaled_losses().mean(axis=1).groupby(level=["horizon", "series"], sort=False).mean()
+        scores = super().scores
+        scores.insert(2, "scaled_quantile_loss", by_series.groupby(level="horizon").mean())
+        return scores
+
+    def _error_of_mean(self, gaps: pd.Series, horizon: int) -> tuple[float, int]:
+        """Gaps may be alike within a series, or at one time. Take the larger of the two errors that allow for it."""
+        centred = gaps - gaps.mean()
+        by_series = centred.groupby(level="series", sort=False).sum().to_numpy()
+        by_time = centred.groupby(level="time").sum().to_numpy()
+        errors = [(0.0, 1)]
+        if len(by_series) > 1:
+            errors.append((float(by_series.std(ddof=1) * np.sqrt(len(by_series))) / len(gaps), len(by_series) - 1))
+        if len(by_time) > 1:
+            errors.append((error_of_mean(by_time, horizon) * len(by_time) / len(gaps), len(by_time) - 1))
+        return max(errors)
+
+
+class Plan(NamedTuple):
+    """The arguments of `TrawlModel.backtest` that say what to forecast."""
+
+    horizons: Any
+    train: int | float
+    refit_every: int | None = None
+    origins: int | None = None
+    quantiles: Any = None
+    given: str | None = None
+    season: int | None = None
+    rng: Seed = None
+
+
+class _Period(NamedTuple):
+    """The forecasts of a fit to the first rows, which are `known`. The last origin knows one fewer than `stop`."""
+
+    known: int
+    stop: int
+    #: Without one from the user, the seed comes from the training rows, so that no later row changes a forecast.
     rng: Seed
 
 
@@ -165,30 +258,99 @@ def _seasonal(series: SampledSeries, targets: Ints, horizon: int, season: int) -
     return np.where(np.abs(series.steps[rows] - wanted) < WHOLE_STEP, series.values[rows], np.nan)
 
 
-def _one_period(
-    process: Process, options: Options, series: SampledSeries, horizons: list[int], known: int, stop: int
-) -> tuple[Any, ...]:
-    """Fit the first `known` rows, and forecast from the last of them and the rows before `stop`."""
-    training = Dataset((series[:known],), False)
-    fit = estimate(process, training, options.settings)
-    data = Dataset((series,), False)
-    require_sizes(fit.model, data)
-    # The default seed comes from the training rows, so that no later row changes a simulated forecast.
-    rng = training.seed if options.rng is None else options.rng
-    engine = forecaster(fit.model, data, options.given, rng, SnapshotEngine, fit.method)
-    tables = []
-    for horizon in horizons:
-        origins, targets = series.pairs(horizon)
-        chosen = (origins >= known - 1) & (origins < stop - 1)
-        tables.append(
-            engine.score_forecasts(fit.model, series[: stop + horizon], horizon, origins[chosen], targets[chosen])
+class _SeriesScorer:
+    """Scores all the origins of a period in one pass along a series. The workers share the periods."""
+
+    def __init__(self, process: Process, data: Dataset, plan: Plan, steps: Ints) -> None:
+        if plan.origins is not None or plan.quantiles is not None:
+            raise ModelError("origins= and quantiles= are for a panel. Leave them out for one series.")
+        if plan.season is not None:
+            check_count("season", plan.season)
+        self._data = data
+        self._series: SampledSeries = data.parts[0]
+        self._given = plan.given
+        self._steps = steps.tolist()
+        self._season = plan.season or _season(process, self._series)
+
+    def training(self, known: int) -> Dataset:
+        return Dataset((self._series[:known],), False)
+
+    def scored(self, fit: Estimate, period: _Period, n_jobs: int | None, progress: bool | None) -> pd.DataFrame:
+        series = self._series
+        require_sizes(fit.model, self._data)
+        rng = fit.dataset.seed if period.rng is None else period.rng
+        engine = forecaster(fit.model, self._data, self._given, rng, SnapshotEngine, fit.method)
+        tables = {}
+        for step in self._steps:
+            origins, targets = series.pairs(step)
+            chosen = (origins >= period.known - 1) & (origins < period.stop - 1)
+            known = series[: period.stop + step]
+            tables[step] = engine.score_forecasts(fit.model, known, step, origins[chosen], targets[chosen])
+            if self._season:
+                tables[step]["seasonal"] = _seasonal(series, targets[chosen], step, self._season)
+        return pd.concat(tables, names=["horizon"])
+
+    def backtest(self, table: pd.DataFrame, params: pd.DataFrame, first: int) -> Backtest:
+        positions = pd.Index(self._steps).get_indexer(table.index.get_level_values("horizon"))
+        return Backtest(table.iloc[np.argsort(positions, kind="stable")], params)
+
+
+class _PanelScorer:
+    """Scores a panel from one origin after another, since what varies must be judged by the past alone."""
+
+    def __init__(self, process: Process, data: PanelData, plan: Plan, steps: Ints) -> None:
+        if plan.given is not None or plan.season is not None:
+            raise ModelError("given= and season= are for one series. Leave them out for a panel.")
+        self._panel = data.panel
+        self._steps = steps
+        self._levels = read_levels(QUANTILES if plan.quantiles is None else plan.quantiles)
+
+    def training(self, known: int) -> Dataset:
+        return without_spikes(PanelData.of(self._panel.head(known)))
+
+    def scored(self, fit: Estimate, period: _Period, n_jobs: int | None, progress: bool | None) -> pd.DataFrame:
+        seed = new_seed(fit.dataset.seed if period.rng is None else period.rng)
+        tasks = [(fit, known, seed + known) for known in range(period.known, period.stop)]
+        return pd.concat(run_all(self._scored_from, tasks, n_jobs, progress, "backtest", "threads"))
+
+    def _scored_from(self, fit: Estimate, known: int, seed: int) -> pd.DataFrame:
+        """Score the forecasts that the first so many times give, of the series that have a count at the last."""
+        panel = self._panel
+        window = panel.between(known, known + int(self._steps.max()))
+        outcomes = window.counts.reshape(len(panel), -1)
+        latest = panel.between(known - 1, known).counts
+        question = Question(self._steps, self._levels, _DRAWS, seed, Ahead.of(window), outcomes=outcomes)
+        engine = engine_for(fit.model, PanelData.of(panel.head(known)), SnapshotEngine, initial=fit.settings.initial)
+
+        series, columns = np.nonzero(~np.isnan(outcomes[:, self._steps - 1] + latest[:, None]))
+        laws = engine.answer(fit.model, question, 1, False).laws.take((series, columns))
+        steps = self._steps[columns]
+        places = {"horizon": steps, "series": series, "time": known + steps - 1}
+        quantiles = zip(map(name_of_level, self._levels), laws.quantiles.astype(np.int64).T, strict=True)
+        return pd.DataFrame(places | laws.scores(latest[series], outcomes[series, steps - 1]) | dict(quantiles))
+
+    def backtest(self, table: pd.DataFrame, params: pd.DataFrame, first: int) -> Backtest:
+        if table.empty:
+            raise DataError("No series has counts both at an origin and at a horizon after it. Use a smaller train.")
+        panel = self._panel
+        table = table.sort_values(["horizon", "series", "time"])
+        table = table.assign(series=panel.labels[table["series"]], time=panel.times[table["time"]])
+        return PanelBacktest(
+            table.set_index(["horizon", "series", "time"]), params, _scales(panel.head(first), self._levels)
         )
-        if options.season:
-            tables[-1]["seasonal"] = _seasonal(series, targets[chosen], horizon, options.season)
-    return fit.model.params, fit.converged, tables
 
 
-def rows_to_train(train: int | float, rows: int, horizon: int) -> int:
+def _scales(training: Panel, levels: Floats) -> pd.DataFrame:
+    counts = pd.Series(training.counts)
+    series = np.repeat(np.arange(len(training)), training.lengths)
+    columns = {}
+    for level in levels.tolist():
+        errors = counts - counts.groupby(series).quantile(level).to_numpy()[series]
+        columns[name_of_level(level)] = quantile_loss(errors, level).groupby(series).mean().to_numpy()
+    return pd.DataFrame(columns, training.labels).replace(0.0, np.nan)
+
+
+def _rows_to_train(train: int | float, rows: int, horizon: int) -> int:
     """Read a number or a share of so many rows."""
     first = int(train * rows) if 0 < train < 1 else int(train)
     if not 1 < first <= rows - horizon:
@@ -198,33 +360,48 @@ def rows_to_train(train: int | float, rows: int, horizon: int) -> int:
     return first
 
 
-def run_backtest(
+def _one_period(
+    scorer: _SeriesScorer | _PanelScorer,
     process: Process,
-    options: Options,
-    series: Any,
-    horizons: int | Sequence[int],
-    train: int | float,
-    refit_every: int | None,
+    settings: Settings,
+    period: _Period,
     n_jobs: int | None,
     progress: bool | None,
+) -> tuple[dict[str, float], bool, pd.DataFrame]:
+    fit = estimate(process, scorer.training(period.known), settings, n_jobs, progress)
+    return fit.model.params, fit.converged, scorer.scored(fit, period, n_jobs, progress)
+
+
+def run_backtest(
+    process: Process, settings: Settings, data: Dataset, plan: Plan, n_jobs: int | None, progress: bool | None
 ) -> Backtest:
-    """Fit on an expanding window, and score the forecasts that follow each fit."""
-    steps = list(dict.fromkeys(np.ravel(horizons).tolist()))
-    for step in steps or [None]:
-        check_count("Each horizon", step)
-    first = rows_to_train(train, len(series), max(steps))
-    check_count("refit_every", period := len(series) if refit_every is None else refit_every)
-    starts = range(first, len(series), period)
-    if options.season is not None:
-        check_count("season", options.season)
-    seeds = [None] * len(starts) if options.rng is None else np.random.default_rng(options.rng).spawn(len(starts))
-    options = options._replace(season=options.season or _season(process, series))
-    tasks = [
-        (process, options._replace(rng=seed), series, steps, known, known + period)
-        for known, seed in zip(starts, seeds, strict=True)
-    ]
-    params, converged, tables = zip(*run_all(_one_period, tasks, n_jobs, progress, "backtest"), strict=True)
+    """Fit one series or a panel on an expanding window, and score the forecasts that follow each fit."""
+    horizons = list(dict.fromkeys(np.ravel(plan.horizons).tolist()))
+    for horizon in horizons or [None]:
+        check_count("Each horizon", horizon)
+    steps = read_steps(horizons)
+    times = data.parts[0].index
+    first = _rows_to_train(plan.train, len(times), int(steps.max()))
+    every = len(times) if plan.refit_every is None else plan.refit_every
+    check_count("refit_every", every)
+    check_count("origins", len(times) if plan.origins is None else plan.origins)
+
+    scorer: _SeriesScorer | _PanelScorer
+    of_periods: tuple[int | None, bool | None]
+    within: tuple[int | None, bool | None]
+    if isinstance(data, PanelData):
+        scorer = _PanelScorer(process, data, plan, steps)
+        stop = min(len(times) + 1 - int(steps.min()), first + (plan.origins or len(times)))
+        of_periods, within = (1, False), (n_jobs, progress)
+    else:
+        scorer = _SeriesScorer(process, data, plan, steps)
+        stop = len(times)
+        of_periods, within = (n_jobs, progress), (1, False)
+    starts = range(first, stop, every)
+    seeds = [None] * len(starts) if plan.rng is None else np.random.default_rng(plan.rng).spawn(len(starts))
+    periods = [_Period(known, min(known + every, stop), seed) for known, seed in zip(starts, seeds, strict=True)]
+    tasks = [(scorer, process, attrs.evolve(settings, precision=math.inf), period, *within) for period in periods]
+    params, converged, tables = zip(*run_all(_one_period, tasks, *of_periods, "backtest"), strict=True)
     if not all(converged):
         warn(f"{converged.count(False)} of {len(tasks)} fits in the backtest did not converge.", ConvergenceWarning)
-    by_horizon = {step: pd.concat(periods) for step, periods in zip(steps, zip(*tables, strict=True), strict=True)}
-    return Backtest(pd.concat(by_horizon, names=["horizon"]), pd.DataFrame(params, series.index[np.array(starts) - 1]))
+    return scorer.backtest(pd.concat(tables), pd.DataFrame(params, times[np.array(starts) - 1]), first)

@@ -12,9 +12,10 @@ from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataErro
 from trawlkit.common.parallel import run_all
 from trawlkit.common.parameters import NonNegative, Parametric, Range
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.panels.joint import JointData
 from trawlkit.estimation.estimate import Estimate, Settings
 from trawlkit.estimation.methods import estimate
-from trawlkit.process import Process
+from trawlkit.estimation.multivariate import estimate_jointly
 from trawlkit.simulation.windows import simulate_like
 
 # A parameter counts as near a boundary if more than this share of the draws end there.
@@ -109,10 +110,14 @@ def _reflected(value: float, centre: float, allowed: Range) -> float:
     return allowed.limited(2 * allowed.to_line(centre) - allowed.to_line(value))
 
 
-def _one_draw(process: Process, data: Dataset, settings: Settings, rng: np.random.Generator) -> Any:
+def _one_draw(process: Any, data: Dataset, settings: Settings, rng: np.random.Generator) -> Any:
     """Simulate data like these. Return their estimates and those on a boundary, or why there are none."""
     try:
-        refit = estimate(process, simulate_like(process, data, rng), settings)
+        simulated = simulate_like(process, data, rng)
+        if isinstance(simulated, JointData):
+            refit = estimate_jointly(process, simulated, settings, False)
+        else:
+            refit = estimate(process, simulated, settings)
     except (DataError, ModelError) as error:
         return str(error)
     return (refit.model.params, refit.boundary) if refit.converged else "The fit did not converge."
@@ -143,7 +148,7 @@ def bootstrap(
         message = f"{len(failures)} of {draws} bootstrap fits failed and are left out. The first: {failures[0]}"
         warn(message, ConvergenceWarning)
     params, boundaries = zip(*(answer for answer in answers if not isinstance(answer, str)), strict=True)
-    shares = {name: np.mean([name in names for names in boundaries]) for name in fit.space.ranges}
+    shares = {name: np.mean([name in names for names in boundaries]) for name in fit._space.ranges}
     near = tuple(name for name, share in shares.items() if share > _NEAR and name not in fit.boundary)
     # Zero is an ordinary value for a parameter whose range includes it.
     ordinary = {name for name, allowed in fit.model.ranges.items() if isinstance(allowed, NonNegative)}

@@ -13,7 +13,7 @@ from trawlkit.common.messages import remedy
 from trawlkit.common.parallel import run_all
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.screening import warn_of_misfit
+from trawlkit.data.screening import warn_of_misfit, without_spikes
 from trawlkit.engines.registry import engine_of, engines_for
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.estimation.methods import default_method, estimate, settings_for
@@ -45,7 +45,7 @@ def compare(
         The criterion. For pairwise fits these are CLAIC and CLBIC.
     method, lags, rng, precision : optional
         As for `TrawlModel.fit`. By default a sampled series is fitted exactly if all the models allow it,
-        and otherwise pairwise or, if one has `Feedback` or `Shocks`, by the approximate likelihood.
+        and otherwise pairwise or, if one has a rate with a state, by the approximate likelihood.
     n_jobs, progress
         As for `TrawlModel.fit`. The workers share the models.
 
@@ -79,7 +79,7 @@ def compare(
     rows = [(fit.llf, fit.df_model, fit.aic, fit.bic, fit.converged, ", ".join(fit.boundary)) for fit in fits]
     table = pd.DataFrame(rows, pd.Index(names, name="model"), ["llf", "df", aic, bic, "converged", "boundary"])
     if fits[0].is_composite:
-        table["long_memory"] = [fit.model.trawl.has_long_memory() for fit in fits]
+        table["long_memory"] = [fit._has_long_memory for fit in fits]
     criterion = table[aic if by.lower().endswith("aic") else bic]
     table.insert(4, "delta", criterion - criterion.min())
     if any(fit.llf_error for fit in fits):
@@ -109,7 +109,7 @@ def _fit_all(
         return items
     if not models or data is None or not all(isinstance(model, Process) for model in models):
         raise ModelError("compare takes the results of fits, or models together with data=.")
-    dataset = as_dataset(data)
+    dataset = without_spikes(as_dataset(data))
     warn_of_misfit(dataset, models)
     methods = [method] * len(models) if method else _comparable_methods(models, dataset, options["lags"])
     tasks = [(model, dataset, settings_for(name, **options)) for model, name in zip(models, methods, strict=True)]

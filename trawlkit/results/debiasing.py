@@ -32,8 +32,8 @@ _LONGEST_STEP = 1.0
 
 def _score_of_a_simulation(fit: Estimate, truth: Process, rng: np.random.Generator) -> Floats:
     """Return the approximate score at the fit's estimate, of data like its own that are simulated under the truth."""
-    engine = fit.engine(simulate_like(truth, fit.dataset, rng))
-    return engine.surface(fit.space).slope(fit.space.origin)[1]
+    engine = fit._engine(simulate_like(truth, fit.dataset, rng))
+    return engine.surface(fit._space).slope(fit._space.origin)[1]
 
 
 def debiased(
@@ -55,11 +55,11 @@ def debiased(
         As for `TrawlModel.fit`. The workers share the draws.
     """
     check_count("draws", draws, 16)
-    if not fit.is_approximate or fit.is_debiased or not fit.space.ranges:
+    if not fit.is_approximate or fit.is_debiased or not fit._space.ranges:
         return fit
     require_maximum(fit, "Removing the bias")
     assert fit.information is not None
-    space = fit.space
+    space = fit._space
     inverse = fit.information.inverse
     generator = np.random.default_rng(fit.dataset.seed if rng is None else rng)
 
@@ -97,7 +97,7 @@ def debiased(
     return attrs.evolve(
         fit,
         model=model,
-        llf=fit.engine().loglike(model),
+        llf=fit._engine().loglike(model),
         is_maximum=False,
         is_debiased=True,
         score_variance=np.atleast_2d(np.cov(scores.T)) * (1 + 1 / draws),

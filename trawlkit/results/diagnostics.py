@@ -14,6 +14,7 @@ from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.hidden_events import ARRIVAL
 from trawlkit.data.levels import in_prices
+from trawlkit.data.panels.dataset import PanelData
 from trawlkit.engines.interface import Forecasts
 from trawlkit.engines.registry import engine_for
 from trawlkit.estimation.estimate import Estimate
@@ -67,11 +68,19 @@ def _side_by_side(name: str, index: Any, empirical: Any, fitted: Any) -> pd.Data
     return pd.DataFrame({"empirical": empirical, "fitted": fitted}, index=pd.Index(index, name=name))
 
 
+def has_constant_rates(fit: Estimate) -> bool:
+    """Tell whether all the series have the model's stationary law, so that its features are in closed form."""
+    return not fit.model.activities and not (
+        isinstance(fit.dataset, PanelData) and fit.dataset.panel.exposure is not None
+    )
+
+
 def _simulated(fit: Estimate, name: str, index: Any, statistic: Callable[[Dataset], Floats]) -> pd.DataFrame:
     """Set a statistic of the data beside its mean over data simulated from the fit, with that mean's standard error."""
     rng = np.random.default_rng(fit.dataset.seed)
     count = int(np.clip(2_000_000 // (fit.nobs + 1), 4, 30))
-    draws = np.array([statistic(simulate_like(fit.model, fit.dataset, rng)) for _ in range(count)])
+    factors = fit._factors()
+    draws = np.array([statistic(simulate_like(fit.model, fit.dataset, rng, factors)) for _ in range(count)])
     table = _side_by_side(name, index, statistic(fit.dataset), draws.mean(axis=0))
     return table.assign(error=draws.std(axis=0, ddof=1) / math.sqrt(count))
 
@@ -89,7 +98,7 @@ def acf_table(fit: Estimate, lags: int = 30) -> pd.DataFrame:
     check_count("lags", lags)
     data = fit.dataset.on_grid(fit.half_life / 5)
     steps = np.arange(1, lags + 1)
-    if fit.model.activities:
+    if not has_constant_rates(fit):
         return _simulated(fit, "lag", steps * data.dt, lambda some: some.on_grid(data.dt).acf(steps))
     return _side_by_side("lag", steps * data.dt, data.acf(steps), fit.model.trawl.acf(steps * data.dt))
 
@@ -99,7 +108,7 @@ def marginal_table(fit: Estimate) -> pd.DataFrame:
     fit.model.require("marginal law")
     levels, shares = fit.dataset.marginal
     values = np.arange(levels[0], levels[-1] + 1)
-    if not fit.model.has_steady_law:
+    if not (fit.model.has_steady_law if fit.model.clock else has_constant_rates(fit)):
         return _simulated(
             fit, "value", in_prices(values, fit.dataset.parts[0].tick), lambda some: _shares_at(values, *some.marginal)
         )
@@ -111,7 +120,7 @@ def marginal_table(fit: Estimate) -> pd.DataFrame:
 
 def jump_table(fit: Estimate) -> pd.DataFrame:
     """Return the empirical and the fitted share of each size of jump, or of change over one step."""
-    if fit.model.activities:
+    if not has_constant_rates(fit):
         sizes = fit.dataset.changes[0]
         sizes = (
             np.union1d(sizes, -sizes)

@@ -1,7 +1,11 @@
-"""Likelihood-ratio tests, and which likelihoods can be compared at all."""
+"""Likelihood-ratio and Wald tests, and which likelihoods can be compared at all."""
 
+import ast
+import functools
 import math
-from collections.abc import Iterable, Mapping
+import operator
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -9,6 +13,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from trawlkit.common.arrays import TINY, Floats
+from trawlkit.common.differences import central_differences
 from trawlkit.common.errors import BoundaryWarning, DataError, DataWarning, ModelError, warn
 from trawlkit.common.newton import MAX_STEP
 from trawlkit.common.parameters import Range
@@ -25,6 +30,9 @@ _AT_ZERO = 0.01
 #: An exact null may come out higher by the first, through the fits' tolerance. A gain under the second is none.
 _TOLERATED_LOSS = 5e-4
 _NO_GAIN = 1e-6
+#: Differences give derivatives to far better than this share, so what is closer than it is equal.
+_REDUNDANT = 1e-7
+_ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 
 
 @attrs.frozen
@@ -100,16 +108,16 @@ def require_comparable(first: Estimate, second: Estimate) -> None:
 
 def _by_position(fit: Estimate, moves: Floats, which: Any = slice(None)) -> Floats:
     """Convert small moves of some free parameters to moves of their positions; none for one that is at zero."""
-    slopes = fit.space.slopes(fit.model)[which]
+    slopes = fit._space.slopes(fit.model)[which]
     return np.divide(moves, slopes, out=np.zeros(len(moves)), where=slopes != 0)
 
 
 def _slope_under(fit: Estimate, values: Mapping[str, float]) -> Floats:
     """Return that gradient when parameters are held at `values`, for a quadratic log-likelihood."""
     assert fit.information is not None
-    held = [list(fit.space.ranges).index(name) for name in values]
+    held = [list(fit._space.ranges).index(name) for name in values]
     moves = np.array([value - fit.model.params[name] for name, value in values.items()])
-    slope = np.zeros(len(fit.space.ranges))
+    slope = np.zeros(len(fit._space.ranges))
     slope[held] = np.linalg.pinv(fit.information.inverse[np.ix_(held, held)]) @ _by_position(fit, moves, held)
     return slope * ~fit.information.undetermined
 
@@ -156,13 +164,13 @@ def _null_of_fit(fit: Estimate, null: Estimate) -> _Null:
     assert fit.information is not None
     if (null.model.name, null.model.ranges) == (fit.model.name, fit.model.ranges):
         slope = _slope_under(
-            fit, {name: null.model.params[name] for name in fit.space.ranges if name in null.settings.fixed}
+            fit, {name: null.model.params[name] for name in fit._space.ranges if name in null.settings.fixed}
         )
     else:
-        there = fit.space.at((nesting.match(fit, null.model) or maximum).position)
-        moves = np.array([there.params[name] - fit.model.params[name] for name in fit.space.ranges])
+        there = fit._space.at((nesting.match(fit, null.model) or maximum).position)
+        moves = np.array([there.params[name] - fit.model.params[name] for name in fit._space.ranges])
         slope = fit.information.matrix @ np.clip(_by_position(fit, moves), -MAX_STEP, MAX_STEP)
-    at_zero = fit.space.is_folded & (np.abs(maximum.position) < _AT_ZERO)
+    at_zero = fit._space.is_folded & (np.abs(maximum.position) < _AT_ZERO)
     return _Null(null, df, slope, bool((maximum.information.undetermined | at_zero).any()))
 
 
@@ -187,7 +195,8 @@ def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTe
     require_maximum(fit, "A likelihood-ratio test")
     if fit.is_composite:
         raise ModelError(
-            "A ratio of composite likelihoods is not chi-squared. Use conf_int, bootstrap, or CLAIC in compare."
+            "A ratio of composite likelihoods is not chi-squared. "
+            "Use wald_test, conf_int, bootstrap, or CLAIC in compare."
         )
     require_comparable(fit, fit)
     if isinstance(null, Estimate):
@@ -196,11 +205,8 @@ def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTe
         nested = _null_of_values(fit, dict(null.items()))
     else:
         raise ModelError(f'The null must be values by name, such as {{"phi": 0.03}}, or a fit, not {null!r}.')
-    if nested.df >= fit.error_df + 1:
-        raise ModelError(
-            f"The sandwich has only {fit.error_df:g} degrees of freedom, too few to test {nested.df} restrictions at "
-            "once. Test fewer at a time."
-        )
+    _require_enough_df(fit, nested.df)
+
     gain = math.inf if nested.fit is None else fit.llf - nested.fit.llf
     noise = math.hypot(fit.llf_error, nested.fit.llf_error if nested.fit else 0.0)
     slack = BETWEEN_BASES if fit.is_approximate and isinstance(null, Estimate) else _TOLERATED_LOSS
@@ -225,3 +231,95 @@ def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTe
     if noise:
         remarks.append(f"Monte Carlo error {2 * noise:.2g}")
     return HypothesisTest(", ".join(remarks), statistic, nested.df, float(np.mean(pvalues)))
+
+
+def _restriction(text: str, names: list[str]) -> Callable[[Floats], float]:
+    """Read an equation in some parameters. Return the difference of its sides, as a function of their values."""
+    by_length = sorted(names, key=len, reverse=True)
+    pattern = rf"(?<![\w.])({'|'.join(map(re.escape, by_length))})(?![\w.\[])"
+    left, equals, right = re.sub(pattern, lambda found: f"_{names.index(found[1])}", text).partition("=")
+    problem = ModelError(
+        f'Cannot read the restriction {text!r}. Write an equation such as "{names[0]} = 2 * {names[-1]}", with '
+        f"numbers, + - * / and these parameters: {', '.join(names)}."
+    )
+
+    def value_of(node: ast.expr, values: Floats) -> float:
+        match node:
+            case ast.Constant(int(number) | float(number)):
+                return np.float64(number)
+            case ast.Name(name) if name in [f"_{position}" for position in range(len(names))]:
+                return values[int(name[1:])]
+            case ast.UnaryOp(ast.USub(), operand):
+                return -value_of(operand, values)
+            case ast.BinOp(first, operation, second) if type(operation) in _ARITHMETIC:
+                return _ARITHMETIC[type(operation)](value_of(first, values), value_of(second, values))
+        raise problem
+
+    try:
+        tree = ast.parse(f"({left}) - ({right.removeprefix('=') if equals else 0})", mode="eval").body
+    except (SyntaxError, ValueError):
+        raise problem from None
+    return functools.partial(value_of, tree)
+
+
+def wald_test(fit: Estimate, restrictions: str | Sequence[str] | Mapping[str, float]) -> HypothesisTest:
+    """Test some restrictions by how far the estimates are from them, in standard errors. Nothing is refitted.
+
+    Parameters
+    ----------
+    restrictions : str, list of str or mapping
+        Equations such as ``"nu_plus = nu_minus"``, which may be joined by commas; or values by name. They must lie
+        inside the parameters' ranges.
+    """
+    names = list(fit.model.params)
+    if isinstance(restrictions, Mapping):
+        restrictions = [f"{name} = {float(value)!r}" for name, value in restrictions.items()]
+    texts = re.split(r",(?![^\[]*\])", restrictions) if isinstance(restrictions, str) else list(restrictions)
+    if fit.information is None or not texts:
+        raise ModelError("A Wald test needs a restriction, and standard errors. Fit by the default method.")
+    equations = [_restriction(text, names) for text in texts]
+    values = fit.params.to_numpy()
+    covariance = fit.cov_params().to_numpy()
+    errors = np.sqrt(np.diag(covariance))
+    scales = np.where(errors > 0, errors, np.abs(values) + 1)
+    with np.errstate(all="ignore"):
+        gaps = np.array([equation(values) for equation in equations])
+        slopes = central_differences(lambda moves: [one(values + scales * moves) for one in equations], 0 * values)
+        slopes = slopes / scales[:, None]
+
+    is_used = slopes.any(axis=1)
+    if stuck := [name for name, is_stuck in zip(names, is_used & ~(errors > 0), strict=True) if is_stuck]:
+        raise ModelError(
+            f"There is no standard error for {', '.join(stuck)}, being fixed or on a boundary, and so no Wald test. "
+            "Test the other parameters, or use compare."
+        )
+    for gap, slope in zip(gaps, slopes.T, strict=True):
+        if np.count_nonzero(slope) == 1:
+            position = int(np.flatnonzero(slope)[0])
+            _require_inside(fit, names[position], values[position] - gap / slope[position])
+    variance = slopes[is_used].T @ covariance[np.ix_(is_used, is_used)] @ slopes[is_used]
+    deviations = np.sqrt(np.diag(variance))
+    if not (deviations > 0).all() or np.linalg.eigvalsh(variance / np.outer(deviations, deviations))[0] < _REDUNDANT:
+        raise ModelError("Some restriction says nothing of the parameters, or follows from the others. Leave it out.")
+    _require_enough_df(fit, len(gaps))
+    statistic = float(gaps @ np.linalg.solve(variance, gaps))
+    return HypothesisTest("Wald", statistic, len(gaps), _tail(statistic, len(gaps), fit.error_df))
+
+
+def _require_inside(fit: Estimate, name: str, value: float) -> None:
+    allowed = fit.model.ranges[name]
+    margin = _REDUNDANT * abs(fit.model.params[name])
+    if not allowed.lower + margin < value < allowed.upper - margin:
+        other = "independence_test" if name == "common" else "compare" if fit.is_composite else "lr_test"
+        raise ModelError(
+            f"The restriction puts {name} at or beyond an end of its range, where a Wald test is not valid. "
+            f"Use {other}."
+        )
+
+
+def _require_enough_df(fit: Estimate, restrictions: int) -> None:
+    if restrictions >= fit.error_df + 1:
+        raise ModelError(
+            f"The sandwich has only {fit.error_df:g} degrees of freedom, too few to test {restrictions} restrictions "
+            "at once. Test fewer at a time."
+        )

@@ -67,7 +67,7 @@ def match(fit: Estimate, target: Process) -> Maximum | None:
         )
 
     wanted = features(target)
-    space = fit.space
+    space = fit._space
     surface = Surface(space, lambda model: -_EVENTS * float(np.sum((features(model) - wanted) ** 2)), 0.0)
     for start in (space.origin, _inside(fit)):
         maximum = climb(surface, start, 1e-6)
@@ -78,9 +78,9 @@ def match(fit: Estimate, target: Process) -> Maximum | None:
 
 def typical_member(fit: Estimate) -> Process:
     """Return a model of the fit's family with no special values, as an estimate on a boundary would have."""
-    return fit.space.at(_inside(fit) + 0.3 * np.sin(1 + np.arange(len(fit.space.ranges))))
+    return fit._space.at(_inside(fit) + 0.3 * np.sin(1 + np.arange(len(fit._space.ranges))))
 
 
 def _inside(fit: Estimate) -> Floats:
     """Return the position of the estimates, with any that are on a boundary moved to the middle of their range."""
-    return np.where([name in fit.boundary for name in fit.space.ranges], 0.0, fit.space.origin)
+    return np.where([name in fit.boundary for name in fit._space.ranges], 0.0, fit._space.origin)

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from trawlkit.activity.excitation import excitation_of
-from trawlkit.activity.feedback import feedback_of
+from trawlkit.activity.stateful import follows_counts
 from trawlkit.common.messages import Message, option, remedy
 from trawlkit.data.patterns import decays_slowly, find_periods
 from trawlkit.estimation.estimate import Estimate
@@ -61,7 +61,7 @@ def _bursts(fit: Estimate) -> Iterator[str]:
 
 def _follows_recent_values(fit: Estimate) -> bool:
     """Tell whether the residuals of counts are higher, or wider, after high values. Feedback makes them both."""
-    if not fit.model.basis.is_non_negative or feedback_of(fit.model.arrivals):
+    if not fit.model.basis.is_non_negative or follows_counts(fit.model.arrivals):
         return False
     recent = [pd.Series(series.values).ewm(alpha=0.5).mean().to_numpy()[series.pairs(1)[0]] for series in fit.dataset]
     levels = np.sqrt(np.concatenate(recent))

@@ -96,7 +96,7 @@ def profile(
     error = fit.bse[name]
     centre = allowed.to_line(value)
     unit = min(error / allowed.slope(value), _LARGEST_ERROR) if error > 0 else _LARGEST_ERROR
-    inflation = inflation_of(fit, np.array([float(other == name) for other in fit.space.ranges])) if error > 0 else 1.0
+    inflation = inflation_of(fit, np.array([float(other == name) for other in fit._space.ranges])) if error > 0 else 1.0
     cutoff = float(fit.llf - inflation * fit.critical_value(alpha) ** 2 / 2)
 
     @cache

@@ -33,8 +33,8 @@ def require_maximum(fit: Estimate, purpose: str) -> None:
 
 def require_free(fit: Estimate, names: Iterable[str]) -> None:
     for name in names:
-        if name not in fit.space.ranges:
-            raise ModelError(f"{name!r} is not a free parameter. Choose among: {', '.join(fit.space.ranges)}.")
+        if name not in fit._space.ranges:
+            raise ModelError(f"{name!r} is not a free parameter. Choose among: {', '.join(fit._space.ranges)}.")
 
 
 def _likely_maximum(fit: Estimate, values: Mapping[str, float]) -> Process | None:
@@ -45,7 +45,7 @@ def _likely_maximum(fit: Estimate, values: Mapping[str, float]) -> Process | Non
         or any(value not in fit.model.ranges[name] for name, value in values.items())
     ):
         return None
-    space = fit.space
+    space = fit._space
     covariance = fit.information.inverse
     held = [list(space.ranges).index(name) for name in values]
     moves = (space.position(fit.model.with_params(values)) - space.origin)[held]

@@ -7,36 +7,32 @@ from typing import Any, Self
 
 import attrs
 import numpy as np
-import pandas as pd
 
 from trawlkit.common.arrays import Seed, check_count
 from trawlkit.common.errors import ConvergenceWarning, DataError, DataWarning, ModelError, warn
 from trawlkit.common.messages import remedy
+from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.horizons import read_span
 from trawlkit.data.kinds import Kind
 from trawlkit.engines.interface import Continues, PieceScores
-from trawlkit.engines.registry import engine_for
-from trawlkit.estimation.estimate import PERSISTENCE, Estimate
+from trawlkit.estimation.estimate import PERSISTENCE
 from trawlkit.estimation.sandwich import RobustCovariance, robust_covariance
 from trawlkit.filtering.filter import Filter, Smoother
 from trawlkit.forecasting.forecast import Forecast, forecast
 from trawlkit.forecasting.outlook import Outlook, outlook
-from trawlkit.forecasting.reach import require_future_rows, require_reachable
-from trawlkit.forecasting.table import series_table, with_series
-from trawlkit.results import diagnostics, inference, profiles
+from trawlkit.forecasting.reach import require_reachable, with_future
+from trawlkit.results import diagnostics
 from trawlkit.results.activity import activity
-from trawlkit.results.bootstrap import bootstrap
-from trawlkit.results.debiasing import debiased
+from trawlkit.results.base import ProcessResults
 from trawlkit.results.refits import require_maximum
 from trawlkit.results.reporting import plots
 from trawlkit.results.reporting.describe import summarise
 from trawlkit.results.reporting.report import write_report
-from trawlkit.results.storage import archive
 
 
 @attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
-class TrawlResults(Estimate):
+class TrawlResults(ProcessResults):
     r"""A fitted model, with its inference, diagnostics, forecasts and pictures.
 
     With :math:`k` free parameters and :math:`n` jumps or sampled values,
@@ -86,19 +82,8 @@ class TrawlResults(Estimate):
 
     summary = summarise
     report = write_report
-    save = archive.save
-
-    def describe_data(self) -> str:
-        """Say in one line what the data are and, if they come from a file, how it was read."""
-        return self.dataset.describe()
-
-    # Inference
-
-    profile = profiles.profile
-    lr_test = inference.lr_test
-    bootstrap = bootstrap
-    debiased = debiased
     activity = activity
+    signature_table = diagnostics.signature_table
 
     def robust(self) -> Self:
         """Return these results with sandwich standard errors that allow for a wrong model.
@@ -116,12 +101,12 @@ class TrawlResults(Estimate):
         require_maximum(self, "A sandwich covariance")
         assert self.information is not None
         covariance = RobustCovariance(np.zeros((0, 0)), math.inf)
-        if self.space.ranges:
-            engine = self.engine()
+        if self._space.ranges:
+            engine = self._engine()
             if not isinstance(engine, PieceScores):
                 cause = f"A sandwich covariance needs the likelihood in pieces, which {self.method!r} lacks. "
                 raise ModelError(cause + remedy("Use {bootstrap}, or refit by the default method."))
-            scores = engine.piece_scores(self.space, self.space.origin)
+            scores = engine.piece_scores(self._space, self._space.origin)
             covariance = robust_covariance(scores, self.information.inverse)
         if covariance.is_persistent:
             warn(PERSISTENCE, DataWarning)
@@ -166,27 +151,13 @@ class TrawlResults(Estimate):
         rng : int or Generator, optional
             The source of randomness, if the forecast must be simulated. By default it is derived from the data.
         """
-        return forecast(*self._ahead_of(series, covariates), horizon, steps, rng, given, self.method)
+        return forecast(
+            *self._ahead_of(series, covariates), horizon, steps, rng, given, self.method, self.settings.initial
+        )
 
-    def forecast_table(
-        self, steps: Any, quantiles: Any = (), covariates: Any = None, *, cumulative: bool = False, rng: Seed = None
-    ) -> pd.DataFrame:
-        """Return forecasts of a sampled series as a table, with a row for each step.
-
-        The arguments and the columns are as for `PanelResults.forecast_table`. For a list it has every ``series``.
-        """
-        tables = {
-            label: series_table(*self._ahead_of(number, covariates), steps, quantiles, cumulative, rng, self.method)
-            for number, label in enumerate(self.dataset.labels)
-        }
-        return with_series(tables) if self.dataset.is_list else tables[self.dataset.labels[0]]
-
-    def _ahead_of(self, series: int | str, covariates: Any) -> tuple[Any, Any]:
-        """Return the model with the covariates of the future, and the series whose future it is."""
-        data = self.dataset.pick(series)
-        model = self.model.with_covariates(covariates)
-        require_future_rows(covariates, data)
-        return model, data
+    def _ahead_of(self, series: int | str, covariates: Any) -> tuple[Any, Dataset]:
+        """Return the model with the covariates of the future, and the data of the series whose future it is."""
+        return with_future(self.model, self.dataset.alone(series), covariates)
 
     def outlook(
         self, steps: int, *, draws: int = 8000, rng: Seed = None, series: int | str = -1, covariates: Any = None
@@ -195,7 +166,9 @@ class TrawlResults(Estimate):
 
         `draws` is the number of futures. The other arguments are as for `forecast`.
         """
-        return outlook(*self._ahead_of(series, covariates), steps, draws, rng, self.filter_method)
+        return outlook(
+            *self._ahead_of(series, covariates), steps, draws, rng, self.filter_method, self.settings.initial
+        )
 
     def continuations(
         self, duration: Any, count: int = 1, *, rng: Seed = None, series: int | str = -1, covariates: Any = None
@@ -221,9 +194,9 @@ class TrawlResults(Estimate):
         """
         check_count("count", count)
         model, data = self._ahead_of(series, covariates)
-        engine = engine_for(model, model.read(data), Continues, self.filter_method, rng=self.settings.seed)
-        length = read_span(data, duration, "duration")
-        require_reachable(model, data, length)
+        engine = attrs.evolve(self, model=model)._engine_for(Continues, data, self.filter_method, self.settings.seed)
+        length = read_span(data.parts[0], duration, "duration")
+        require_reachable(model, data.parts[0], length)
         return engine.continuations(model, length, count, np.random.default_rng(rng))
 
     def apply(
@@ -250,27 +223,10 @@ class TrawlResults(Estimate):
         if new.parts[0].tick != old.parts[0].tick:
             raise DataError(f"The new data need tick={old.parts[0].tick}, like the data that were fitted.")
         moved = attrs.evolve(self, model=model, dataset=new, is_maximum=False)
-        llf = moved.engine().loglike(moved.model)
+        llf = moved._engine().loglike(moved.model)
         for caution in getattr(llf, "cautions", ()):
             warn(caution, ConvergenceWarning)
         return attrs.evolve(moved, llf=llf, llf_error=getattr(llf, "error", 0.0))
-
-    # Diagnostics
-
-    @property
-    def resid(self) -> pd.Series:
-        """The residuals, by time, and first by series for a list.
-
-        For event paths they are the intensity integrated between jumps: independent Exp(1) under the model.
-        For sampled series they are randomised probability integral transforms one step ahead: uniform.
-        """
-        return self.residuals.values.copy()
-
-    acf_table = diagnostics.acf_table
-    marginal_table = diagnostics.marginal_table
-    jump_table = diagnostics.jump_table
-    signature_table = diagnostics.signature_table
-    diagnostics = diagnostics.residual_tests
 
     # Pictures
 
@@ -278,10 +234,7 @@ class TrawlResults(Estimate):
     plot_counts = plots.plot_counts
     plot_efficient_price = plots.plot_efficient_price
     plot_signature = plots.plot_signature
-    plot_diagnostics = plots.plot_diagnostics
     plot_forecast = plots.plot_forecast
-    plot_profile = plots.plot_profile
     plot_initial_bounds = plots.plot_initial_bounds
     plot_trawl = plots.plot_trawl
-    plot_lifetimes = plots.plot_lifetimes
     plot_activity = plots.plot_activity

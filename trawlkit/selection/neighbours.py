@@ -74,7 +74,7 @@ def _toggled(model: Model, slot: str, factor: Activity) -> Model:
 
 
 @attrs.frozen(slots=False)
-class Neighbours:
+class Moves:
     """The steps of a search. The parts of `start` that are named in `held` were asked for, and stay."""
 
     data: Dataset

@@ -6,11 +6,11 @@ from functools import cached_property
 import attrs
 
 from trawlkit.activity.feedback import Feedback
-from trawlkit.activity.network import network_of
 from trawlkit.activity.panels import Varying
+from trawlkit.activity.stateful import links_in
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.patterns import Period, find_periods
-from trawlkit.selection.neighbours import Neighbours, Step, swapped
+from trawlkit.selection.neighbours import Moves, Step, swapped
 from trawlkit.selection.trials import Trial
 from trawlkit.trawls.families import ExpTrawl, GammaTrawl
 from trawlkit.verbs import Model
@@ -22,7 +22,7 @@ _FEWEST_SERIES = 3
 
 
 @attrs.frozen(slots=False)
-class PanelNeighbours(Neighbours):
+class PanelMoves(Moves):
     """The steps of a search on a panel. Each candidate costs many passes where something varies, so they are few."""
 
     @property
@@ -62,7 +62,7 @@ class PanelNeighbours(Neighbours):
         return (model for model in super()._shocks(best) if not model.refusal_of_panels)
 
     def _feedback(self, best: Trial) -> Iterator[Model]:
-        if not network_of(self.start.arrivals):
+        if not links_in(self.start.arrivals):
             yield from super()._feedback(best)
 
     def _trawls(self, best: Trial) -> Iterator[Model]:

@@ -10,8 +10,8 @@ import attrs
 import numpy as np
 
 from trawlkit.activity.base import Activity
-from trawlkit.activity.network import Breeding
 from trawlkit.activity.panels import Varying
+from trawlkit.activity.stateful import follows_counts
 from trawlkit.bases.base import LevyBasis
 from trawlkit.common import deadline
 from trawlkit.common.arrays import Seed, new_seed
@@ -22,13 +22,13 @@ from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.kinds import Kind
 from trawlkit.data.panels.dataset import PanelData
-from trawlkit.data.screening import warn_of_misfit
+from trawlkit.data.screening import warn_of_misfit, without_spikes
 from trawlkit.engines.monte_carlo import Loglike, MonteCarlo, check_precision
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.estimation.methods import estimate
 from trawlkit.estimation.time_limit import check_seconds
-from trawlkit.selection.neighbours import Neighbours, Step
-from trawlkit.selection.panels import RANKED_ROWS, PanelNeighbours
+from trawlkit.selection.neighbours import Moves, Step
+from trawlkit.selection.panels import RANKED_ROWS, PanelMoves
 from trawlkit.selection.quick import choose, explicable
 from trawlkit.selection.table import search_table
 from trawlkit.selection.trials import Judge, Trial
@@ -117,7 +117,7 @@ def select_model(
         raise ModelError(
             "model= takes the class TrawlModel or FleetingPriceModel. Give its parts as basis= and trawl=."
         )
-    dataset = as_dataset(data, kind, time_unit)
+    dataset = without_spikes(as_dataset(data, kind, time_unit))
     if dataset.is_events and not dataset.nobs:
         raise DataError("The data have only one value, which says nothing of the rates. Use a longer series.")
     choices: list[str] = []
@@ -130,10 +130,10 @@ def select_model(
     if varying is not None or start.factors_of(Varying):
         held.append("varying")
     judge = Judge(dataset, new_seed(dataset.seed if rng is None else rng))
-    neighbours = Neighbours(dataset, start, held, judge.has_whole_steps and judge.uses_bic)
+    neighbours = Moves(dataset, start, held, judge.has_whole_steps and judge.uses_bic)
     if isinstance(dataset, PanelData):
         judge = Judge(dataset.about(RANKED_ROWS), judge.seed, "conditional")
-        neighbours = PanelNeighbours(dataset, start, held, True)
+        neighbours = PanelMoves(dataset, start, held, True)
 
     # Only the best model's cautions matter.
     with deadline.within(budget) as limit, collecting():
@@ -198,7 +198,7 @@ class _Search:
     final: Estimate | None = None
     _losses: dict[frozenset[str], _Loss] = attrs.Factory(dict)
 
-    def run(self, neighbours: Neighbours) -> None:
+    def run(self, neighbours: Moves) -> None:
         """Find the best model, and fit it in full."""
         self._try("quick choice", [neighbours.start])
         has_improved = True
@@ -279,14 +279,14 @@ class _Search:
     def _full_fit(self, trial: Trial) -> Estimate:
         assert trial.fitted is not None
         settings = attrs.evolve(self.judge.settings(trial.model), precision=self.precision)
-        if not Breeding.of(trial.fitted.arrivals).strength:  # only feedback has cause to leave out the first values
+        if not follows_counts(trial.fitted.arrivals):  # only feedback has cause to leave out the first values
             settings = attrs.evolve(settings, initial="stationary")
         if not trial.is_simulated or self.precision is not None:
             return estimate(trial.fitted, self.data, settings, self.n_jobs, self.progress)
         # The usual precision of a simulated log-likelihood can take longer than the whole search.
         without_loglike = attrs.evolve(settings, precision=math.inf)
         fit = estimate(trial.fitted, self.judge.data, without_loglike, self.n_jobs, self.progress)
-        engine = fit.engine()
+        engine = fit._engine()
         assert isinstance(engine, MonteCarlo)
         with engine.spread(self.n_jobs):
             llf = engine.quick_loglike(fit.model, _FINAL_EFFORT)

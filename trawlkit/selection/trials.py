@@ -19,7 +19,7 @@ from trawlkit.estimation.estimate import Settings
 from trawlkit.estimation.methods import default_method, highest_point, settings_for
 from trawlkit.estimation.sandwich import error_of_mean
 from trawlkit.estimation.time_limit import limited
-from trawlkit.results.backtest import Options, run_backtest
+from trawlkit.results.backtest import Plan, run_backtest
 from trawlkit.verbs import Model
 
 #: Above this typical size of a series with both signs, the particle filter is too slow and too noisy to rank by.
@@ -166,8 +166,9 @@ class Judge(NamedTuple):
 
     def _held_out(self, trial: Trial, settings: Settings) -> Trial:
         """Refit to the first rows of the longest series, and take the mean log score of forecasts of the rest."""
-        options = Options(settings, given=None, season=None, rng=self.seed)
-        longest = max(self.data, key=len)
-        backtest = run_backtest(trial.model, options, longest, _HORIZONS, _TRAINING_SHARE, None, 1, False)
+        longest = Dataset((max(self.data, key=len),), False)
+        backtest = run_backtest(
+            trial.model, settings, longest, Plan(_HORIZONS, _TRAINING_SHARE, rng=self.seed), 1, False
+        )
         losses = np.asarray(backtest.forecasts["log_score"].groupby(level=1).mean())
         return attrs.evolve(trial, score=float(losses.mean()), losses=losses if np.isfinite(losses).all() else None)

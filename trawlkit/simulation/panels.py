@@ -7,13 +7,12 @@ from typing import Any
 import attrs
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.cohorts import CohortGrid
-from trawlkit.activity.network import Breeding, Neighbours, network_of
 from trawlkit.activity.panels import PanelCovariates, Varying
-from trawlkit.activity.shocks import concentration, shock_variance
+from trawlkit.activity.shocks import concentration
+from trawlkit.activity.stateful import as_network, compiled, links_in, observed_and_hidden
 from trawlkit.bases.infinite import NegativeBinomial
 from trawlkit.common.arrays import Floats, check_count
 from trawlkit.common.errors import LimitError, ModelError
@@ -21,7 +20,7 @@ from trawlkit.data.panels.assembly import MAX_ROWS
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.process import Process
-from trawlkit.simulation.panel_kernels import SeriesLaws, fill_counts
+from trawlkit.simulation.step_kernels import SeriesLaws, fill_counts
 from trawlkit.simulation.steps import largest_drawn_size
 
 
@@ -31,8 +30,8 @@ def blank_panel(process: Process, grid: SampledSeries, series: Any, exposure: An
         raise ModelError(
             "The model has effects of a panel's covariates. Use results.simulate(), which has their values."
         )
-    if series is None and (network := network_of(process.arrivals)):
-        series = network.links.keys
+    if series is None and (links := links_in(process.arrivals)):
+        series = links.keys
     if not np.ndim(series):
         check_count("series", series)
         series = range(series)
@@ -43,17 +42,18 @@ def blank_panel(process: Process, grid: SampledSeries, series: Any, exposure: An
     return attrs.evolve(first_rows.between(0, len(grid)), grid=grid, counts=zeros)
 
 
-def _series_laws(process: Process, count: int, rng: np.random.Generator) -> SeriesLaws:
-    """Draw each series' level and dispersion."""
+def _series_laws(process: Process, count: int, rng: np.random.Generator, factors: Floats | None) -> SeriesLaws:
+    """Draw each series' level and dispersion, unless those `factors` are given."""
     levels = dispersions = np.ones(count)
     for varying in process.factors_of(Varying):
         levels, dispersions = np.exp(varying.loadings @ rng.standard_normal((len(varying.what), count)))
+    if factors is not None:
+        levels, dispersions = factors.copy()
     basis = process.basis
-    shock_variances = shock_variance(process.arrivals) * dispersions
     if type(basis) is not NegativeBinomial:
-        return SeriesLaws(levels, np.full(count, basis.checked_total()), np.zeros(count), shock_variances)
+        return SeriesLaws(levels, np.full(count, basis.checked_total()), np.zeros(count), dispersions)
     odds = dispersions * basis.params["p"] / (1 - basis.params["p"])
-    return SeriesLaws(levels, basis.params["m"] / dispersions * np.log1p(odds), odds / (1 + odds), shock_variances)
+    return SeriesLaws(levels, basis.params["m"] / dispersions * np.log1p(odds), odds / (1 + odds), dispersions)
 
 
 def _effects(process: Process, panel: Panel) -> Floats:
@@ -63,8 +63,11 @@ def _effects(process: Process, panel: Panel) -> Floats:
     return np.exp(logs, out=logs)
 
 
-def simulate_panel(process: Process, like: Panel, rng: np.random.Generator) -> Panel:
-    """Return new counts for the steps, the gaps, the exposures and the covariates of a panel."""
+def simulate_panel(process: Process, like: Panel, rng: np.random.Generator, factors: Floats | None = None) -> Panel:
+    """Return new counts for the steps, the gaps, the exposures and the covariates of a panel.
+
+    Any `factors` are a row of levels and a row of dispersions, to use in place of new draws.
+    """
     process._require_values()
     if refusal := process.refusal_of_panels:
         raise ModelError(refusal)
@@ -74,17 +77,18 @@ def simulate_panel(process: Process, like: Panel, rng: np.random.Generator) -> P
     basis = process.basis
     sizes = basis.sizes_within(largest_drawn_size(basis))
     totals = np.cumsum(basis.checked_rates(sizes))
-    network = network_of(process.arrivals)
-    weights = network.links.among(like.labels) if network else sparse.csr_array((len(like), len(like)))
+    links = links_in(process.arrivals)
+    observed, hidden = observed_and_hidden(process.arrivals)
     counts = square.counts.reshape(shape).copy()
     has_ended = fill_counts(
         CohortGrid(process.arrivals, Calendar.of(grid), len(grid)).cohorts(process.arrivals, process.trawl),
-        _series_laws(process, len(like), rng),
+        _series_laws(process, len(like), rng, factors),
         sizes,
         totals / totals[-1],
         concentration(process.trawl, grid.dt),
-        Breeding.of(process.arrivals),
-        Neighbours.of(weights),
+        compiled(observed),
+        compiled(hidden),
+        as_network(links.among(like.labels) if links else None),
         np.ones(shape) if square.exposure is None else square.exposure.reshape(shape),
         _effects(process, square).reshape(shape),
         rng,

@@ -1,12 +1,19 @@
-"""The compiled simulation of a process from one step of a grid to the next."""
+"""The compiled simulation of a process from one step of a grid to the next.
 
+One series is moved on by thinning groups of like events, which can start from a particle's state (`run_on`). A panel is
+simulated event by event, with all its series in step so that they can feel each other (`fill_counts`).
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from trawlkit.activity import kernels as rates
 from trawlkit.activity.cohorts import Cohorts
+from trawlkit.activity.kernels import ADDED, FACTOR, VARIANCE, Network, Rates
 from trawlkit.common.arrays import Array, Floats, Ints
-from trawlkit.common.compiled import kernel
+from trawlkit.common.compiled import inlined_kernel, kernel
 
 #: The columns of a group of like events: its cohort, their size, how many are alive, and how many were a step ago.
 BIRTH, SIZE, COUNT, BEFORE, COLUMNS = range(5)
@@ -20,14 +27,13 @@ RUNAWAY = 1e7
 _SPARE_GROUPS = 64
 
 
-class FeedbackState(NamedTuple):
-    """Feedback as it stands at an origin."""
+class Stepping(NamedTuple):
+    """The rates with a state, each kind with a slot for the origin, one for the draw in hand, and one of room."""
 
-    strength: float
-    memory: float
-    level: float
-    #: The sum of the weights behind the level.
-    weight: float
+    observed: Rates
+    states: Floats
+    hidden: Rates
+    truths: Floats
 
 
 @kernel
@@ -63,6 +69,13 @@ def draw_shock(variance: float, rng: np.random.Generator) -> float:
 
 
 @kernel
+def first_truths(hidden: Rates, truths: Floats, rng: np.random.Generator) -> float:
+    """Draw the hidden rates at the first row into the first of two slots, and return their factor."""
+    rates.start(hidden, truths, 0)
+    return rates.draw(hidden, truths, 0, truths[len(hidden.functions) :], rng)
+
+
+@kernel
 def run_on(
     cohorts: Cohorts,
     groups: Array,
@@ -70,8 +83,7 @@ def run_on(
     start: int,
     sizes: Ints,
     totals: Floats,
-    feedback: FeedbackState,
-    shock_variance: float,
+    stepping: Stepping,
     rng: np.random.Generator,
     values: Ints,
     fresh: Floats,
@@ -81,11 +93,12 @@ def run_on(
     `totals` are the cumulative rates of the `sizes`. `fresh` receives the area of the last step's arrivals, and their
     total size. A runaway is cut short with an infinite area.
     """
+    observed, states, hidden, truths = stepping
     alive = np.empty((groups.shape[1] + _SPARE_GROUPS, BEFORE), np.int64)
     for draw in range(len(groups)):
         length = lengths[draw]
-        level = feedback.level
-        weight = feedback.weight
+        rates.copy_slot(observed, states, 0, states, 1)
+        rates.copy_slot(hidden, truths, 0, truths, 1)
         alive[:length] = groups[draw, :length, :BEFORE]
         for ahead in range(values.shape[1]):
             step = start + 1 + ahead
@@ -104,9 +117,12 @@ def run_on(
 
             # The newcomers.
             added = 0
-            area = max((cohorts.nodes[step] * cohorts.by_age[0]).sum(), 0.0) * (1 + feedback.strength * level)
-            area *= draw_shock(shock_variance, rng)
-            if area * totals[-1] > RUNAWAY:
+            terms = rates.predict(observed, states, 1, states[2 * len(observed.functions) :])
+            area = max((cohorts.nodes[step] * cohorts.by_age[0]).sum(), 0.0) * (1 + terms[ADDED]) * terms[FACTOR]
+            area *= draw_shock(terms[VARIANCE], rng) * rates.draw(
+                hidden, truths, 1, truths[2 * len(hidden.functions) :], rng
+            )
+            if not area * totals[-1] <= RUNAWAY:
                 fresh[draw, 0] = np.inf
                 return
             arrived = rng.poisson(area * totals[-1])
@@ -125,5 +141,100 @@ def run_on(
             values[draw, ahead] = value + added
             fresh[draw, 0] = area
             fresh[draw, 1] = added
-            weight = feedback.memory * weight + 1
-            level += (value + added - level) / weight
+            rates.update(observed, states, 1, float(value + added))
+
+
+# Panels
+
+
+class SeriesLaws(NamedTuple):
+    """What sets each series apart."""
+
+    levels: Floats
+    event_rates: Floats
+    #: The parameter of its logarithmic sizes under `NegativeBinomial`, and otherwise 0.
+    size_ratios: Floats
+    dispersions: Floats
+
+
+@inlined_kernel
+def _area_at(cohorts: Cohorts, birth: int, age: int) -> float:
+    if birth == 0:
+        return cohorts.first[age]
+    area = 0.0
+    for node in range(cohorts.nodes.shape[1]):
+        area += cohorts.nodes[birth, node] * cohorts.by_age[age, node]
+    return area
+
+
+@inlined_kernel
+def _draw_departure(cohorts: Cohorts, birth: int, rng: np.random.Generator) -> int:
+    """Draw the first step at which an event is gone, by bisection on the area of its cohort that is left."""
+    mark = rng.random() * _area_at(cohorts, birth, 0)
+    alive = 0
+    gone = len(cohorts.first) - birth
+    while gone - alive > 1:
+        middle = (alive + gone) // 2
+        if _area_at(cohorts, birth, middle) > mark:
+            alive = middle
+        else:
+            gone = middle
+    return birth + gone
+
+
+@kernel
+def fill_counts(
+    cohorts: Cohorts,
+    laws: SeriesLaws,
+    sizes: Ints,
+    shares: Floats,
+    first_concentration: float,
+    observed: Rates,
+    hidden: Rates,
+    network: Network,
+    exposure: Floats,
+    effects: Floats,
+    rng: np.random.Generator,
+    counts: Floats,
+) -> bool:
+    """Fill in the `counts` that are not NaN, by series and step. Tell whether that ended without a runaway.
+
+    `shares` are the cumulative shares of the `sizes`. `effects` are the factors that covariates give each step.
+    """
+    count, steps = counts.shape
+    departing = np.zeros((steps + 1, count), np.int64)
+    alive = np.zeros(count, np.int64)
+    states = np.zeros(((count + 1) * len(observed.functions), observed.size))
+    truths = np.zeros(((count + 1) * len(hidden.functions), hidden.size))
+    around = states[count * len(observed.functions) :]
+    noise = truths[count * len(hidden.functions) :]
+    for series in range(count):
+        rates.start(observed, states, series)
+        rates.start(hidden, truths, series)
+    for step in range(steps):
+        concentration = first_concentration if step == 0 else 1.0
+        for series in range(count):
+            rates.gather(observed, network, series, states, around)
+            added, factor, variance = rates.predict(observed, states, series, around)
+            multiplier = (laws.levels[series] * exposure[series, step] + added) * factor
+            multiplier *= effects[series, step] * draw_shock(variance * laws.dispersions[series] * concentration, rng)
+            multiplier *= rates.draw(hidden, truths, series, noise, rng)
+            expected = laws.event_rates[series] * max(_area_at(cohorts, step, 0), 0.0) * multiplier
+            if not expected < RUNAWAY:
+                return False
+
+            alive[series] -= departing[step, series]
+            for _ in range(rng.poisson(expected)):
+                if laws.size_ratios[series]:
+                    size = rng.logseries(laws.size_ratios[series])
+                else:
+                    size = sizes[np.searchsorted(shares, rng.random())]
+                alive[series] += size
+                departing[_draw_departure(cohorts, step, rng), series] += size
+
+        # Only what is seen feeds back.
+        for series in range(count):
+            if not math.isnan(counts[series, step]):
+                counts[series, step] = alive[series]
+            rates.update(observed, states, series, counts[series, step])
+    return True

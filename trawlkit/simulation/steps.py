@@ -9,16 +9,16 @@ import numpy as np
 
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.cohorts import CohortGrid, Cohorts
-from trawlkit.activity.feedback import Feedback, feedback_of
 from trawlkit.activity.quadrature import gauss
-from trawlkit.activity.shocks import concentration, shock_variance
+from trawlkit.activity.shocks import concentration
+from trawlkit.activity.stateful import Counts, compiled, observed_and_hidden, reproductions, slots
 from trawlkit.bases.base import LevyBasis
 from trawlkit.common.arrays import Array, Floats, Ints
 from trawlkit.common.errors import LimitError, ModelError
 from trawlkit.data.events import EventPath
 from trawlkit.process import Process
 from trawlkit.simulation.paths import require_few_events
-from trawlkit.simulation.step_kernels import FeedbackState, draw_shock, run_on
+from trawlkit.simulation.step_kernels import Stepping, draw_shock, first_truths, run_on
 
 #: The most values in one set of simulated futures, which take 800 MB.
 MAX_VALUES = 100_000_000
@@ -53,45 +53,36 @@ def largest_drawn_size(basis: LevyBasis) -> int:
     return basis.reach(_RARE_SIZES * basis.checked_total())
 
 
-def feedback_state(feedback: Feedback | None, level: float, seen: int) -> FeedbackState:
-    """Return any feedback as it stands at a level that comes from so many values."""
-    if feedback is None:
-        return FeedbackState(0.0, 0.0, 0.0, 0.0)
-    strength, memory = feedback.params.values()
-    return FeedbackState(strength, memory, float(level), (1 - memory**seen) / (1 - memory))
-
-
 class Stepper:
     """Simulates one process on from states of its events, in groups."""
 
     def __init__(self, process: Process, cohorts: Cohorts) -> None:
         basis = process.basis
         self._cohorts = cohorts
-        self._feedback = feedback_of(process.arrivals)
+        self._observed, self._hidden = observed_and_hidden(process.arrivals)
         self._sizes = basis.sizes_within(largest_drawn_size(basis))
         self._totals = np.cumsum(basis.checked_rates(self._sizes))
-        self._shock_variance = shock_variance(process.arrivals)
 
     def run(
-        self, groups: Array, lengths: Ints, start: int, level: float, seen: int, steps: int, rng: np.random.Generator
+        self,
+        groups: Array,
+        lengths: Ints,
+        start: int,
+        states: Floats,
+        steps: int,
+        rng: np.random.Generator,
+        truths: Floats | None = None,
     ) -> Futures:
-        """Simulate so many `steps` after the step `start`, where any feedback has a `level` from so many values."""
-        feedback = feedback_state(self._feedback, level, seen)
+        """Simulate so many `steps` after the step `start`, from the `states` and the `truths` of the rates."""
+        observed = compiled(self._observed)
+        hidden = compiled(self._hidden)
+        stepping = Stepping(observed, slots(observed, 3), hidden, slots(hidden, 3))
+        stepping.states[: len(self._observed)] = states
+        if truths is not None:
+            stepping.truths[: len(self._hidden)] = truths[: len(self._hidden)]
         values = np.empty((len(groups), steps), dtype=np.int64)
         fresh = np.zeros((len(groups), 2))
-        run_on(
-            self._cohorts,
-            groups,
-            lengths,
-            start,
-            self._sizes,
-            self._totals,
-            feedback,
-            self._shock_variance,
-            rng,
-            values,
-            fresh,
-        )
+        run_on(self._cohorts, groups, lengths, start, self._sizes, self._totals, stepping, rng, values, fresh)
         if np.isinf(fresh).any():
             raise LimitError(
                 "The feedback ran away, to millions of arrivals in a step. Use a shorter horizon, or a lower strength."
@@ -107,8 +98,7 @@ def mean_without_feedback(process: Process, cohorts: Cohorts) -> float:
 
 def reproduction(process: Process, cohorts: Cohorts) -> float:
     """Return how much of the value each unit of it breeds by feedback, on average over the steps."""
-    feedback = feedback_of(process.arrivals)
-    return feedback.params["strength"] * mean_without_feedback(process, cohorts) if feedback else 0.0
+    return reproductions(process.arrivals, mean_without_feedback(process, cohorts)).get("reproduction", 0.0)
 
 
 def simulate_steps(process: Process, calendar: Calendar, rng: np.random.Generator) -> EventPath:
@@ -116,22 +106,27 @@ def simulate_steps(process: Process, calendar: Calendar, rng: np.random.Generato
     process._require_values()
     if not calendar.step:
         raise ModelError(
-            "Feedback and Shocks act from one snapshot to the next, so they have no event path. Give the step as dt=."
+            "Rates with a state act from one snapshot to the next, so they have no event path. Give the step as dt=."
         )
     count = math.floor(calendar.duration / calendar.step * (1 + 1e-9)) + 1
     require_few_events(count)
     cohorts = CohortGrid(process.arrivals, calendar, count).cohorts(process.arrivals, process.trawl)
-    if (bred := reproduction(process, cohorts)) >= 1:
+    if (factor := reproduction(process, cohorts)) >= 1:
         raise LimitError(
-            f"The feedback is explosive: each unit of the value breeds {bred:.3g} more. Use a lower strength, or "
+            f"The feedback is explosive: each unit of the value breeds {factor:.3g} more. Use a lower strength, or "
             "lower rates."
         )
-    shock = draw_shock(shock_variance(process.arrivals) * concentration(process.trawl, calendar.step), rng)
-    alive = rng.poisson(process.basis.checked_total() * cohorts.first[0] * shock)
+    observed, hidden = observed_and_hidden(process.arrivals)
+    added, factor, variance = Counts.of_series(np.zeros(1)).terms(observed)[:, 0]
+    multiplier = (1 + added) * factor * draw_shock(variance * concentration(process.trawl, calendar.step), rng)
+    truths = slots(compiled(hidden), 2)
+    multiplier *= first_truths(compiled(hidden), truths, rng)
+    alive = rng.poisson(process.basis.checked_total() * cohorts.first[0] * multiplier)
     sizes, counts = np.unique(process.basis.draw_sizes(alive, rng), return_counts=True)
     groups = np.column_stack([0 * sizes, sizes, counts, counts]).astype(np.int32)[None]
     first = int(sizes @ counts)
-    later = Stepper(process, cohorts).run(groups, np.array([len(sizes)]), 0, first, 1, count - 1, rng).values[0]
+    states = Counts.of_series(np.array([first])).states(observed)[0]
+    later = Stepper(process, cohorts).run(groups, np.array([len(sizes)]), 0, states, count - 1, rng, truths).values[0]
     times = calendar.start + calendar.step * np.arange(count)
     return EventPath.assemble(
         times=times, values=np.append(first, later), end=max(calendar.end, times[-1]), timebase=calendar.timebase

@@ -21,6 +21,7 @@ from trawlkit.common.errors import DataError, ModelError
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.panels.dataset import PanelData
+from trawlkit.data.panels.joint import JointData
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.scale import TimeScale
@@ -28,6 +29,7 @@ from trawlkit.data.series import Observed
 from trawlkit.data.time.spacing import MONTH, days_of, named_spacing, spacing_of
 from trawlkit.data.time.timebase import Timebase, months_in
 from trawlkit.process import Process
+from trawlkit.simulation.joint import simulate_jointly
 from trawlkit.simulation.panels import blank_panel, simulate_panel
 from trawlkit.simulation.paths import check_duration, simulate_path
 from trawlkit.simulation.steps import simulate_steps
@@ -149,10 +151,17 @@ def _on_calendar(rows: SampledSeries, scale: TimeScale) -> SampledSeries:
     return rows.replace(times=rows.timebase.times(labels), labels=labels, calendar=calendar)
 
 
-def simulate_like(process: Process, data: Dataset, rng: np.random.Generator) -> Dataset:
-    """Simulate series with the windows, the dates and the gaps of some data."""
+def simulate_like(process: Any, data: Dataset, rng: np.random.Generator, factors: Floats | None = None) -> Dataset:
+    """Simulate series with the windows, the dates and the gaps of some data. `factors` are as for `simulate_panel`."""
+    if isinstance(data, JointData):
+        panel = data.panel
+        table = simulate_jointly(process, panel.grid.steps * data.dt, rng)
+        counts = table[panel.steps(), np.repeat(np.arange(len(panel)), panel.lengths)]
+        return data.with_panel(
+            attrs.evolve(panel, counts=np.where(np.isnan(panel.counts), np.nan, counts), source=None)
+        )
     if isinstance(data, PanelData):
-        return PanelData.of(simulate_panel(process, data.panel, rng))
+        return data.with_panel(simulate_panel(process, data.panel, rng, factors))
 
     def over(series: Observed) -> EventPath:
         calendar = Calendar.of(series)

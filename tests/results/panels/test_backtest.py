@@ -4,14 +4,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.engines.panels.support import ragged
+from tests.engines.counts.panels.support import ragged
 from tests.real_panels import LEVELS, districts, scaled_losses, spare_parts, with_neighbours
 from trawlkit import ExpTrawl, Feedback, NegativeBinomial, Panel, Poisson, TrawlModel, select_model
+from trawlkit.engines.counts import forecast
 
 FED = TrawlModel(NegativeBinomial(0.8, 0.5), ExpTrawl(0.7), arrivals=Feedback(0.3, 0.5))
 
 
-def test_each_series_is_scored_as_it_is_alone():
+def test_each_series_is_scored_as_it_is_alone(monkeypatch):
+    monkeypatch.setattr(forecast, "ROLLING_DRAWS", 30_000)  # which brings the noise under a fifth of the tolerance
     panel = ragged()
     model = TrawlModel(Poisson(1.5), ExpTrawl(0.7), arrivals=Feedback(0.2, 0.5))
     together = model.backtest(panel, [1, 3], train=16, fixed=model.params).forecasts

@@ -70,7 +70,11 @@ def test_a_total_is_the_sum_of_the_forecasts_for_its_time(cumulative):
     counts.iloc[-3:, 1] = np.nan
     model = TrawlModel(Poisson(0.3), ExpTrawl(1), arrivals=Feedback(2.5, 0.3))
     results = model.fit(Panel.from_wide(counts), fixed=model.params)
-    by_time = results.forecast_table(range(1, 6), variance=True, draws=20_000).groupby("time")[["mean", "var"]].sum()
+    by_time = (
+        results.forecast_table(range(1, 6), variance=True, draws=20_000, origin="series")
+        .groupby("time")[["mean", "var"]]
+        .sum()
+    )
     expected = by_time.loc[[80, 81]]
     total = results.forecast_table([1, 2], total=True, cumulative=cumulative, variance=True, draws=20_000)
     assert total["time"].tolist() == [80, 81]
@@ -82,7 +86,7 @@ def test_a_total_takes_the_covariates_of_a_series_that_ends_early_from_the_futur
     rows = LONG.assign(x=np.random.default_rng(0).normal(size=320))
     results = PLAIN.fit(Panel.from_long(rows.drop(79), covariates=["x"]))
     future = pd.concat([FUTURE.assign(ds=ds, x=ds - 80.0) for ds in (79, 80, 81)])
-    table = results.forecast_table([1, 2], covariates=future)
+    table = results.forecast_table([1, 2], covariates=future, origin="series")
     total = results.forecast_table([1], covariates=future.query("ds < 81"), total=True)
     assert total["mean"][0] == pytest.approx(table.query("time == 80")["mean"].sum())
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.engines.panels.support import ragged, ragged_rows
+from tests.engines.counts.panels.support import ragged, ragged_rows
 from trawlkit import (
     BoundaryWarning,
     Covariates,
@@ -25,7 +25,7 @@ from trawlkit import (
     compare,
     load_results,
 )
-from trawlkit.engines.panels import engine
+from trawlkit.engines.counts import engine, panels
 
 PLAIN = TrawlModel(Poisson(), ExpTrawl())
 LEVELLED = TrawlModel(Poisson(1), ExpTrawl(0.7), arrivals=Varying("level", 0.6))
@@ -86,8 +86,8 @@ def test_a_search_on_samples_reaches_the_same_maximum(monkeypatch):
     panel = truth.simulate(79, rng=0, dt=1, series=500)
     model = truth.with_params(dict.fromkeys(truth.params))
     thorough = model.fit(panel)
-    monkeypatch.setattr(engine, "_COSTLY_ROWS", (0, 0, 0))
-    monkeypatch.setattr(engine, "_ROWS_FOR_CURVATURE", 15_000)
+    monkeypatch.setattr(panels, "_COSTLY_ROWS", (0, 0, 0))
+    monkeypatch.setattr(panels, "_ROWS_FOR_CURVATURE", 15_000)
     sparing = model.fit(panel)
     assert sparing.converged
     assert (np.abs(sparing.params - thorough.params) < 1e-2 * thorough.bse).all()

@@ -206,7 +206,7 @@ def test_version_3_files_open_with_their_numbers(name):
     assert results.params.to_dict() == expected["params"]
     assert results.bse.dropna().to_dict() == pytest.approx(expected["bse"])
     assert results.llf == expected["llf"]
-    assert results.engine().loglike(results.model) == pytest.approx(results.llf, abs=1e-3)
+    assert results._engine().loglike(results.model) == pytest.approx(results.llf, abs=1e-3)
     forecaster = results.margin("a") if name == "multivariate" else results
     table = forecaster.forecast_table([1], covariates=future_of(name))
     assert table["mean"].tolist() == pytest.approx(expected["forecast"], rel=1e-4)
@@ -222,6 +222,6 @@ def test_version_4_files_open_with_their_numbers(name):
     results = load_results(FIXTURES / f"v4-{name}.trawl")
     expected = json.loads((FIXTURES / "v4.json").read_text())[name]
     assert results.params.to_dict() == expected["params"]
-    assert results.engine().loglike(results.model) == pytest.approx(expected["llf"], abs=1e-6)
+    assert results._engine().loglike(results.model) == pytest.approx(expected["llf"], abs=1e-6)
     assert results.dataset.describe() == expected["data"]
     assert (list(map(repr, results.data)) if name == "keys" else None) == expected["keys"]

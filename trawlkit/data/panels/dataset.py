@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import math
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -13,11 +13,13 @@ import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints
 from trawlkit.data.dataset import Dataset, tally
+from trawlkit.data.panels.future import FutureRows
+from trawlkit.data.panels.keys import as_text, say_keys
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.scale import TimeScale
 from trawlkit.data.source import Source
-from trawlkit.data.time.timebase import unit_name
+from trawlkit.data.time.timebase import say_times, unit_name
 
 #: So many rows show the changes and the correlation well enough to start a search.
 _ROWS_FOR_A_GLANCE = 200_000
@@ -25,6 +27,10 @@ _ROWS_FOR_A_GLANCE = 200_000
 _FEWEST_SAMPLED = 40
 #: Multiples of this number fall evenly, and in step with no pattern in the order of the series.
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+
+
+def _uniforms(seed: Any, skipped: int, count: int) -> Floats:
+    return np.random.Generator(np.random.PCG64(seed).advance(skipped)).random(count)
 
 
 @attrs.frozen(slots=False, eq=False)
@@ -37,6 +43,8 @@ class PanelData(Dataset):
 
     #: Whether each series has its own mean, around which its correlation is then taken.
     has_own_means: bool = attrs.field(default=False, kw_only=True)
+    #: The user's rows of the future, for a forecast.
+    future: FutureRows | None = attrs.field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, panel: Panel, time_unit: str | None = None, scale: TimeScale | None = None) -> PanelData:
@@ -69,6 +77,40 @@ class PanelData(Dataset):
         ranks = (np.arange(count) + np.arange(1, count + 1) * _GOLDEN_RATIO % 1) * len(scored) / count
         picked = np.unique(by_size[ranks.astype(np.int64)])
         return attrs.evolve(self, chosen=picked if self.chosen is None else self.chosen[picked])
+
+    @property
+    def flat(self) -> tuple[Floats, Ints]:
+        """The counts of all the series end to end, and their offsets."""
+        return self.panel.counts, self.panel.offsets
+
+    def where(self, number: int, row: int) -> str:
+        """Name a row of one of the series for a message."""
+        panel = self.panel
+        return f"{say_keys([panel.labels[number]])} at {say_times(panel.times[panel.starts[number] + row])[0]}"
+
+    def with_panel(self, panel: Panel) -> Self:
+        """Return the like of these data, with other counts on the same grid."""
+        return attrs.evolve(self, panel=panel)
+
+    def member(self, key: Any, needs_others: bool) -> PanelMember:
+        """Return one of the series, with the others if it feels them."""
+        panel = self.panel
+        if key not in panel:
+            raise KeyError(f"There is no series {key!r}. The keys are {say_keys(panel.labels)}.")
+        position = panel.position_of(key)
+        has_pair = ~np.isnan(panel.counts[1:] + panel.counts[:-1])
+        has_pair[panel.offsets[1:-1] - 1] = False
+        place = self.seed, position, int(has_pair[: panel.offsets[position]].sum())
+        own = panel if needs_others else panel.take(np.array([position]))
+        return PanelMember((panel[key],), False, panel=own, chosen=np.array([position * needs_others]), place=place)
+
+    def uniforms(self, pairs: int) -> tuple[Floats, Floats]:
+        """Return the random numbers of residuals: one for each series, and one for each of so many pairs of counts."""
+        return _uniforms([self.seed, 1], 0, len(self.panel)), _uniforms(self.seed, 0, pairs)
+
+    def index_of(self, series: Ints, steps: Ints) -> pd.Index:
+        """Label some steps of some series, given the positions of both."""
+        return pd.MultiIndex.from_arrays([self.panel.labels[series], self.panel.times[steps]], names=["series", "time"])
 
     def unwrap(self, answers: list[Any]) -> Panel:
         """Return the panel, as the user gave it."""
@@ -168,6 +210,11 @@ class PanelData(Dataset):
                 found[position] = np.prod(pairs - pairs.mean(), axis=0).mean() / pairs.var()
         return found
 
+    @property
+    def pattern(self) -> SampledSeries:
+        """One series that has a value at each step at which any has, and so shows the days that are never seen."""
+        return self.totals().parts[0]
+
     def totals(self) -> Dataset:
         """Return the sum over the series at each step, scaled up where some have no count. It shows their seasons."""
         panel = self.panel
@@ -177,3 +224,46 @@ class PanelData(Dataset):
         seen = np.bincount(steps, minlength=len(panel.grid))
         totals = np.divide(sums * len(panel), seen, out=np.full(len(sums), np.nan), where=seen > 0)
         return Dataset((panel.grid.replace(values=np.rint(totals)),), False)
+
+
+@attrs.frozen(slots=False, eq=False)
+class PanelMember(PanelData):
+    """One `chosen` series of a panel, which is its only part, with its exposure, covariates and any neighbours."""
+
+    #: The seed of the whole panel, and how many series and pairs of counts come before it there.
+    place: tuple[int, int, int] = attrs.field(kw_only=True)
+
+    def with_panel(self, panel: Panel) -> Self:
+        """Return the like of these data, with other counts on the same grid."""
+        return attrs.evolve(self, parts=(panel[self.scored.labels[0]],), panel=panel)
+
+    @property
+    def pattern(self) -> SampledSeries:
+        """The series itself."""
+        return self.parts[0]
+
+    def alone(self, series: int | str) -> Self:
+        """Return these data, whose one series may be named."""
+        self.pick(series)
+        return self
+
+    def unwrap(self, answers: list[Any]) -> Any:
+        """Return the only answer."""
+        return answers[0]
+
+    def uniforms(self, pairs: int) -> tuple[Floats, Floats]:
+        """Return the same numbers as the series has in the whole panel."""
+        seed, series_before, pairs_before = self.place
+        return _uniforms([seed, 1], series_before, 1), _uniforms(seed, pairs_before, pairs)
+
+    def index_of(self, series: Ints, steps: Ints) -> pd.Index:
+        """Label some steps by their times alone."""
+        return self.panel.times[steps]
+
+    def facts(self) -> dict[str, str]:
+        """Return what a summary says of the data."""
+        return Dataset(self.parts, False).facts() | {"Series of a panel": as_text(self.scored.labels[0])}
+
+    def describe(self) -> str:
+        """Say in one line what the series is."""
+        return f"The series {say_keys(self.scored.labels)} of a panel, from {self.span}."

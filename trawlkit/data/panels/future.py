@@ -216,3 +216,25 @@ def ahead_of(panel: Panel, rows: FutureRows | None, reaches: Ints) -> Ahead:
     for column, name in enumerate(panel.covariates):
         covariates[:, :, column] = rows.by_step(name, reaches)
     return Ahead(exposure, covariates)
+
+
+def require_like_exposures(fitted: Panel, other: Panel) -> None:
+    """The rates are per unit of exposure, so they mean nothing for a panel that counts its exposure otherwise."""
+    if fitted.exposure is None and other.exposure is None:
+        return
+    if fitted.exposure is None:
+        raise DataError(
+            "The fit had no exposures, so its rates are per series, but this panel has them. Build it without "
+            "exposure=, or fit the model to it."
+        )
+    if other.exposure is None:
+        raise DataError(
+            "The fit's rates are per unit of exposure, but this panel has none. Build it with exposure=, in the same "
+            "unit."
+        )
+    places = places_among(fitted.labels, other.labels)
+    is_shared = places >= 0
+    latest = fitted.exposure[fitted.offsets[1:] - 1]
+    ratios = other.exposure[other.offsets[1:] - 1][is_shared] / latest[places[is_shared]]
+    if is_shared.any():
+        warn_of_other_unit(float(np.median(ratios)), "of this panel")

@@ -80,6 +80,7 @@ class Panel(Mapping[Any, SampledSeries]):
     headings: Headings = Headings()
     #: How it was read, if it comes from a file.
     source: Source | None = None
+    keeps_spikes: bool = False
 
     @classmethod
     def from_long(
@@ -281,6 +282,10 @@ class Panel(Mapping[Any, SampledSeries]):
         if self.exposure is not None:
             columns[self.headings.exposure] = self.exposure
         return pd.DataFrame(columns | self.covariates)
+
+    def keep_spikes(self) -> Panel:
+        """Return the same panel, of which a fit takes every count as it stands, even one that dwarfs all the others."""
+        return attrs.evolve(self, keeps_spikes=True)
 
     def select(self, keys: Iterable[Any]) -> Panel:
         """Return the panel of some of the series."""

@@ -8,12 +8,13 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.special import logsumexp
 
 from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.stateful import rates_in
 from trawlkit.common.arrays import TINY, Array, Floats, Ints, first_true
 from trawlkit.common.errors import ConvergenceWarning, warn
+from trawlkit.common.messages import remedy
 from trawlkit.common.parallel import run_all
 from trawlkit.common.parameters import Space, given_names
 from trawlkit.data.dataset import Dataset
@@ -26,7 +27,7 @@ from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import Filters, PieceScores
 from trawlkit.engines.laws import Pmf, tabulate
 from trawlkit.engines.monte_carlo import CHAINS, Draws, Loglike, MonteCarlo, law_of_chains
-from trawlkit.engines.snapshots import Block, SteppingEngine
+from trawlkit.engines.snapshots import Block, SteppingEngine, TabulatingEngine
 from trawlkit.process import Process
 from trawlkit.simulation.step_kernels import COUNT, SIZE
 from trawlkit.simulation.steps import Futures, Stepper, require_few_values
@@ -77,8 +78,16 @@ _FORECAST_PARTICLES = Budget(2e6, 100, 500)
 _ROLLING_PARTICLES = Budget(4e6, 300, 2000)
 
 
-class CohortEngine(SteppingEngine, MonteCarlo, PieceScores, Filters):
+class CohortEngine(SteppingEngine, TabulatingEngine, MonteCarlo, PieceScores, Filters):
     """The likelihood of sampled series, with forecasts from their whole history."""
+
+    @classmethod
+    def refusal(cls, process: Process) -> str | None:
+        for rate in rates_in(process.arrivals):
+            if rate.is_hidden or (rate.has_shocks and rate.state_size):
+                cause = f"The particle filter cannot follow {rate.name}, which is random and has a state. "
+                return cause + remedy("Use {method}.", method="approximate")
+        return super().refusal(process)
 
     @property
     def most_effort(self) -> int:
@@ -226,41 +235,28 @@ class CohortEngine(SteppingEngine, MonteCarlo, PieceScores, Filters):
                 laws.append(law_of_chains(np.concatenate([_totals(*one.states(_FUTURES // 2)) for one in filters])))
         return laws
 
-    def rolling_laws(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
-        """Also note the log probability of each outcome, which is far more exact than a table of draws can give."""
+    def rolling_tables(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
+        """Also give the log probability of each outcome, which is far more exact than a table of draws can give."""
         track = Track(process, series)
         count = _ROLLING_PARTICLES.for_steps(len(track.values))
         particles = Particles(track, count, self.rng)
         stepper = Stepper(process, track.cohorts)
         newcomers = functools.lru_cache(_FUTURES)(functools.partial(tabulate, process.basis))
         steps = track.steps[origins]
-        self._log_chances = np.empty(len(origins))
         for position, step in enumerate(steps.tolist()):
             draws = particles.run_to(step + 1).futures(stepper, lag, count)
             values, added = _last_step(process, draws, newcomers)
             law = Pmf.of_draws(values) if added is None else Pmf.of_draws(values).plus(added)
             if lag > 1:
-                self._log_chances[position] = _log_chance_of(process, draws, int(track.values[step + lag]))
-            yield Block(np.array([position]), law.values, law.probabilities[None])
-        if lag == 1:
-            self._log_chances = particles.run_to(steps[-1] + 2).log_increments[steps + 1]
+                log_prob = _log_prob_of(process, draws, int(track.values[step + lag]))
+            else:
+                log_prob = particles.run_to(step + 2).log_increments[step + 1]
+            yield Block(np.array([position]), law.values, law.probabilities[None], np.array([log_prob]))
 
-    def log_chance(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
+    def log_prob(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
         """Filter on to the outcome."""
         track = Track(process, past.followed_by(lag, outcome, Calendar.of(past, lag * past.dt).real))
         return float(Particles(track, _ROLLING_PARTICLES.most, self.rng).run_to_end().log_increments[-1])
-
-    def score_forecasts(
-        self, process: Process, series: SampledSeries, lag: int, origins: Ints, targets: Ints, exact_tails: bool = True
-    ) -> pd.DataFrame:
-        table = super().score_forecasts(process, series, lag, origins, targets, exact_tails=False)
-        if not len(origins):
-            return table
-        if exact_tails:
-            for position in np.flatnonzero(np.isinf(self._log_chances)).tolist():
-                past = series[: origins[position] + 1]
-                self._log_chances[position] = self.log_chance(process, past, lag, table["outcome"].iloc[position])
-        return table.assign(log_score=-self._log_chances)
 
 
 class _Filtered(NamedTuple):
@@ -306,13 +302,13 @@ def _missing_information(own: Floats, following: Floats) -> Floats:
     return symmetric.reshape(CHAINS, -1, *symmetric.shape[1:]).mean(axis=1)
 
 
-def _log_chance_of(process: Process, draws: Futures, outcome: int) -> float:
+def _log_prob_of(process: Process, draws: Futures, outcome: int) -> float:
     """Average, over some futures, the chance that the last step's newcomers make up an outcome."""
     survivors = draws.values[:, -1] - draws.arrived
     needed, columns = np.unique(outcome - survivors, return_inverse=True)
     areas, rows = np.unique(draws.areas + TINY, return_inverse=True)
-    log_chances = process.basis.log_probabilities(needed, areas)[rows, columns]
-    return float(logsumexp(log_chances) - math.log(len(log_chances)))
+    log_probs = process.basis.log_probabilities(needed, areas)[rows, columns]
+    return float(logsumexp(log_probs) - math.log(len(log_probs)))
 
 
 def _totals(groups: Array, lengths: Ints) -> Ints:

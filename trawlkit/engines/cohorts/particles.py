@@ -88,8 +88,7 @@ class Particles:
 
     def futures(self, stepper: Stepper, steps: int, draws: int) -> Futures:
         """Simulate on from the present step."""
-        seen = np.count_nonzero(~np.isnan(self.track.values[: self.step]))
-        return stepper.run(*self.states(draws), self.step - 1, self.track.levels[self.step], int(seen), steps, self.rng)
+        return stepper.run(*self.states(draws), self.step - 1, self.track.rate_states[self.step - 1], steps, self.rng)
 
     def filtered(self, draws: int) -> Iterator[tuple[int, Array]]:
         """Run to the end, yielding each step with draws of it."""

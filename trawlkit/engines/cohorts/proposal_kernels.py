@@ -83,15 +83,15 @@ def tilt_factor(tilt: float, size: int) -> float:
 
 
 @inner_kernel
-def _tilted_mean(log_chances: Floats, tilt: float) -> float:
+def _tilted_mean(log_probs: Floats, tilt: float) -> float:
     largest = -np.inf
-    for total in range(len(log_chances)):
-        largest = max(largest, log_chances[total] + tilt * total)
+    for total in range(len(log_probs)):
+        largest = max(largest, log_probs[total] + tilt * total)
     mass = 0.0
     moment = 0.0
-    for total in range(len(log_chances)):
-        if log_chances[total] + tilt * total > largest - _ROUGH_DEPTH:
-            term = math.exp(log_chances[total] + tilt * total - largest)
+    for total in range(len(log_probs)):
+        if log_probs[total] + tilt * total > largest - _ROUGH_DEPTH:
+            term = math.exp(log_probs[total] + tilt * total - largest)
             mass += term
             moment += total * term
     return moment / mass
@@ -223,9 +223,9 @@ def _draw_totals(
         return first + net, first, rises[first + net] + falls[first]
     for fall in range(first, stop):
         terms[fall] = rises[fall + net] + falls[fall]
-    beyond_first, log_chance = _draw(terms[first:stop], terms[first:stop], rng)
+    beyond_first, log_prob = _draw(terms[first:stop], terms[first:stop], rng)
     fall = first + beyond_first
-    return fall + net, fall, log_chance
+    return fall + net, fall, log_prob
 
 
 @inlined_kernel
@@ -280,8 +280,8 @@ def propose(
         groups = ring.groups[now, particle]
         source = ring.groups[then, parent]
         length, survivors, log_weight = _thin(source, ring.lengths[then, parent], groups, tilt, merges, scratch, rng)
-        rise, fall, log_chance = _draw_totals(rises, falls, value - survivors, scratch.terms, rng)
-        log_weights[particle] = log_weight + log_chance
+        rise, fall, log_prob = _draw_totals(rises, falls, value - survivors, scratch.terms, rng)
+        log_weights[particle] = log_weight + log_prob
         if rise:
             length = _add_newcomers(groups, length, step, np.int64(RISES), rise, laws, scratch.plain, rng)
         if fall:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.activity.cohorts import Cohorts
-from trawlkit.activity.shocks import Shocks
+from trawlkit.activity.stateful import has_shocks
 from trawlkit.bases.compound import log_no_events
 from trawlkit.common.arrays import TINY, Array, Floats, Ints
 from trawlkit.common.differences import central_differences
@@ -56,7 +56,7 @@ class Tallies:
         ]
         #: Shocks tie a step's arrivals together. These are the numbers of them that occur, signed minus at the start.
         self._numbers = np.zeros(0, dtype=np.int64)
-        if track.process.factors_of(Shocks):
+        if has_shocks(track.process.arrivals):
             arrivals = parts[0].tocoo()
             self._numbers, of_number = _distinct(np.where(arrivals.col > 0, 1, -1) * arrivals.data.astype(np.int64))
             parts.append(csr_array((np.ones(len(of_number)), (arrivals.row, of_number)), (height, len(self._numbers))))

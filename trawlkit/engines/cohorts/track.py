@@ -9,8 +9,8 @@ import numpy as np
 
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.cohorts import CohortGrid, on_whole_steps
-from trawlkit.activity.feedback import feedback_of
-from trawlkit.activity.shocks import concentration, shock_variance
+from trawlkit.activity.shocks import concentration
+from trawlkit.activity.stateful import Counts, rates_in
 from trawlkit.bases.compound import checked_top, one_sign, shocked_logpmf
 from trawlkit.common.arrays import Floats, log
 from trawlkit.data.sampled import SampledSeries
@@ -48,19 +48,20 @@ class Track:
         self.cohorts = self.grid.cohorts(process.arrivals, process.trawl)
         self._laws: Laws | None = None
 
-        #: The level of any feedback before each step, and the area of each step's arrivals.
-        self.levels = np.zeros(count + 1)
-        self.fresh = self.cohorts.fresh[:count]
-        if feedback := feedback_of(process.arrivals):
-            self.levels = feedback.levels(self.values)
-            self.fresh = self.fresh * (1 + feedback.params["strength"] * self.levels[:-1])
-        self.fresh = floored(self.fresh)
-
-        #: The variance of each step's shock.
-        self.shock_variances = np.full(count, shock_variance(process.arrivals))
-        self.has_shocks = bool(self.shock_variances[0])
+        self._rates = rates_in(process.arrivals)
+        added, factor, variance = Counts.of_series(self.values).terms(self._rates)
+        #: The area of each step's arrivals, and the variance of their shock.
+        self.fresh = floored(self.cohorts.fresh[:count] * (1 + added) * factor)
+        self._shock_variance = float(variance[0])
+        self.shock_variances = np.full(count, self._shock_variance)
+        self.has_shocks = bool(self._shock_variance)
         if self.has_shocks:
             self.shock_variances[0] *= concentration(process.trawl, self.grid.step)
+
+    @cached_property
+    def rate_states(self) -> Floats:
+        """The states of the rates after each step."""
+        return Counts.of_series(self.values).states(self._rates)
 
     @property
     def block_length(self) -> int:
@@ -79,7 +80,7 @@ class Track:
         if basis.is_two_sided:  # the newcomers may have to cancel survivors of the other sign
             area += self.process.trawl.area()
             largest_value *= 2
-        variance = shock_variance(self.process.arrivals)
+        variance = self._shock_variance
         area *= 1 + _SHOCK_DEVIATIONS * math.sqrt(variance) + _SHOCK_VARIANCES * variance
         sizes = basis.sizes_within(basis.reach(_RARE_SIZES * basis.checked_total()))
         means = area * basis.checked_rates(sizes) * np.abs(sizes)

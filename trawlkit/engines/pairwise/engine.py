@@ -20,7 +20,7 @@ from trawlkit.engines.moment_matching import DEFAULT_LAGS
 from trawlkit.engines.pairwise.expansion import ExpandedSurface, Expansion
 from trawlkit.engines.pairwise.pair_counts import PairCounts
 from trawlkit.engines.pairwise.pair_law import laws_given, log_pair_probabilities
-from trawlkit.engines.snapshots import Block, SnapshotEngine, by_situation, last_value
+from trawlkit.engines.snapshots import Block, TabulatingEngine, by_situation, last_value
 from trawlkit.engines.spans import SpanAreas
 from trawlkit.process import Process
 
@@ -29,7 +29,7 @@ _MOST_TABLE_ENTRIES = 1_000_000
 _NO_FIRST_VALUE = "it gives the first value no special role. Leave initial out."
 
 
-class PairwiseEngine(SnapshotEngine, Pieces):
+class PairwiseEngine(TabulatingEngine, Pieces):
     """The sum of the log-likelihoods of all pairs of values up to `lags` steps apart.
 
     Its forecasts are exact given the latest value, but ignore the earlier ones. So its residuals are not independent.
@@ -96,7 +96,7 @@ class PairwiseEngine(SnapshotEngine, Pieces):
         latest = np.array([last_value(series)[0]])
         return [next(laws_given(process.basis, SpanAreas.ahead(process, series, ahead), latest)) for ahead in horizons]
 
-    def rolling_laws(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
+    def rolling_tables(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
         """Yield one law for each distinct latest value in each cell."""
         areas, cells = SpanAreas.rolling(process, series, lag, origins)
         for cell, in_cell in itertools.groupby(by_situation(series, origins, cells), lambda group: cells[group[0]]):
@@ -106,7 +106,7 @@ class PairwiseEngine(SnapshotEngine, Pieces):
             for group, law in zip(groups, laws, strict=True):
                 yield Block(group, law.values, law.probabilities[None])
 
-    def log_chance(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
+    def log_prob(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
         latest = past.values[-1:].astype(np.int64)
         areas = SpanAreas.ahead(process, past, lag * past.dt)
         joint = log_pair_probabilities(process.basis, areas, 0 * latest, latest, np.array([outcome]))

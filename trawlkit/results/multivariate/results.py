@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import attrs
 import numpy as np
@@ -12,8 +12,8 @@ import pandas as pd
 from scipy.special import ndtr
 
 from trawlkit.activity.base import Quantities
-from trawlkit.common.arrays import check_count
-from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataError, DataWarning
+from trawlkit.common.arrays import Seed, check_count
+from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataError, DataWarning, ModelError
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import POSITIVE, Range, Space
 from trawlkit.data.dataset import Dataset
@@ -23,11 +23,12 @@ from trawlkit.estimation.estimate import Estimate
 from trawlkit.estimation.multivariate import space_of
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.joint_process import JointProcess, JointSpace
+from trawlkit.results.base import Results
 from trawlkit.results.inference import HypothesisTest
 from trawlkit.results.multivariate import reporting
 from trawlkit.results.multivariate.independence import Evidence, evidence_by_pair
 from trawlkit.results.results import TrawlResults
-from trawlkit.results.storage import archive
+from trawlkit.simulation.windows import simulate_like
 
 #: Independent series are so many standard deviations below zero once in 200 times.
 _CLEARLY_NEGATIVE = -2.58
@@ -46,7 +47,7 @@ def _quantities(process: JointProcess) -> Quantities:
 
 
 @attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
-class MultivariateResults(Estimate):
+class MultivariateResults(Results):
     r"""A fitted `MultivariateTrawlModel`. Its estimates and their errors are read as those of `TrawlResults` are.
 
     With :math:`H` for the curvature of the pairwise log-likelihood and :math:`J` for the long-run variance of its
@@ -72,10 +73,10 @@ class MultivariateResults(Estimate):
     dataset: JointData
 
     @classmethod
-    def of(cls, fit: Estimate) -> Self:
+    def _of(cls, fit: Estimate) -> Self:
         """Give an estimate these methods."""
         data = JointData(fit.dataset.parts, False, panel=fit.dataset.unwrap([]))
-        return super().of(attrs.evolve(fit, dataset=data))
+        return super()._of(attrs.evolve(fit, dataset=data))
 
     def __repr__(self) -> str:
         return f"MultivariateResults({self.model}, llf={self.llf:.4f}, nobs={self.nobs}, converged={self.converged})"
@@ -83,10 +84,29 @@ class MultivariateResults(Estimate):
     summary = reporting.summarise
     report = reporting.write_report
     plot_ccf = reporting.plot_ccf
-    save = archive.save
+
+    def robust(self) -> Self:
+        """Return these results, whose sandwich errors allow for a wrong model already."""
+        if self.information is None:
+            raise ModelError("The method of moments gives no standard errors. Refit by the pairwise likelihood.")
+        return self
+
+    def simulate(self, rng: Seed = None) -> pd.DataFrame:
+        """Simulate new counts with the times and the gaps of the data, and return a column for each series."""
+        table = simulate_like(self.model, self.dataset, np.random.default_rng(rng)).unwrap([]).to_wide()
+        return table if table.isna().any(axis=None) else table.astype(np.int64)
 
     @property
-    def space(self) -> JointSpace:
+    def half_life(self) -> NoReturn:
+        """Refuse, since each series has its own."""
+        raise AttributeError("Each series has its own half-life. Use results.margin(name).half_life, or derived().")
+
+    @property
+    def _has_long_memory(self) -> bool:
+        return any(margin.trawl.has_long_memory() for margin in self.model.margins.values())
+
+    @property
+    def _space(self) -> JointSpace:
         """The free parameters."""
         return space_of(self.model, self.settings.fixed)
 
@@ -97,8 +117,8 @@ class MultivariateResults(Estimate):
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the estimates, NaN for parameters that are fixed or on a boundary."""
-        jacobian = self.space.jacobian(self.model)
-        free = list(self.space.ranges)
+        jacobian = self._space.jacobian(self.model)
+        free = list(self._space.ranges)
         matrix = pd.DataFrame(jacobian @ self.position_covariance @ jacobian.T, free, free)
         firm = [name for name in free if name not in self.boundary]
         return matrix.loc[firm, firm].reindex(index=list(self.model.params), columns=list(self.model.params))
@@ -153,7 +173,7 @@ class MultivariateResults(Estimate):
             covariance = RobustCovariance(matrix, np.inf)
         llf = engine_of(self.method, model, data)(model, data, lags=settings.lags).loglike(model)
         return attrs.evolve(
-            TrawlResults.of(self),
+            TrawlResults._of(self),
             model=model,
             dataset=data,
             settings=settings,
@@ -171,7 +191,7 @@ class MultivariateResults(Estimate):
         found: list[tuple[str | None, type[Warning]]] = [(self._describe_stop(), ConvergenceWarning)]
         found += [(note, BoundaryWarning) for note in self._describe_ends()]
         found += [(note, DataWarning) for note in self._describe_negative_pairs()]
-        if self.information and any(margin.trawl.has_long_memory() for margin in self.model.margins.values()):
+        if self.information and self._has_long_memory:
             found.append(
                 ("A fitted trawl has long memory, under which the standard errors are too small.", DataWarning)
             )

@@ -15,7 +15,7 @@ from trawlkit.data.panels.keys import as_text, say_keys
 _MOST_NAMED = 10
 
 
-class Outcome(NamedTuple):
+class Attempt(NamedTuple):
     """What came of the work on one series, and its warnings, which a worker cannot show."""
 
     answer: Any
@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     cautions: list[Caution]
 
 
-def _attempt(work: Callable[..., Any], *arguments: Any) -> Outcome:
+def _attempt(work: Callable[..., Any], *arguments: Any) -> Attempt:
     answer = None
     failure = None
     with collecting() as cautions:
@@ -33,7 +33,7 @@ def _attempt(work: Callable[..., Any], *arguments: Any) -> Outcome:
             failure = message_of(error)
         except Exception as error:  # a fault in one fit, as in a user's own class, must not cost the others theirs
             failure = Message(f"{type(error).__name__}: {error}")
-    return Outcome(answer, failure, list(dict.fromkeys(cautions)))
+    return Attempt(answer, failure, list(dict.fromkeys(cautions)))
 
 
 def attempt_each(
@@ -42,28 +42,28 @@ def attempt_each(
     n_jobs: int | None,
     progress: bool | None,
     label: str,
-) -> dict[Any, Outcome]:
+) -> dict[Any, Attempt]:
     """Do some work on each series' arguments, whatever becomes of the others."""
-    outcomes = run_all(_attempt, [(work, *task) for task in tasks.values()], n_jobs, progress, label)
-    return dict(zip(tasks, outcomes, strict=True))
+    attempts = run_all(_attempt, [(work, *task) for task in tasks.values()], n_jobs, progress, label)
+    return dict(zip(tasks, attempts, strict=True))
 
 
-def warn_briefly(outcomes: Mapping[Any, Outcome], verb: str) -> None:
+def warn_briefly(attempts: Mapping[Any, Attempt], verb: str) -> None:
     """Give each series' warnings or, if many have some, one for all the failures and one for each class of caution."""
-    noted = {key: outcome for key, outcome in outcomes.items() if outcome.failure or outcome.cautions}
+    noted = {key: attempt for key, attempt in attempts.items() if attempt.failure or attempt.cautions}
     if len(noted) <= _MOST_NAMED:
-        for key, outcome in noted.items():
-            failure = [Caution(f"It could not be {verb}. " + outcome.failure, DataWarning)] if outcome.failure else []
-            for message, category in [*outcome.cautions, *failure]:
+        for key, attempt in noted.items():
+            failure = [Caution(f"It could not be {verb}. " + attempt.failure, DataWarning)] if attempt.failure else []
+            for message, category in [*attempt.cautions, *failure]:
                 warn(f"Series {as_text(key)!r}: " + message, category)
         return
 
-    if failures := {key: outcome.failure for key, outcome in noted.items() if outcome.failure}:
-        cause = f"{len(failures):,} of {len(outcomes):,} series could not be {verb}: {say_keys(failures)}. The first: "
+    if failures := {key: attempt.failure for key, attempt in noted.items() if attempt.failure}:
+        cause = f"{len(failures):,} of {len(attempts):,} series could not be {verb}: {say_keys(failures)}. The first: "
         warn(cause + next(iter(failures.values())), DataWarning)
-    counts = Counter(category for outcome in noted.values() for category in {one for _, one in outcome.cautions})
-    for key, outcome in noted.items():
-        for message, category in outcome.cautions:
+    counts = Counter(category for attempt in noted.values() for category in {one for _, one in attempt.cautions})
+    for key, attempt in noted.items():
+        for message, category in attempt.cautions:
             if count := counts.pop(category, 0):
                 whose = f"{count:,} series gave a {category.__name__}. The first, of {as_text(key)!r}: "
                 warn(whose + message, category)

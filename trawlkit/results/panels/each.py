@@ -22,8 +22,7 @@ from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.registry import engine_of
 from trawlkit.estimation.methods import settings_for
-from trawlkit.results.panels.attempts import attempt_each, warn_briefly
-from trawlkit.results.panels.separate import LOG_EXPOSURE, SeparateFits
+from trawlkit.results.panels.separate import LOG_EXPOSURE, SeparateFits, _last_exposure, own_covariates
 from trawlkit.results.results import TrawlResults
 from trawlkit.trawls.families import ExpTrawl
 
@@ -64,15 +63,6 @@ def stand_in(model_class: Any, series: SampledSeries, reason: str) -> TrawlResul
     )
 
 
-def own_covariates(panel: Panel, position: int) -> pd.DataFrame:
-    """Return the covariates of one series by time, with the log of its exposure if that changes."""
-    rows = slice(panel.offsets[position], panel.offsets[position + 1])
-    columns = {name: column[rows] for name, column in panel.covariates.items()}
-    if panel.exposure is not None and np.ptp(panel.exposure[rows]):
-        columns[LOG_EXPOSURE] = np.log(panel.exposure[rows] / panel.exposure[rows][-1])
-    return pd.DataFrame(columns, panel.times[panel.starts[position] : panel.ends[position]])
-
-
 def _fit_one(model: Any, data: Any, covariates: pd.DataFrame | None, options: dict[str, Any]) -> TrawlResults:
     series = as_series(data, options.get("kind"), options.get("time_unit"), model.time_scale)
     if is_all_zero(series) and model.is_stationary:
@@ -101,9 +91,7 @@ def fit_each(model: Any, data: Any, options: dict[str, Any], n_jobs: int | None,
     if isinstance(data, Panel):
         data = panel = PanelData.of(data, options.get("time_unit"), model.time_scale).panel
     tasks = {
-        key: (model, series, panel and own_covariates(panel, position), options)
+        key: (model, series, panel and own_covariates(panel, position, _last_exposure(panel, key)), options)
         for position, (key, series) in enumerate(data.items())
     }
-    outcomes = attempt_each(_fit_one, tasks, n_jobs, progress, "fit each")
-    warn_briefly(outcomes, "fitted")
-    return SeparateFits.of(outcomes, panel)
+    return SeparateFits.by(_fit_one, tasks, panel, n_jobs, progress)

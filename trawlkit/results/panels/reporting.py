@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trawlkit.activity.network import Breeding, network_of
+from trawlkit.activity.stateful import gain_names, links_in
 from trawlkit.common.arrays import Ints
 from trawlkit.common.errors import DataError, ModelError
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.panels.keys import as_keys, as_text, matched
 from trawlkit.data.panels.panel import Panel
-from trawlkit.forecasting.panels import Asked, panel_table
-from trawlkit.forecasting.table import name_of_level
+from trawlkit.forecasting.table import Asked, forecast_table, name_of_level
+from trawlkit.results.activity import require_activities
 from trawlkit.results.reporting import describe, drawing
 from trawlkit.results.reporting.drawing import FAN, FITTED, OBSERVED, Timeline, axes_or_new, finish
 from trawlkit.results.reporting.report import Picture, write_page
@@ -49,14 +49,14 @@ def _notes(fit: Any) -> Iterator[str]:
     if not fit.effects.columns.empty:
         yield "The parameters are those of the median series. Levels and dispersions are multiples of its own."
     has_short_series = np.median(fit.dataset.panel.lengths) < _LONG_SERIES
-    if "level" in fit.effects and Breeding.of(fit.model.arrivals).strength and has_short_series:
+    if "level" in fit.effects and gain_names(fit.model.arrivals) and has_short_series:
         yield (
             "In short series, feedback and a varying level are hard to tell apart, and the first values bias how the "
             "fit shares the memory between them. The forecasts suffer far less than those estimates."
         )
     if fit.dataset.panel.exposure is not None:
         yield "The rates, and the strength of any feedback, are per unit of exposure."
-    if fit.cov_type == "observed information" and fit.space.ranges:
+    if fit.cov_type == "observed information" and fit._space.ranges:
         yield "There are too few series to cluster the standard errors by, so they rest on the model being right."
 
 
@@ -67,8 +67,8 @@ def summarise(fit: Any, alpha: float = 0.05, title: str | None = None) -> Summar
     """
     derived = fit.derived(alpha=alpha)
     facts = fit.dataset.facts() | describe.facts_of_time(fit, derived) | describe.facts_of_fit(fit)
-    if network := network_of(fit.model.arrivals):
-        facts["Links"] = f"{network.links.weights.nnz:,}"
+    if links := links_in(fit.model.arrivals):
+        facts["Links"] = f"{links.weights.nnz:,}"
     tables = [describe.parameter_table(fit, alpha), describe.with_levels(derived, alpha, "Derived quantity")]
     notes = [message for message, _ in fit.cautions()]
     notes += [*_notes(fit), *describe.bias_notes(fit), *describe.notes_on_method(fit), *describe.notes_on_origin(fit)]
@@ -104,10 +104,10 @@ def plot_forecast(
     """
     panel = fit.dataset.panel
     positions = _chosen(panel, series)
-    data = fit.dataset if network_of(fit.model.arrivals) else PanelData.of(panel.take(np.unique(positions)))
+    data = fit.dataset if links_in(fit.model.arrivals) else PanelData.of(panel.take(np.unique(positions)))
     levels = [level for alpha in FAN for level in (alpha / 2, 1 - alpha / 2)]
-    asked = Asked(steps=range(1, steps + 1), quantiles=levels, covariates=covariates)
-    table = panel_table(fit.model, data, fit.settings.initial, asked, 1, None)
+    asked = Asked(steps=range(1, steps + 1), quantiles=levels, covariates=covariates, origin="series")
+    table = forecast_table(fit.model, data, fit.method, fit.settings.initial, asked, 1, None)
     axes = axes_or_new(axes, len(positions), height=2.2)
     for ax, key in zip(axes, panel.labels[positions], strict=True):
         past = panel[key]
@@ -121,11 +121,30 @@ def plot_forecast(
         ax.plot(future, ahead["mean"], color=FITTED, label="mean")
         drawing.whole_ticks(ax.yaxis)
         timeline.finish(ax, as_text(key), "count")
-        if ax is not axes[0]:
-            ax.get_legend().remove()
-        if ax is not axes[-1]:
-            ax.set_xlabel("")
+    _label_once(axes)
     return axes
+
+
+def plot_activity(fit: Any, axes: Any = None, *, alpha: float = 0.05, series: Any = None) -> Any:
+    """Plot, for a few series, the level at which the arrivals would hold the counts, and return the axes.
+
+    `alpha` is as for `TrawlResults.plot_activity`, and the others as for `plot_forecast`.
+    """
+    keys = fit.dataset.panel.labels[_chosen(fit.dataset.panel, series)]
+    members = [fit[key] for key in keys]
+    require_activities(members[0])
+    axes = axes_or_new(axes, len(keys), height=2.2)
+    for ax, key, member in zip(axes, keys, members, strict=True):
+        member.plot_activity(ax, alpha=alpha).set_title(as_text(key), loc="left")
+    _label_once(axes)
+    return axes
+
+
+def _label_once(axes: Any) -> None:
+    for ax in axes[1:]:
+        ax.get_legend().remove()
+    for ax in axes[:-1]:
+        ax.set_xlabel("")
 
 
 def plot_effects(fit: Any, axes: Any = None) -> Any:

@@ -83,7 +83,7 @@ def _drift_notes(fit: Estimate, derived: pd.DataFrame) -> list[str]:
 
 def bias_notes(fit: Estimate) -> list[str]:
     """Say so if the approximation biases the estimates. Under `Poisson` no bias has been seen."""
-    if not (fit.is_approximate and fit.is_maximum and fit.space.ranges and fit.model.basis.largest_size > 1):
+    if not (fit.is_approximate and fit.is_maximum and fit._space.ranges and fit.model.basis.largest_size > 1):
         return []
     return [
         "The likelihood is approximate. Where events have several sizes that biases the estimates, most of all the "

@@ -9,16 +9,14 @@ import pandas as pd
 
 from trawlkit.common.errors import DataError
 from trawlkit.data.horizons import Horizons, read_span, times_after
-from trawlkit.data.series import Observed
 from trawlkit.engines.interface import Forecasts
 from trawlkit.estimation.estimate import Estimate
-from trawlkit.filtering.filter import hidden_counts
 from trawlkit.filtering.hidden_counts import integer_band, require_size
 from trawlkit.filtering.initial_bounds import initial_bounds
 from trawlkit.forecasting.forecast import Forecast, forecaster
-from trawlkit.forecasting.reach import require_reachable
+from trawlkit.forecasting.reach import require_reachable, with_future
 from trawlkit.results import diagnostics, profiles
-from trawlkit.results.activity import Binned, with_band
+from trawlkit.results.activity import Binned, hidden_counts_of, with_band
 from trawlkit.results.reporting import drawing
 from trawlkit.results.reporting.drawing import (
     FAN,
@@ -36,10 +34,6 @@ Window = tuple[Any, Any] | None
 _MOST_PANELS = 4
 # A true line is broad, so that it shows where an estimate lies exactly on it.
 _BENEATH: dict[str, Any] = {"lw": 2.8, "alpha": 0.6}
-
-
-def _hidden(fit: Estimate, series: Observed, smoothed: bool) -> Any:
-    return hidden_counts(fit.model, fit.model.read(series), smoothed, method=fit.filter_method)[0]
 
 
 def plot_path(fit: Estimate, ax: Any = None, *, window: Window = None, series: int | str = 0) -> Any:
@@ -88,7 +82,7 @@ def plot_counts(
         As for `plot_path`.
     """
     data = fit.dataset.pick(series)
-    hidden = _hidden(fit, data, smoothed)
+    hidden = hidden_counts_of(fit, series, smoothed)
     mean = hidden.mean
     var = hidden.var
     truth = getattr(data, "counts", None)
@@ -122,7 +116,7 @@ def plot_efficient_price(
     """Plot the price and the efficient price with its band. The arguments are as for `plot_counts`."""
     fit.model.require("efficient price")
     data = fit.dataset.pick(series)
-    table = _hidden(fit, data, smoothed).efficient_price(alpha)
+    table = hidden_counts_of(fit, series, smoothed).efficient_price(alpha)
     timeline = Timeline.over(data, window)
     (ax,) = axes_or_new(ax, 1, height=3.8)
     timeline.band(ax, table["lower"], table["upper"], FITTED, f"{100 * (1 - alpha):g}% band")
@@ -176,7 +170,7 @@ def plot_diagnostics(fit: Estimate, axes: Any = None) -> Any:
         finish(axes[4], "Marginal law", "value", "probability")
     else:
         plot_signature(fit, axes[3])
-        chances = _hidden(fit, fit.dataset.parts[0], True).permanent_probability
+        chances = hidden_counts_of(fit, 0, True).permanent_probability
         axes[4].hist(chances, np.linspace(0, 1, 21), color=FITTED, alpha=0.45)
         finish(axes[4], "Was the move permanent?", "smoothed probability", "moves")
     versus(axes[5], diagnostics.jump_table(fit), bars=True)
@@ -196,15 +190,18 @@ def plot_forecast(fit: Estimate, horizon: Any = None, ax: Any = None, *, series:
     series : int or str
         As for `forecast`.
     """
-    data = fit.dataset.pick(series)
+    model, alone = with_future(fit.model, fit.dataset.alone(series), None)
+    (data,) = alone
     if horizon is None:
         horizon = 5 * max(min(fit.half_life, data.duration / 10), data.duration / len(data))
     ahead = read_span(data, horizon) * np.linspace(0, 1, 41) ** 1.5
     require_reachable(fit.model, data, ahead[-1])
-    if fit.given and (step := fit.dataset.time_scale.step):  # such forecasts come in whole steps
+    if (fit.given or alone.kind == "panel") and (
+        step := fit.dataset.time_scale.step
+    ):  # such forecasts come in whole steps
         ahead = step * np.unique(np.ceil(ahead / step))
-    laws = forecaster(fit.model, fit.model.read(data), None, None, Forecasts, fit.method).predict(
-        fit.model, ahead.tolist()
+    laws = forecaster(model, alone, None, None, Forecasts, fit.method, fit.settings.initial).predict(
+        model, ahead.tolist()
     )
     forecast = Forecast(Horizons(ahead.tolist(), pd.Index(ahead), False), laws, data.tick)
     (ax,) = axes_or_new(ax, 1)
@@ -327,7 +324,7 @@ def plot_trawl(fit: Estimate, ax: Any = None, *, lags: int = 30) -> Any:
     (ax,) = axes_or_new(ax, 1)
     trawl = fit.model.trawl
     oldest = 5 * trawl.half_life()
-    if "autocorrelation" in fit.model.features and not fit.model.activities:
+    if "autocorrelation" in fit.model.features and diagnostics.has_constant_rates(fit):
         empirical = diagnostics.estimate_trawl(fit.dataset.on_grid(trawl.half_life() / 5), lags, alpha=0.05)
         oldest = empirical.index[-1]
         ax.vlines(empirical.index, empirical["lower"], empirical["upper"], color=OBSERVED, lw=0.7)

@@ -5,9 +5,9 @@ import math
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -22,12 +22,14 @@ from trawlkit.common.newton import Information
 from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.files.limits import too_large
-from trawlkit.data.panels.dataset import PanelData
+from trawlkit.data.panels.dataset import PanelData, PanelMember
+from trawlkit.data.panels.panel import Panel
 from trawlkit.estimation.estimate import Estimate, Settings
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.joint_process import JointProcess
 from trawlkit.results.storage import codec
 from trawlkit.results.storage.atomic import FilePath, replacing
+from trawlkit.results.storage.codec import Get, Put
 from trawlkit.version import __version__
 
 FORMAT = "trawlkit-results"
@@ -52,8 +54,8 @@ class _RefusalError(DataError):
     """A file that is sound, as far as is known, but cannot be read here."""
 
 
-def save(fit: Estimate, file: FilePath) -> None:
-    """Write these results and their data to `file`, atomically. `load_results` reads them back."""
+def _write(file: FilePath, encode: Callable[[Put], dict[str, Any]]) -> None:
+    """Write a document atomically, with the arrays that it puts aside."""
     arrays: dict[str, Array] = {}
 
     def put(array: Array) -> str:
@@ -61,11 +63,25 @@ def save(fit: Estimate, file: FilePath) -> None:
         arrays[key] = array
         return key
 
+    document = {"format": FORMAT, "version": VERSION, "written_by": __version__} | encode(put)
+    with replacing(file) as stream, zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(DOCUMENT, json.dumps(document, indent=1))
+        for key, array in arrays.items():
+            with archive.open(key, "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def save(fit: Estimate, file: FilePath) -> None:
+    """Write these results and their data to `file`, atomically. `load_results` reads them back."""
+    _write(file, lambda put: _encode_fit(fit, put))
+
+
+def _encode_fit(fit: Estimate, put: Put) -> dict[str, Any]:
+    """Describe one fit."""
+    data = fit.dataset
+    panel = data.panel if isinstance(data, PanelData) else None
     robust = fit.robust_covariance
-    document = {
-        "format": FORMAT,
-        "version": VERSION,
-        "written_by": __version__,
+    return {
         "model": codec.encode_value(fit.model, put),
         "settings": attrs.asdict(fit.settings),
         **{name: getattr(fit, name) for name in _PLAIN_FIELDS},
@@ -76,19 +92,45 @@ def save(fit: Estimate, file: FilePath) -> None:
         "position_noise": None if fit.position_noise is None else put(fit.position_noise),
         "robust_covariance": robust and attrs.asdict(robust, recurse=False) | {"matrix": put(robust.matrix)},
         "search": None if fit.search is None else fit.search.to_dict("split"),
-        "data": [codec.encode_series(part, put) for part in fit.dataset],
-        "data_is_list": fit.dataset.is_list,
-        "panel": codec.encode_panel(fit.dataset.panel, put) if isinstance(fit.dataset, PanelData) else None,
+        "data": [codec.encode_series(part, put) for part in (data if panel is None else [panel.grid])],
+        "data_is_list": data.is_list,
+        "panel": None if panel is None else codec.encode_panel(panel, put),
+        "member": {"chosen": put(np.array(data.chosen)), "place": data.place}
+        if isinstance(data, PanelMember)
+        else None,
     }
-    with replacing(file) as stream, zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-        archive.writestr(DOCUMENT, json.dumps(document, indent=1))
-        for key, array in arrays.items():
-            with archive.open(key, "w", force_zip64=True) as member:
-                np.save(member, array, allow_pickle=False)
 
 
-def load_fields(file: FilePath, classes: Mapping[str, type], max_bytes: float) -> dict[str, Any]:
-    """Read the fields of an `Estimate`, building models only from `classes`."""
+def _encode_panel(panel: Panel | None, put: Put) -> dict[str, Any] | None:
+    """Describe a panel with its grid."""
+    return (
+        None
+        if panel is None
+        else {"grid": codec.encode_series(panel.grid, put), "panel": codec.encode_panel(panel, put)}
+    )
+
+
+class Separate(NamedTuple):
+    """What a file of separate fits holds."""
+
+    fits: dict[Any, Estimate]
+    failures: dict[Any, str]
+    panel: Panel | None
+
+
+def save_separate(separate: Separate, file: FilePath) -> None:
+    """Write a fit for each of some keys."""
+
+    def encode(put: Put) -> dict[str, Any]:
+        fits = [[codec.encode_value(key, put), _encode_fit(fit, put)] for key, fit in separate.fits.items()]
+        failures = [[codec.encode_value(key, put), str(reason)] for key, reason in separate.failures.items()]
+        return {"fits": fits, "failures": failures, "of_panel": _encode_panel(separate.panel, put)}
+
+    _write(file, encode)
+
+
+def load(file: FilePath, classes: Mapping[str, type], max_bytes: float) -> Estimate | Separate:
+    """Read a file, building models only from `classes`."""
     with open(Path(file).expanduser(), "rb") as stream:
         try:
             with zipfile.ZipFile(stream) as archive:
@@ -150,7 +192,7 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
             document["likelihood"] = document["likelihood"].replace("exact", "simulated")
         document["accuracy"] = "exact" if document["position_noise"] is None else "simulated"
         document["computes"] = _computes(document["likelihood"])
-    return {"choices": (), "search": None, "panel": None} | document
+    return {"choices": (), "search": None, "panel": None, "member": None} | document
 
 
 def _computes(likelihood: str) -> str:
@@ -185,7 +227,7 @@ def _placed_on(data: Dataset, model: Any) -> Any:
     return attrs.evolve(model, time_scale=data.time_scale).with_factors(lambda _, factor: _anchored(factor, data))
 
 
-def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath) -> dict[str, Any]:
+def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath) -> Estimate | Separate:
     unread = set(archive.namelist())
 
     def get(key: str) -> Array:
@@ -201,7 +243,22 @@ def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath)
             f"{file} has format version {document['version']}, newer than the version {VERSION} that trawlkit "
             f"{__version__} reads. Upgrade trawlkit."
         )
-    document = _migrated(document)
+    if "fits" not in document:
+        return Estimate(**_fields(_migrated(document), get, classes))
+    fits = {
+        codec.decode_value(key, get, {}): Estimate(**_fields(_migrated(document | fit), get, classes))
+        for key, fit in document["fits"]
+    }
+    failures = {codec.decode_value(key, get, {}): str(reason) for key, reason in document["failures"]}
+    of_panel = document["of_panel"]
+    return Separate(
+        fits,
+        failures,
+        of_panel and codec.decode_panel(of_panel["panel"], codec.decode_series(of_panel["grid"], get), get),
+    )
+
+
+def _fields(document: dict[str, Any], get: Get, classes: Mapping[str, type]) -> dict[str, Any]:
     model = codec.decode_value(document["model"], get, classes)
     settings = Settings(**document["settings"])
     model._require_values()
@@ -212,11 +269,15 @@ def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath)
     data = Dataset(tuple(codec.decode_series(part, get) for part in document["data"]), document["data_is_list"])
     if document["panel"]:
         data = PanelData.of(codec.decode_panel(document["panel"], data.parts[0], get))
+        if member := document["member"]:
+            chosen = get(member["chosen"]).astype(np.int64).reshape(1)
+            series = data.panel[data.panel.labels[chosen[0]]]
+            data = PanelMember((series,), False, panel=data.panel, chosen=chosen, place=tuple(member["place"]))
     if document["version"] == 2:
         model = model.with_factors(lambda _, factor: _without_fitted_origin(factor, data))
     robust = document["robust_covariance"]
     return {name: document[name] for name in _PLAIN_FIELDS} | {
-        "model": _placed_on(data, model),
+        "model": _placed_on(PanelData.of(data.panel) if isinstance(data, PanelMember) else data, model),
         "settings": settings,
         "history": get(document["history"]),
         "information": information,

@@ -102,6 +102,6 @@ def test_a_strided_window_gives_the_likelihood_of_the_whole_one(leap):
     model = TrawlModel(Skellam(1500, 1200), ExpTrawl(0.7))
     values = model.simulate(5, rng=0, dt=1).values + np.array([0, 0, leap, 0, 0, 0])
     chain = SampleChain(SampledSeries(values, 1.0), None)
-    strided, whole = (chain.run(Dynamics(model), keep).log_chances for keep in (False, True))
+    strided, whole = (chain.run(Dynamics(model), keep).log_probs for keep in (False, True))
     assert strided == pytest.approx(whole, abs=1e-10)
     assert not np.array_equal(strided, whole)

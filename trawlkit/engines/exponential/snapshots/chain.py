@@ -27,7 +27,7 @@ UNIT = np.ones(1, dtype=np.int64)
 class Run(NamedTuple):
     """A pass of the filter: each value's log probability given the past, and its window's corner and log law."""
 
-    log_chances: Floats
+    log_probs: Floats
     corners: Ints
     log_laws: Floats
 
@@ -92,7 +92,7 @@ class SampleChain:
     def loglike(self, dynamics: Dynamics) -> float:
         """Return the log-likelihood."""
         if (rates := dynamics.means(UNIT)[0] * dynamics.phi).all():
-            return float(self.run(dynamics).log_chances.sum())
+            return float(self.run(dynamics).log_probs.sum())
         first, moves = self._observed_count(rates, self.flow(dynamics))
         return first + float((moves * self._move_counts).sum())
 

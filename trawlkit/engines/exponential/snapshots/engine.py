@@ -22,7 +22,7 @@ from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import Continues, Filters, Pieces
 from trawlkit.engines.laws import Pmf, tabulate
 from trawlkit.engines.methods import Method
-from trawlkit.engines.snapshots import Block, SnapshotEngine, by_situation, last_value
+from trawlkit.engines.snapshots import Block, TabulatingEngine, by_situation, last_value
 from trawlkit.engines.spans import SpanAreas
 from trawlkit.process import Process
 from trawlkit.simulation.windows import Continuer
@@ -30,7 +30,7 @@ from trawlkit.simulation.windows import Continuer
 _CELLS = 2_000_000
 
 
-class ExactSnapshotEngine(SnapshotEngine, Pieces, Filters, Continues):
+class ExactSnapshotEngine(TabulatingEngine, Pieces, Filters, Continues):
     """The exact likelihood of sampled series, with or without their first values."""
 
     computes = "full"
@@ -69,7 +69,7 @@ class ExactSnapshotEngine(SnapshotEngine, Pieces, Filters, Continues):
         return total
 
     def pieces(self, process: Process) -> list[Floats]:
-        return [run.log_chances[int(self.is_conditional) :] for run in self._pool.ask("run", Dynamics(process))]
+        return [run.log_probs[int(self.is_conditional) :] for run in self._pool.ask("run", Dynamics(process))]
 
     def filter(self, process: Process) -> list[SnapshotFilter]:
         require_sizes(process, self.data)
@@ -99,7 +99,7 @@ class ExactSnapshotEngine(SnapshotEngine, Pieces, Filters, Continues):
         continuer = Continuer(process, series, idle, duration)
         return [continuer.path(rng, law.draw_alive(rng), value) for _ in range(count)]
 
-    def rolling_laws(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
+    def rolling_tables(self, process: Process, series: SampledSeries, lag: int, origins: Ints) -> Iterator[Block]:
         """Thin the filtered counts at each origin, and add the newcomers."""
         dynamics = Dynamics(process)
         run = SampleChain(series, process.arrivals).run(dynamics, keep=True)
@@ -126,9 +126,9 @@ class ExactSnapshotEngine(SnapshotEngine, Pieces, Filters, Continues):
             for part in np.array_split(group, 1 + len(group) * len(values) // _CELLS):
                 yield Block(part, values, np.exp(run.log_laws[positions[part]]) @ by_cell)
 
-    def log_chance(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
+    def log_prob(self, process: Process, past: SampledSeries, lag: int, outcome: int) -> float:
         """Run the filter on to the outcome."""
         extended = past.followed_by(lag, outcome, Calendar.of(past, lag * past.dt).real)
         if not process.basis.is_two_sided and process.arrivals is None:  # the latest value is the whole state
             extended = extended[-2:]
-        return float(SampleChain(extended, process.arrivals).run(Dynamics(process)).log_chances[-1])
+        return float(SampleChain(extended, process.arrivals).run(Dynamics(process)).log_probs[-1])

@@ -1,0 +1,379 @@
+"""Rates with a state, which act from one snapshot to the next.
+
+Such a rate is a step function. It `start`s in some state, `predict`s from that how the next step's arrivals are to be
+multiplied, and `update`s the state with the count that comes. That one definition serves the likelihood, its score,
+forecasts and simulation, so they cannot disagree, and none of them needs to know which rate it runs.
+
+The state of an *observed* rate follows from the counts alone, so its predictions are found before any filter runs. A
+*hidden* rate keeps a belief about something random. It `learn`s from the newcomers that the filter finds, and so runs
+inside the filter. To simulate it, it must also `draw` the truth.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from functools import cache
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import numpy as np
+from numba.core.errors import NumbaError
+
+from trawlkit.activity import kernels
+from trawlkit.activity.base import Activity, factors_in
+from trawlkit.activity.kernels import ADDED, FACTOR, SIGNATURES, VARIANCE, Network, Rates
+from trawlkit.activity.links import Links
+from trawlkit.common.arrays import Floats, Ints
+from trawlkit.common.compiled import address_of
+from trawlkit.common.differences import DIFFERENCE_STEP
+from trawlkit.common.errors import ModelError
+from trawlkit.common.kernel_cache import note_source
+from trawlkit.common.parameters import Space
+from trawlkit.data.dataset import Dataset
+
+Value = TypeVar("Value")
+
+NO_NETWORK = Network(np.zeros(1, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros(0))
+#: A rate is first run in plain Python on these counts, where a wrong index raises an error and cannot harm memory.
+TRIAL_COUNTS = (3.0, 0.0, math.nan, 0.0, 40.0, 7.0, 1.0)
+
+
+class Story(NamedTuple):
+    """One way to explain the correlation of counts, from which a search can start."""
+
+    #: The most correlation over one step that is put down to events that last.
+    most_correlation: float
+    #: The share of the arrivals that any feedback brings, and its memory.
+    reproduction: float
+    memory: float
+
+
+class StatefulRate(Activity):
+    r"""A multiplier of the arrivals in each step of a series of counts, which has a state that the counts move.
+
+    A subclass is an ``attrs.frozen`` class that declares its parameters with `parameter`, sets `state_size`, and
+    defines `predict` and `update` as static methods. Numba compiles them, so they may use only numbers, `math`, and
+    indexing of ``params`` and ``state``. The parameters are in the order of their declaration.
+
+    With :math:`u` for a series' exposure times its level, which is 1 outside a panel, and :math:`G_n` for a gamma
+    variable of mean 1 and the predicted variance, the arrivals of step :math:`n` are multiplied by
+
+    .. math:: m_n = (u + \mathrm{added}_n) \cdot \mathrm{factor}_n \cdot G_n
+
+    Attributes
+    ----------
+    state_size : int
+        How many numbers the state has.
+    has_shocks : bool
+        Whether `predict` may return a variance above zero.
+    is_linear : bool
+        Whether what is added is linear in the counts, and the factor does not depend on them. The means of forecasts
+        then need no simulation.
+    gain_parameter : str, optional
+        The parameter that says how much is added for each unit of a steady count, if one does. Searches then climb
+        faster, and summaries show the ``reproduction``.
+
+    References
+    ----------
+    Cox, D. R. (1981). Statistical analysis of time series: some recent developments.
+
+    Examples
+    --------
+    >>> import attrs, math
+    >>> from trawlkit import StatefulRate, parameter
+    >>> @attrs.frozen
+    ... class Echo(StatefulRate):
+    ...     power: float | None = parameter()
+    ...     state_size = 1
+    ...
+    ...     @staticmethod
+    ...     def predict(params, state, around):
+    ...         return 0.0, (1 + state[0]) ** params[0], 0.0
+    ...
+    ...     @staticmethod
+    ...     def update(params, state, count):
+    ...         if not math.isnan(count):
+    ...             state[0] = count
+    >>> Echo(power=0.5).multipliers([3, 8]).tolist()
+    [1.0, 2.0, 3.0]
+    """
+
+    __slots__ = ()
+
+    state_size: ClassVar[int] = 0
+    has_shocks: ClassVar[bool] = False
+    is_linear: ClassVar[bool] = False
+    gain_parameter: ClassVar[str | None] = None
+
+    is_function_of_time: ClassVar[bool] = False
+    acts_on_steps: ClassVar[bool] = True
+    refusals: ClassVar[dict[str, str]] = {
+        "clock": "A rate with a state acts on the arrivals of a sampled series, so pass it as arrivals=. "
+        "For an event path, the clock SelfExciting does the like."
+    }
+
+    def __init_subclass__(cls) -> None:
+        note_source(cls.__module__)
+
+    # The step function
+
+    @staticmethod
+    def start(params: Any, state: Any) -> None:
+        """Fill in the state before the data. By default it is zeros."""
+
+    @staticmethod
+    @abstractmethod
+    def predict(params: Any, state: Any, around: Any) -> tuple[float, float, float]:
+        """Return, for the next step, what is added to the multiplier, its factor, and the variance of its shock.
+
+        `around` is the weighted sum of the states of the series' neighbours, or zeros if the rate has no `links`.
+        """
+
+    @staticmethod
+    def update(params: Any, state: Any, count: float) -> None:
+        """Move the state past a step. The count is NaN if it is missing."""
+
+    @staticmethod
+    def learn(params: Any, state: Any, arrived: float, variance: float, expected: float) -> None:
+        """For a hidden rate, revise the state by a count, before `update`. Defining this makes a rate hidden.
+
+        Given the count, the newcomers since the last one have the mean `arrived` and this `variance`. Before it, their
+        mean was `expected`. A hidden rate predicts only a factor and a variance, and adds nothing.
+        """
+
+    @staticmethod
+    def draw(params: Any, state: Any, noise: Any) -> float:
+        """For a hidden rate, simulate a step: move the true state on, and return its factor.
+
+        That state begins as `start` leaves it. `noise` holds `state_size` independent standard normal numbers.
+        """
+        return 1.0
+
+    # What follows from it
+
+    @property
+    def is_hidden(self) -> bool:
+        """Whether its state is a belief, which learns from the filter."""
+        return type(self).learn is not StatefulRate.learn
+
+    @property
+    def links(self) -> Links | None:
+        """The weights by which it feels the states of the other series of a panel, if it does."""
+        return None
+
+    def multiplier(self, times: Floats) -> Floats:
+        """Refuse, since it is no function of time."""
+        raise ModelError(
+            f"{self.name} depends on the values so far, or is random. For its mean on the data, use results.activity()."
+        )
+
+    def multipliers(self, values: Any) -> Floats:
+        """Return the mean multiplier before each of some counts at consecutive steps, and then after the last."""
+        if self.is_hidden:
+            raise ModelError(f"{self.name} is hidden, so it needs a model's filter. Use results.activity().")
+        terms = Counts.of_series(np.append(values, np.nan)).terms([self])
+        return (1 + terms[ADDED]) * terms[FACTOR]
+
+    def trial_run(self, counts: Sequence[float] = TRIAL_COUNTS) -> Floats:
+        """Run the step function in plain Python. Return its predictions, with a column for each count."""
+        self._require_values()
+        params = np.array(list(self.params.values()), dtype=float)
+        state = np.zeros(self.state_size)
+        terms = []
+        try:
+            self.start(params, state)
+            if self.is_hidden:
+                self.draw(params, state.copy(), np.ones(self.state_size))
+            for count in counts:
+                terms.append(self.predict(params, state, np.zeros(self.state_size)))
+                if not math.isnan(count):
+                    self.learn(params, state, count / 2, count / 8, 2.0)
+                self.update(params, state, count)
+            return np.array(terms, dtype=float).reshape(len(counts), 3).T
+        except (IndexError, TypeError, ValueError, ArithmeticError) as error:
+            raise ModelError(
+                f"The step function of {self.name} fails ({type(error).__name__}: {error}). Its parts must be static "
+                f"methods that keep within its {len(params)} parameter(s) and its state_size of {self.state_size}, and "
+                "predict must return three numbers."
+            ) from error
+
+    # What helps a search
+
+    def starting_values(self, mean: float, story: Story) -> Mapping[str, float]:
+        """Suggest values for some parameters, given the mean count for a unit of exposure."""
+        if self.gain_parameter is None:
+            return {}
+        return {self.gain_parameter: story.reproduction / (1 - story.reproduction) / mean}
+
+    def vanishing_units(self, mean: float) -> Mapping[str, float]:
+        """Return the natural unit of each parameter whose estimate is often zero."""
+        return {} if self.gain_parameter is None else {self.gain_parameter: 1 / mean}
+
+    def started(self, data: Dataset) -> Self:
+        """Give a plain value to each parameter that has none."""
+        return Space(self).first_valid(lambda trial: trial.trial_run()) if None in self.params.values() else self
+
+    def reproductions(self, mean: float) -> dict[str, float]:
+        """Return how many more counts each count brings, given their mean if nothing were added."""
+        return {} if self.gain_parameter is None else {"reproduction": mean * self.params[self.gain_parameter]}
+
+
+def rates_in(arrivals: Activity | None) -> list[StatefulRate]:
+    """Return the factors of the arrivals that are step functions."""
+    return [factor for factor in factors_in(arrivals) if isinstance(factor, StatefulRate)]
+
+
+def follows_counts(arrivals: Activity | None) -> bool:
+    """Tell whether later arrivals depend on earlier counts, so that forecasts must go a step at a time."""
+    return any(rate.state_size for rate in rates_in(arrivals))
+
+
+def has_shocks(arrivals: Activity | None) -> bool:
+    """Tell whether the arrival rate of a step is random, given the counts before it."""
+    return any(rate.has_shocks or rate.is_hidden for rate in rates_in(arrivals))
+
+
+def links_in(arrivals: Activity | None) -> Links | None:
+    """Return the links between the series of a panel, if a rate has any."""
+    found = [rate.links for rate in rates_in(arrivals) if rate.links is not None]
+    if len(found) > 1:
+        raise ModelError("Only one factor of the arrivals can have neighbours. Leave the others out.")
+    return found[0] if found else None
+
+
+def of_arrivals(by_name: Mapping[str, Value]) -> dict[str, Value]:
+    """Put a model's names in place of those of a factor of its arrivals."""
+    return {f"arrivals.{name}": value for name, value in by_name.items()}
+
+
+def gain_names(arrivals: Activity | None) -> list[str]:
+    """Return a model's names for the `gain_parameter` of its rates."""
+    return [f"arrivals.{rate.gain_parameter}" for rate in rates_in(arrivals) if rate.gain_parameter]
+
+
+def reproductions(arrivals: Activity | None, mean: float) -> dict[str, float]:
+    """Add up the `reproductions` of all the rates."""
+    found: dict[str, float] = {}
+    for rate in rates_in(arrivals):
+        for name, value in rate.reproductions(mean).items():
+            found[name] = found.get(name, 0.0) + value
+    return found
+
+
+# Running them
+
+_ADDRESSES: dict[type, list[int]] = {}
+
+
+def _addresses(rate: StatefulRate) -> list[int]:
+    if type(rate) not in _ADDRESSES:
+        rate.trial_run()
+        try:
+            _ADDRESSES[type(rate)] = [address_of(getattr(type(rate), name), kind) for name, kind in SIGNATURES.items()]
+        except NumbaError as error:
+            raise ModelError(
+                f"Numba cannot compile the step function of {rate.name}. Use only numbers, math, and indexing of "
+                f"params and state, and let predict return three floats. Numba says: {error}"
+            ) from None
+    return _ADDRESSES[type(rate)]
+
+
+@cache
+def _no_rates() -> Rates:
+    return Rates(np.zeros((0, len(SIGNATURES)), dtype=np.int64), np.zeros((0, 0)), 1)
+
+
+def compiled(rates: Sequence[StatefulRate]) -> Rates:
+    """Return some rates as kernels take them. Its addresses hold only in this process, so never pickle it."""
+    if not rates:
+        return _no_rates()
+    values = [list(rate.params.values()) for rate in rates]
+    params = np.zeros((len(rates), max(map(len, values))))
+    for row, own in zip(params, values, strict=True):
+        row[: len(own)] = own
+    functions = np.array([_addresses(rate) for rate in rates], dtype=np.int64)
+    return Rates(functions, params, max(1, *(rate.state_size for rate in rates)))
+
+
+def observed_and_hidden(arrivals: Activity | None) -> tuple[list[StatefulRate], list[StatefulRate]]:
+    """Sort the rates with a state into the two kinds."""
+    rates = rates_in(arrivals)
+    return [rate for rate in rates if not rate.is_hidden], [rate for rate in rates if rate.is_hidden]
+
+
+def slots(rates: Rates, count: int) -> Floats:
+    """Return room for the states of so many series or steps."""
+    return np.zeros((count * len(rates.functions), rates.size))
+
+
+def as_network(weights: Any) -> Network:
+    """Take apart a sparse matrix that is stored by rows, or None."""
+    if weights is None:
+        return NO_NETWORK
+    return Network(weights.indptr.astype(np.int64), weights.indices.astype(np.int64), weights.data)
+
+
+class Counts(NamedTuple):
+    """Series that lie end to end, for observed rates to follow. Any after the first `rows` are only neighbours."""
+
+    values: Floats
+    offsets: Ints
+    rows: int
+    network: Network = NO_NETWORK
+
+    @classmethod
+    def of_series(cls, values: Floats) -> Counts:
+        """Describe one series."""
+        return cls(np.array(values, dtype=float), np.array([0, len(values)]), len(values))
+
+    def _follow(self, rates: Rates, has_state: bool, after: Floats | None = None) -> Floats:
+        """Without a state the terms are the same for all rows, so one column stands for them."""
+        offsets = self.offsets if has_state else np.arange(2)
+        terms = np.empty((3, self.rows if has_state else 1))
+        network = self.network if has_state else NO_NETWORK
+        after = slots(rates, 0) if after is None else after
+        kernels.follow(rates, self.values, offsets, network, slots(rates, len(offsets)), terms, after)
+        return terms
+
+    def terms(self, rates: Sequence[StatefulRate]) -> Floats:
+        """Return the rows ADDED, FACTOR and VARIANCE of what some observed rates predict for each row, or for all."""
+        if not rates:
+            return np.array([[0.0], [1.0], [0.0]])
+        terms = self._follow(compiled(rates), any(rate.state_size for rate in rates))
+        is_random = any(rate.has_shocks for rate in rates)
+        if not (terms.min() >= 0 and (is_random or not terms[VARIANCE].any())):
+            raise ModelError(
+                f"{' * '.join(map(repr, rates))} predicts a number that is negative or NaN, or a variance without "
+                "has_shocks = True. Check it with trawlkit.testing.check_activity."
+            )
+        return terms
+
+    def states(self, rates: Sequence[StatefulRate]) -> Floats:
+        """Return the states of some observed rates after each row, with axes for the rows, the rates and the state."""
+        runnable = compiled(rates)
+        after = slots(runnable, len(self.values))
+        if any(rate.state_size for rate in rates):
+            self._follow(runnable, True, after)
+        return after.reshape(len(self.values), len(rates), runnable.size)
+
+    def slopes(self, rate: StatefulRate, by_terms: Floats, offsets: Ints) -> dict[str, Floats]:
+        """Turn derivatives by the terms, as `kernels.add_change` takes them, into those by one rate's parameters.
+
+        Each is a sum over the rows between two `offsets`. They come from central differences in logs or logits.
+        """
+        runnable = compiled([rate])
+        found = {}
+        for column, (name, allowed) in enumerate(rate.ranges.items()):
+            centre = runnable.params[0, column]
+            ends = [allowed.from_line(allowed.to_line(centre) + sign * DIFFERENCE_STEP) for sign in (1, -1)]
+            tables = []
+            for end in ends:
+                runnable.params[0, column] = end
+                tables.append(self._follow(runnable, rate.state_size > 0))
+            runnable.params[0, column] = centre
+            found[name] = np.zeros(len(offsets) - 1)
+            if ends[0] != ends[1]:
+                kernels.add_change(by_terms, *tables, offsets, found[name])
+                found[name] /= ends[0] - ends[1]
+        return found

@@ -1,0 +1,484 @@
+"""The derivatives of the log-likelihood by all the filter's inputs, from one pass backwards through its steps.
+
+Each function undoes one of `filter`. A name that starts with ``by_`` holds the derivative of the log-likelihood by
+what follows it, and ``by_state`` is laid out like a state.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from trawlkit.activity.kernels import (
+    FACTOR,
+    PARAMS,
+    PREDICT,
+    SEEN,
+    START,
+    STATE,
+    UPDATE,
+    VARIANCE,
+    WORK_ROWS,
+    Rates,
+    differentiate,
+    joint_variance,
+)
+from trawlkit.common.arrays import Floats
+from trawlkit.common.compiled import inlined_kernel, inner_kernel, kernel, private_kernel
+from trawlkit.engines.counts.filter import (
+    AREA,
+    COVARIANCE,
+    LATEST,
+    LEAST_VARIANCE,
+    LINK,
+    MEAN,
+    MEAN_KNEE,
+    PRIOR_MEAN,
+    PRIOR_UNSEEN_AREA,
+    SHOCK_VARIANCE,
+    UNSEEN_AREA,
+    Parts,
+    Room,
+    Rows,
+    Runs,
+    believed,
+    clear,
+    copy_state,
+    is_quiet,
+    leave_unscored,
+    room_for,
+    rows_of,
+    run_filter,
+    squared_sizes,
+    total_of,
+)
+from trawlkit.engines.counts.laws import (
+    Events,
+    Newcomers,
+    Sizes,
+    Survivors,
+    is_tabulated,
+    log_newcomers_slopes,
+    newcomers_on,
+    soft_floor,
+    soft_floor_slopes,
+    survivors_with,
+)
+from trawlkit.engines.counts.split import (
+    Split,
+    closed_form_slopes,
+    split_value,
+    survivors_slopes,
+    tabulated_slopes,
+    weigh_terms,
+)
+
+#: The positions in `Slopes.numbers`: the fields of `Events`, and the total rate of `Sizes`.
+EVENT_MEAN, OVERDISPERSION, TOTAL_RATE, NUMBERS = range(4)
+#: The most states that are held at once, which take 11 MB. A longer series is filtered again, a block at a time.
+BLOCK = 4096
+
+
+class Slopes(NamedTuple):
+    """The derivatives by what all the steps of a series share. For a batch, each field has a row for each series."""
+
+    numbers: Floats
+    survival: Floats
+    first_shares: Floats
+    log_rates: Floats
+    #: By the parameters of the hidden rates, one rate after another.
+    hidden: Floats
+
+
+@private_kernel
+def _squared_sizes_slopes(
+    mean: float, variance: float, area: float, overdispersion: float
+) -> tuple[float, float, float, float]:
+    """Return the derivatives of `squared_sizes` by its arguments."""
+    if not area or area + overdispersion < LEAST_VARIANCE:  # the reciprocal of so small an area would overflow
+        return 1.0, 0.0, 0.0, 0.0
+    scale = 1 / (area + overdispersion)
+    pairs = (mean * mean + variance - mean) * scale
+    share = overdispersion * scale
+    return 1 + share * (2 * mean - 1), share, -pairs * share, pairs * area * scale
+
+
+@private_kernel
+def _undo_means(state: Floats, split: Split, prior_variance: float, by_state: Floats) -> tuple[float, float, float]:
+    """Return the derivatives by the survivors' posterior mean, their prior mean and their prior variance."""
+    ages = state.shape[1]
+    slope = (split.mean - total_of(state, PRIOR_MEAN)) / prior_variance
+    total = 0.0
+    by_scale = 0.0
+    for age in range(ages):
+        prior = state[PRIOR_MEAN, age]
+        floored = soft_floor(prior + slope * state[LINK, age], MEAN_KNEE * prior)
+        total += floored
+        by_scale += by_state[MEAN, age] * floored
+    total = max(total, LEAST_VARIANCE)
+    by_slope = 0.0
+    for age in range(ages):
+        prior = state[PRIOR_MEAN, age]
+        by_floored = (by_state[MEAN, age] - by_scale / total) * split.mean / total
+        of_value, of_knee = soft_floor_slopes(prior + slope * state[LINK, age], MEAN_KNEE * prior)
+        by_state[MEAN, age] = by_floored * (of_value + MEAN_KNEE * of_knee)
+        by_state[LINK, age] += by_floored * of_value * slope
+        by_slope += by_floored * of_value * state[LINK, age]
+    by_shift = by_slope / prior_variance
+    return by_scale / total + by_shift, -by_shift, -by_shift * slope
+
+
+@private_kernel
+def _undo_covariance(
+    state: Floats, split: Split, prior_variance: float, unseen_area: float, squares: float, by_state: Floats
+) -> tuple[float, float, float]:
+    """Return the derivatives by the survivors' posterior variance, their prior variance and the squared sizes.
+
+    Those by each unseen cohort's share of their area are left in the row `PRIOR_UNSEEN_AREA`.
+    """
+    ages = state.shape[1]
+    # The products of the symmetric matrix of derivatives with the gains and with the shares.
+    on_gains = by_state[LINK]
+    on_shares = by_state[PRIOR_UNSEEN_AREA]
+    for age in range(ages):
+        gain = state[LINK, age] / prior_variance
+        share = state[PRIOR_UNSEEN_AREA, age] / unseen_area
+        row = by_state[COVARIANCE + age]
+        for other in range(ages):
+            on_gains[other] += gain * row[other]
+        if share:
+            for other in range(ages):
+                on_shares[other] += share * row[other]
+    by_variance = 0.0
+    by_prior_variance = 0.0
+    by_squares = 0.0
+    for age in range(ages):
+        gain = state[LINK, age] / prior_variance
+        share = state[PRIOR_UNSEEN_AREA, age] / unseen_area
+        on_difference = on_gains[age] - on_shares[age]
+        diagonal = by_state[COVARIANCE + age, age]
+        by_gain = 2 * (split.variance * on_difference - prior_variance * on_gains[age])
+        by_variance += (gain - share) * on_difference
+        by_prior_variance -= gain * (on_gains[age] + by_gain / prior_variance)
+        by_squares += share * (diagonal - on_shares[age])
+        on_shares[age] = squares * (diagonal - 2 * on_shares[age]) - 2 * split.variance * on_difference
+        on_gains[age] = by_gain / prior_variance
+    return by_variance, by_prior_variance, by_squares
+
+
+class _ByUpdate(NamedTuple):
+    """The derivatives of what follows a value, by what the update of the state was made from."""
+
+    mean: float
+    variance: float
+    prior_mean: float
+    prior_variance: float
+    unseen_area: float
+
+
+@private_kernel
+def _undo_update(
+    state: Floats, value: int, split: Split, newcomers: Newcomers, events: Events, by_state: Floats, numbers: Floats
+) -> _ByUpdate:
+    prior_variance = max(total_of(state, LINK), LEAST_VARIANCE)
+    area = newcomers.area
+    arrived = value - split.mean
+    squares = squared_sizes(arrived, split.variance, area, events.overdispersion)
+    by_variance, by_prior_variance, by_squares = _undo_covariance(state, split, prior_variance, area, squares, by_state)
+
+    of_mean, of_variance, of_area, of_overdispersion = _squared_sizes_slopes(
+        arrived, split.variance, area, events.overdispersion
+    )
+    by_arrived = by_squares * of_mean
+    by_variance += by_squares * of_variance
+    by_area = by_squares * of_area
+    numbers[OVERDISPERSION] += by_squares * of_overdispersion
+    for age in range(state.shape[1]):
+        share = state[PRIOR_UNSEEN_AREA, age] / area
+        by_share = by_state[PRIOR_UNSEEN_AREA, age] + by_state[MEAN, age] * arrived
+        by_arrived += by_state[MEAN, age] * share
+        by_area -= by_share * share / area
+        by_state[UNSEEN_AREA, age] = by_share / area + by_state[AREA, age]
+
+    by_mean, by_prior_mean, through_means = _undo_means(state, split, prior_variance, by_state)
+    return _ByUpdate(by_mean - by_arrived, by_variance, by_prior_mean, by_prior_variance + through_means, by_area)
+
+
+class _ByStep(NamedTuple):
+    """The derivatives by a value's log probability, and by the three numbers that hidden rates learn from."""
+
+    log_prob: float
+    arrived: float
+    variance: float
+    expected: float
+
+
+@inlined_kernel
+def _undo_observe(
+    state: Floats,
+    survivors: Survivors,
+    newcomers: Newcomers,
+    split: Split,
+    value: int,
+    by_step: _ByStep,
+    events: Events,
+    sizes: Sizes,
+    scratch: Floats,
+    by_state: Floats,
+    slopes: Slopes,
+) -> None:
+    """Turn derivatives by the state after a value into those by the state before."""
+    numbers = slopes.numbers
+    if value:
+        by_update = _undo_update(state, value, split, newcomers, events, by_state, numbers)
+    else:
+        by_update = _ByUpdate(0.0, 0.0, 0.0, 0.0, 0.0)
+    weigh_terms(
+        split, by_step.log_prob, by_update.mean - by_step.arrived, by_update.variance + by_step.variance, scratch
+    )
+
+    by_prior_mean, by_prior_variance = survivors_slopes(survivors, split, scratch)
+    if is_tabulated(sizes, survivors.total):
+        by_area, by_total_rate, by_shock_variance = tabulated_slopes(
+            newcomers, sizes, split, value, scratch, slopes.log_rates
+        )
+        numbers[TOTAL_RATE] += by_total_rate
+    else:
+        by_mean, by_shock_variance = closed_form_slopes(newcomers, split, value, scratch)
+        by_overdispersion = by_shock_variance / newcomers.area
+        by_area = by_mean * events.mean - by_overdispersion * events.overdispersion / newcomers.area
+        numbers[EVENT_MEAN] += by_mean * newcomers.area
+        numbers[OVERDISPERSION] += by_overdispersion
+
+    by_area += by_step.expected * events.mean
+    numbers[EVENT_MEAN] += by_step.expected * newcomers.area
+    by_state[SHOCK_VARIANCE, 0] = by_shock_variance
+    for age in range(state.shape[1]):
+        unseen = by_state[UNSEEN_AREA, age] if value else 0.0
+        by_state[UNSEEN_AREA, age] = unseen + by_area + by_update.unseen_area
+        by_state[MEAN, age] += by_prior_mean + by_update.prior_mean
+        by_state[LINK, age] += by_prior_variance + by_update.prior_variance
+
+
+@private_kernel
+def _undo_advance(
+    before: Floats,
+    survival: Floats,
+    overdispersion: float,
+    fresh_area: float,
+    shock_variance: float,
+    by_state: Floats,
+    by_before: Floats,
+    slopes: Slopes,
+) -> tuple[float, float]:
+    """Fill in the derivatives by the state `before` a step. Return those by its arrivals' area and shock variance."""
+    ages = len(survival)
+    clear(by_before)
+    unseen_area = fresh_area
+    for age in range(ages):
+        unseen_area += survival[age] * before[UNSEEN_AREA, age]
+    fresh_share = fresh_area / unseen_area
+    by_shock = by_state[SHOCK_VARIANCE, 0]
+    by_share = 2 * by_shock * (shock_variance * fresh_share - before[SHOCK_VARIANCE, 0] * (1 - fresh_share))
+    by_before[SHOCK_VARIANCE, 0] = by_shock * (1 - fresh_share) ** 2
+    for age in range(ages):
+        by_waiting = by_state[UNSEEN_AREA, min(age + 1, ages - 1)] - by_share * fresh_share / unseen_area
+        by_before[UNSEEN_AREA, age] = by_waiting * survival[age]
+        slopes.survival[age] += by_waiting * before[UNSEEN_AREA, age]
+    by_fresh_area = by_state[UNSEEN_AREA, 0] + by_share * (1 - fresh_share) / unseen_area
+    if not before[LATEST, 0]:
+        return by_fresh_area, by_shock * fresh_share**2
+
+    by_links = by_state[LINK]
+    by_survival = slopes.survival
+    for age in range(ages):
+        older = min(age + 1, ages - 1)
+        chance = survival[age]
+        source = before[COVARIANCE + age]
+        by_source = by_before[COVARIANCE + age]
+        by_target = by_state[COVARIANCE + older]
+        for other in range(ages - 1):
+            by_source[other] = chance * (by_target[other + 1] + (by_links[older] + by_links[other + 1]) / 2)
+        by_source[ages - 1] = chance * (by_target[ages - 1] + (by_links[older] + by_links[ages - 1]) / 2)
+        for other in range(ages):
+            by_survival[other] += 2 * by_source[other] * source[other]
+            by_source[other] *= survival[other]
+
+        mean = before[MEAN, age]
+        area = before[AREA, age]
+        by_noise = by_target[older] + by_links[older]
+        by_squares = by_noise * chance * (1 - chance)
+        of_mean, of_variance, of_area, of_overdispersion = _squared_sizes_slopes(
+            mean, source[age], area, overdispersion
+        )
+        by_before[MEAN, age] = chance * by_state[MEAN, older] + by_squares * of_mean
+        by_before[AREA, age] = chance * by_state[AREA, older] + by_squares * of_area
+        by_source[age] += by_squares * of_variance
+        slopes.numbers[OVERDISPERSION] += by_squares * of_overdispersion
+        by_survival[age] += by_state[MEAN, older] * mean + by_state[AREA, older] * area
+        by_survival[age] += by_noise * (1 - 2 * chance) * squared_sizes(mean, source[age], area, overdispersion)
+    return by_fresh_area, by_shock * fresh_share**2
+
+
+@inlined_kernel
+def _undo_quiet(events: Events, area: float, shock_variance: float, numbers: Floats) -> tuple[float, float]:
+    """Add to the derivatives by the `Events` for a quiet step, and return those by its area and its shock variance."""
+    by_mean, by_excess = log_newcomers_slopes(newcomers_on(events, area, shock_variance), 0)
+    numbers[EVENT_MEAN] += by_mean * area
+    numbers[OVERDISPERSION] += by_excess / area
+    return by_mean * events.mean - by_excess / area * events.overdispersion / area, by_excess
+
+
+@inlined_kernel
+def _undo_begin(first_shares: Floats, area: float, by_state: Floats, slopes: Slopes) -> tuple[float, float]:
+    by_area = 0.0
+    for age in range(len(first_shares)):
+        by_area += by_state[UNSEEN_AREA, age] * first_shares[age]
+        slopes.first_shares[age] += by_state[UNSEEN_AREA, age] * area
+    return by_area, by_state[SHOCK_VARIANCE, 0]
+
+
+class _Backward(NamedTuple):
+    """Room for the derivatives: by two states, by one slot of beliefs, and by the terms that those predict."""
+
+    by_states: Floats
+    by_beliefs: Floats
+    by_terms: Floats
+    #: As `differentiate` takes it.
+    work: Floats
+
+
+@private_kernel
+def _undo_hidden(
+    stage: int, hidden: Rates, beliefs: Floats, step: int, value: float, back: _Backward, by_params: Floats
+) -> tuple[float, float, float]:
+    """Undo one stage of the hidden rates at a step. Return the derivatives by what they learnt from."""
+    found = back.work[1]
+    width = hidden.params.shape[1]
+    by_arrived = by_variance = by_expected = 0.0
+    for rate in range(len(hidden.functions)):
+        weights = back.by_terms if stage == PREDICT else back.by_beliefs[rate]
+        differentiate(hidden, rate, stage, beliefs, step, value, weights, back.work)
+        for column in range(width):
+            by_params[rate * width + column] += found[PARAMS, column]
+        for column in range(hidden.size):
+            through_update = back.by_beliefs[rate, column] if stage == PREDICT else 0.0
+            back.by_beliefs[rate, column] = through_update + found[STATE, column]
+        by_arrived += found[SEEN, 0]
+        by_variance += found[SEEN, 1]
+        by_expected += found[SEEN, 2]
+    return by_arrived, by_variance, by_expected
+
+
+@inner_kernel
+def _run_backwards(
+    rows: Rows,
+    first: int,
+    stop: int,
+    unscored: int,
+    parts: Parts,
+    events: Events,
+    room: Room,
+    back: _Backward,
+    slopes: Slopes,
+    by_rows: Rows,
+) -> None:
+    """Undo some steps of a series, whose states are in the `room`. ``by_rows.values`` has their log probabilities."""
+    states, beliefs, scratch = room
+    hidden = parts.hidden
+    has_hidden = len(hidden.functions) > 0
+    for step in range(stop - 1, first - 1, -1):
+        value = rows.values[step]
+        area = rows.areas[step]
+        shock_variance = rows.shock_variances[step]
+        by_state = back.by_states[step % 2]
+        by_before = back.by_states[1 - step % 2]
+        if is_quiet(rows.values, step, parts):
+            by_rows.areas[step], by_rows.shock_variances[step] = _undo_quiet(
+                events, area, shock_variance, slopes.numbers
+            )
+            clear(by_before)
+            continue
+
+        state = states[step % len(states)]
+        before = states[(step - 1) % len(states)]
+        if not math.isnan(value) and by_rows.values[step] > -np.inf:
+            latest = int(before[LATEST, 0]) if step else 0
+            survivors = survivors_with(latest, total_of(state, PRIOR_MEAN), total_of(state, LINK))
+            newcomers = newcomers_on(events, total_of(state, PRIOR_UNSEEN_AREA), state[SHOCK_VARIANCE, 0])
+            split = split_value(survivors, newcomers, parts.sizes, int(value), scratch)
+            by_learnt = (0.0, 0.0, 0.0)
+            if has_hidden:
+                seen = back.work[0, SEEN]
+                seen[0], seen[1], seen[2] = value - split.mean, split.variance, newcomers.mean
+                by_learnt = _undo_hidden(np.int64(UPDATE), hidden, beliefs, step, value, back, slopes.hidden)
+            by_step = _ByStep(0.0 if step == unscored else 1.0, by_learnt[0], by_learnt[1], by_learnt[2])
+            _undo_observe(
+                state, survivors, newcomers, split, int(value), by_step, events, parts.sizes, scratch, by_state, slopes
+            )
+        elif has_hidden:
+            _undo_hidden(np.int64(UPDATE), hidden, beliefs, step, np.nan, back, slopes.hidden)
+
+        factor, variance = believed(hidden, beliefs, step) if has_hidden else (1.0, 0.0)
+        area *= factor
+        shock_variance = joint_variance(shock_variance, variance)
+        if step:
+            by_area, by_shock = _undo_advance(
+                before, parts.survival, events.overdispersion, area, shock_variance, by_state, by_before, slopes
+            )
+        else:
+            by_area, by_shock = _undo_begin(parts.first_shares, area, by_state, slopes)
+        by_rows.areas[step] = by_area * factor
+        by_rows.shock_variances[step] = by_shock * (1 + variance)
+        if has_hidden:
+            back.by_terms[FACTOR] = by_area * area
+            back.by_terms[VARIANCE] = by_shock * (1 + shock_variance)
+            _undo_hidden(np.int64(PREDICT), hidden, beliefs, step, value, back, slopes.hidden)
+            if step == 0:
+                _undo_hidden(np.int64(START), hidden, beliefs, step, value, back, slopes.hidden)
+
+
+@kernel
+def run_both_ways(
+    rows: Rows, runs: Runs, parts: Parts, largest: int, block: int, slopes: Slopes, by_rows: Rows
+) -> None:
+    """Filter each series forwards and then backwards, a `block` of steps at a time, and add to its row of the `slopes`.
+
+    `by_rows` receives the log probability of each value, and the derivatives by each area and each shock variance.
+    """
+    room = room_for(runs, parts, largest, block + 1)
+    states = room.states
+    hidden = parts.hidden
+    back = _Backward(
+        np.empty((2, states.shape[1], states.shape[2])),
+        np.empty((len(hidden.functions), hidden.size)),
+        np.zeros(3),
+        np.zeros((2, WORK_ROWS, max(hidden.size, hidden.params.shape[1], 3))),
+    )
+    checkpoints = np.empty((len(rows.values) // block + 1, states.shape[1], states.shape[2]))
+    for series in range(len(runs.unscored)):
+        own = rows_of(rows, runs, series)
+        by_own = rows_of(by_rows, runs, series)
+        events = Events(parts.event_mean, runs.overdispersions[series])
+        own_slopes = Slopes(
+            slopes.numbers[series],
+            slopes.survival[series],
+            slopes.first_shares[series],
+            slopes.log_rates[series],
+            slopes.hidden[series],
+        )
+        count = len(own.values)
+        for first in range(0, count, block):
+            if first:
+                copy_state(states[(first - 1) % len(states)], checkpoints[first // block])
+            run_filter(own, first, min(first + block, count), parts, events, room, by_own.values)
+
+        clear(back.by_states[(count - 1) % 2])
+        clear(back.by_beliefs)
+        for first in range((count - 1) // block * block, -1, -block):
+            stop = min(first + block, count)
+            if stop < count:
+                copy_state(checkpoints[first // block], states[(first - 1) % len(states)])
+                run_filter(own, first, stop, parts, events, room, by_own.values)
+            _run_backwards(own, first, stop, runs.unscored[series], parts, events, room, back, own_slopes, by_own)
+        leave_unscored(by_own.values, runs.unscored[series])

@@ -1,0 +1,438 @@
+"""Forecasts from the filter's state: after the last row of each series, or rolling along its rows.
+
+As long as no unseen count moves a rate, a later value is what survives of the latest plus independent newcomers. Its
+law is then in closed form, or a mixture of such laws over the nodes of what varies. That holds at any horizon without a
+rate that has a state, and always for one step. Other laws, and those of sums, are simulated. Their means still follow a
+recursion if the rates are linear.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from trawlkit.activity.kernels import VARIANCE
+from trawlkit.activity.shocks import concentration
+from trawlkit.activity.stateful import Counts, as_network, compiled, follows_counts, rates_in, slots
+from trawlkit.bases.compound import MAX_TABLE
+from trawlkit.common import deadline
+from trawlkit.common.arrays import Array, Bools, Floats, Ints, new_seed
+from trawlkit.common.errors import DataWarning, LimitError, warn
+from trawlkit.common.parallel import run_all
+from trawlkit.data.panels.future import Ahead
+from trawlkit.engines.counts.batch import Batch
+from trawlkit.engines.counts.effects import FORECAST_ORDERS, posterior
+from trawlkit.engines.counts.filter import MEAN, UNSEEN_AREA, Room
+from trawlkit.engines.counts.forecast_kernels import (
+    EXPECTED,
+    KEPT_MEAN,
+    KEPT_VARIANCE,
+    TOTAL,
+    Model,
+    Origins,
+    Workspace,
+    draw_futures,
+    fill_laws,
+    fill_means,
+    newcomers_table,
+    predictions,
+    ranges_of,
+    survivors_table,
+)
+from trawlkit.engines.counts.inputs import Family, sizes_of, survival_over
+from trawlkit.engines.counts.likelihood import Chunk
+from trawlkit.engines.counts.split import scratch_for
+from trawlkit.engines.laws import Answer, Laws, Pmf, Question
+from trawlkit.process import Process
+from trawlkit.simulation.steps import MAX_VALUES, largest_drawn_size
+
+#: Forecasts are made from so many origins at a time, or from fewer if they would have more than so many values.
+_SERIES_OF_A_GROUP = 128
+_ORIGINS_OF_A_BLOCK = 4096
+_VALUES_OF_A_GROUP = 2_000_000
+#: The futures from each origin of a rolling forecast, where its law must be simulated.
+ROLLING_DRAWS = 1000
+#: A law is convolved value by value if that takes no more products than this, which is under a second. For residuals,
+#: of which there are many, it is a millisecond.
+MOST_PRODUCTS = 2e9
+FEW_PRODUCTS = 4e6
+#: The longest table of a law in closed form, which takes 270 MB.
+_LONGEST_TABLE = 2**25
+#: A table of one law leaves out less than this.
+_ROUNDING = 1e-13
+#: Arrivals are followed until this share of their area is left.
+_FADED = 1e-18
+
+
+class Forecaster:
+    """A batch under one process, up to so many steps after each series."""
+
+    def __init__(self, process: Process, batch: Batch, horizon: int, is_conditional: bool, largest: float = 0) -> None:
+        """`largest` is of the outcomes that are to be scored."""
+        self._process = process
+        self._batch = batch
+        self._is_conditional = is_conditional
+        self._family = Family(process, batch, horizon)
+        self._inputs = self._family.inputs(process)
+        self._largest = max(batch.largest, int(largest))
+        #: The value at which a future counts as having run away.
+        self._ceiling = max(MAX_TABLE, 10 * self._largest)
+        self._network = as_network(batch.weights)
+        self.follows_counts = follows_counts(process.arrivals)
+        self._is_linear = all(rate.is_linear and not rate.is_hidden for rate in rates_in(process.arrivals))
+
+        self._nodes = self._family.steps.nodes(process.arrivals)
+        self._sizes = self._inputs.sizes
+        if len(self._sizes.sizes):
+            self._sizes = sizes_of(process.basis, max(largest_drawn_size(process.basis), self._largest))
+
+    def _model(self, ages: int) -> Model:
+        """Follow each step's arrivals for so many ages. This holds addresses, so each worker makes its own."""
+        weights = self._family.steps.weights(self._process.trawl, ages)
+        last = np.flatnonzero(weights.sum(axis=1) > _FADED * weights[0].sum()).max(initial=0)
+        parts = self._inputs.parts()._replace(sizes=self._sizes)
+        return Model(
+            parts, self._inputs.events.overdispersion, compiled(self._inputs.observed), self._nodes, weights[: last + 1]
+        )
+
+    # Origins
+
+    def _rates_after(self, chunk: Chunk) -> tuple[Floats, Floats]:
+        """Return the states of the observed rates after each row, and what they predict for the step after it."""
+        counts = chunk.counts()
+        offsets = counts.offsets + np.arange(len(counts.offsets))
+        rows = counts.rows + len(chunk.positions)
+        padded = Counts(np.insert(counts.values, counts.offsets[1:], np.nan), offsets, rows, counts.network)
+        terms = np.broadcast_to(padded.terms(self._inputs.observed), (3, rows)).T
+        return counts.states(self._inputs.observed), np.delete(terms, offsets[: len(chunk.positions)], axis=0)
+
+    def _origins(
+        self,
+        probs: Floats,
+        factors: Floats,
+        kept: list[Room],
+        rates: tuple[Floats, Floats],
+        steps: Ints,
+        ahead: tuple[Floats, Floats],
+    ) -> Origins:
+        """Put together what has a first axis for the nodes, and what has one for the origins."""
+        width = kept[0].beliefs.shape[1]
+        beliefs = np.stack([room.beliefs.reshape(len(steps), len(self._inputs.hidden), width) for room in kept], axis=1)
+        fields: tuple[Array, ...] = (
+            probs.T,
+            factors[:, :, 0].T,
+            factors[:, :, 1].T,
+            np.stack([room.states for room in kept], axis=1),
+            np.vstack([beliefs.reshape(-1, width), np.zeros((len(self._inputs.hidden), width))]),
+            rates[0].reshape(-1, rates[0].shape[2]),
+            rates[1],
+            steps,
+            *ahead,
+        )
+        return Origins(*[np.array(field, order="C") for field in fields])
+
+    def _at_ends(self, positions: Ints, ahead: Ahead) -> Origins:
+        """Return the origins after the last rows of some series."""
+        chunk = Chunk(self._family, positions, self._is_conditional)
+        evaluation = chunk.under(self._inputs)
+        ends = chunk.offsets[1:] - 1
+        nodes = evaluation.nodes(FORECAST_ORDERS)
+        kept = []
+        loglikes = []
+        for points in nodes.points:
+            walk = evaluation.walk(points)
+            kept.append(walk.after(ends))
+            loglikes.append(evaluation.by_series(walk.log_probs))
+        probs = posterior(nodes, np.array(loglikes))[1] if evaluation.dimensions else np.ones((1, len(ends)))
+
+        states, terms = self._rates_after(chunk)
+        later = self._batch.lengths[positions, None] + np.arange(ahead.exposure.shape[1])
+        covariates = self._inputs.covariates
+        effects = np.exp(covariates.log_effects(ahead.covariates)) if covariates else np.ones(later.shape)
+        steps = self._family.steps.steps_of(positions[:, None], later)
+        factors = evaluation.factors(nodes.points)
+        return self._origins(probs, factors, kept, (states[ends], terms[ends]), steps, (effects, ahead.exposure))
+
+    def _along(self, chunk: Chunk, blocks: list[Ints], lag: int, uniforms: Floats | None) -> Iterator[Origins]:
+        """Yield the origins after blocks of rows. What varies is held at the `typical_points`."""
+        evaluation = chunk.under(self._inputs)
+        points = evaluation.typical_points(uniforms)
+        walk = evaluation.walk(points)
+        states, terms = self._rates_after(chunk)
+        effects = np.broadcast_to(chunk.effects_of_covariates(self._inputs), len(chunk.values))
+        exposure = np.ones(len(chunk.values)) if chunk.exposure is None else chunk.exposure
+        for rows in blocks:
+            series = np.searchsorted(chunk.offsets, rows, side="right") - 1
+            later = rows[:, None] + np.arange(1, lag + 1)
+            steps = self._family.steps.steps_of(chunk.positions[series, None], later - chunk.offsets[series, None])
+            factors = evaluation.factors(points[None, series])
+            rates = states[rows], terms[rows]
+            yield self._origins(
+                np.ones((1, len(rows))), factors, [walk.after(rows)], rates, steps, (effects[later], exposure[later])
+            )
+
+    # From any origins
+
+    def _predictions(self, origins: Origins, model: Model, steps: Ints, lengths: Floats | None = None) -> Floats:
+        """`steps` has a row for each origin. They take their own time, unless other `lengths` are given."""
+        lags, columns = np.unique(steps * self._batch.step if lengths is None else lengths, return_inverse=True)
+        survival = survival_over(self._process.trawl, self._batch.step, len(self._inputs.survival), lags.astype(float))
+        scratch = scratch_for(self._largest, self._sizes)
+        return predictions(origins, model, np.ascontiguousarray(steps), survival[columns.reshape(steps.shape)], scratch)
+
+    def _known_laws(
+        self, origins: Origins, model: Model, steps: Ints, levels: Floats | None, outcomes: Floats, most_products: float
+    ) -> Laws:
+        """Return the laws at some steps in closed form; only their means if there are no `levels`, not even none."""
+        deadline.check()
+        table = self._predictions(origins, model, steps)
+        laws = Laws.blank(steps.shape, 0 if levels is None else len(levels))
+        laws.mean[:] = np.einsum("osn,on->os", table[..., EXPECTED], origins.probs)
+        if levels is None:
+            return laws
+        by_row = Laws(*[field.reshape(steps.size, *field.shape[2:]) for field in laws])
+        probs = np.repeat(origins.probs, steps.shape[1], axis=0)
+        limits = self._largest, self._longest_table, most_products
+        if not fill_laws(
+            table.reshape(-1, *table.shape[2:]), probs, self._sizes, levels, outcomes.ravel(), limits, by_row
+        ):
+            raise self._too_wide("or ask for no quantiles")
+        return laws
+
+    @property
+    def _longest_table(self) -> int:
+        return MAX_TABLE if len(self._sizes.sizes) else _LONGEST_TABLE
+
+    def _too_wide(self, remedy: str) -> LimitError:
+        return LimitError(
+            f"The forecast spreads over more than {self._longest_table:,} values, the limit. "
+            f"Use coarser units, {remedy}."
+        )
+
+    def _workspace(self, origins: Origins, model: Model) -> Workspace:
+        count, _, *state_shape = origins.states.shape
+        return Workspace(
+            states=np.empty((2, count, *state_shape)),
+            nodes=np.empty(count, dtype=np.int64),
+            terms=np.empty((count, 3)),
+            rate_states=slots(model.observed, count + 1),
+            beliefs=slots(model.parts.hidden, count + 1),
+            scratch=scratch_for(self._ceiling, self._sizes),
+        )
+
+    def _means(self, origins: Origins, model: Model) -> Floats | None:
+        """Return the means at all the steps ahead, unless they must be simulated."""
+        count, horizon = origins.steps.shape
+        if not self.follows_counts:
+            steps = np.tile(np.arange(1, horizon + 1), (count, 1))
+            return self._known_laws(origins, model, steps, None, np.zeros(0), 0.0).mean
+        if not self._is_linear:
+            return None
+        by_node = origins.states[:, :, MEAN] + model.parts.event_mean * origins.states[:, :, UNSEEN_AREA]
+        cohorts = np.einsum("on,ona->oa", origins.probs, by_node)
+        means = np.empty((count, horizon))
+        fill_means(origins, model, self._network, self._workspace(origins, model), cohorts, means)
+        return means
+
+    def _futures(
+        self, origins: Origins, model: Model, outcomes: Floats, draws: int, rng: np.random.Generator
+    ) -> tuple[Ints, Floats]:
+        """Return futures by origin, step and draw, and the log probability of each outcome."""
+        deadline.check()
+        futures = np.empty((*outcomes.shape, draws), dtype=np.int64)
+        log_probs = np.full(outcomes.shape, -np.inf)
+        room = self._workspace(origins, model)
+        draw_futures(origins, model, self._network, room, self._ceiling, outcomes, rng, futures, log_probs)
+        return futures, log_probs - math.log(draws)
+
+    def _warn_of_runaways(self, share: float) -> None:
+        if share:
+            warn(
+                f"In {100 * share:.2g}% of the simulated futures the feedback runs away, and they are held at "
+                f"{self._ceiling:,}. Simulated means and variances are then too low, but quantiles under that value "
+                "are right. Use those, or a shorter horizon.",
+                DataWarning,
+            )
+
+    def _runaways(self, futures: Ints) -> float:
+        """Add up, over the origins, the share of their futures that ran away."""
+        return float(np.mean(futures[:, -1] == self._ceiling, axis=1).sum())
+
+    # After the end of one series
+
+    def _with_neighbours(self, position: int, ahead: Ahead) -> tuple[Origins, int]:
+        """Return the origin of a series and those that must move with it, and where it is among them."""
+        if self._batch.weights is None:
+            return self._at_ends(np.array([position]), ahead.take([position])), 0
+        return self._at_ends(np.arange(len(self._batch.lengths)), ahead), position
+
+    def _pmfs(self, table: Floats, probs: Floats) -> list[Pmf]:
+        """Turn predictions by step and node into laws."""
+
+        def law(prediction: Floats) -> Pmf:
+            kept_first, kept_stop = ranges_of(prediction)[:2]
+            newcomers = Pmf(*newcomers_table(prediction, self._sizes, _ROUNDING, self._longest_table))
+            if not len(newcomers.probabilities) or kept_stop - kept_first > _LONGEST_TABLE:
+                raise self._too_wide("or forecast_table")
+            moments = prediction[KEPT_MEAN], prediction[KEPT_VARIANCE]
+            return Pmf(*survivors_table(int(prediction[TOTAL]), *moments, _LONGEST_TABLE)).plus(newcomers)
+
+        nodes = np.flatnonzero(probs > _ROUNDING).tolist()
+        return [Pmf.mixture([(probs[node], law(row[node])) for node in nodes]).trimmed() for row in table]
+
+    def laws(self, position: int, steps: list[int], ahead: Ahead) -> list[Pmf]:
+        """Return the laws in closed form at some whole steps, which may be 0, after one series."""
+        origins, own = self._with_neighbours(position, ahead)
+        table = self._predictions(origins, self._model(max(*steps, 1)), np.tile(steps, (len(origins.probs), 1)))
+        return self._pmfs(table[own], origins.probs[own])
+
+    def law_after(self, position: int, length: float, area: float, ahead: Ahead) -> Pmf:
+        """Return the law after any length of time, in which the curve gives the arrivals this area."""
+        origins = self._with_neighbours(position, ahead)[0]
+        steps = round(length / self._batch.step, 6)
+        origins.terms[:, VARIANCE] *= concentration(self._process.trawl, self._batch.step, steps)
+        as_one_step = self._model(1)._replace(nodes=np.ones((1, 1)), weights=np.array([[area]]))
+        origins = origins._replace(steps=0 * origins.steps)
+        table = self._predictions(origins, as_one_step, np.array([[1]]), np.array([[length]]))
+        return self._pmfs(table[0], origins.probs[0])[0]
+
+    def futures(self, position: int, ahead: Ahead, draws: int, seed: int) -> Ints:
+        """Return so many rows of the values at the steps after one series."""
+        origins, own = self._with_neighbours(position, ahead)
+        self._require_few_values(origins.steps.size * draws)
+        rng = np.random.default_rng(np.random.SeedSequence(seed).spawn(1)[0])
+        futures = self._futures(origins, self._model(1), np.full(origins.steps.shape, np.nan), draws, rng)[0]
+        self._warn_of_runaways(self._runaways(futures[own : own + 1]))
+        return futures[own].T
+
+    # Along the rows
+
+    def rolling(
+        self,
+        positions: Ints,
+        rows: Ints,
+        lag: int,
+        levels: Floats,
+        most_products: float,
+        rng: np.random.Generator,
+        uniforms: Floats | None = None,
+    ) -> Laws:
+        """Return the laws `lag` steps after some increasing rows of some series together, and their scores."""
+        chunk = Chunk(self._family, positions, self._is_conditional)
+        simulates = lag > 1 and self.follows_counts
+        size = min(_VALUES_OF_A_GROUP // (lag * (ROLLING_DRAWS if simulates else 1)) + 1, _ORIGINS_OF_A_BLOCK)
+        blocks = np.split(rows, np.arange(size, len(rows), size))
+        model = self._model(lag)
+        parts = []
+        runaways = 0.0
+        for block, origins in zip(blocks, self._along(chunk, blocks, lag, uniforms), strict=True):
+            outcomes = np.full(origins.steps.shape, np.nan)
+            outcomes[:, -1] = chunk.values[block + lag]
+            if not simulates:
+                steps = np.full((len(block), 1), lag)
+                parts.append(self._known_laws(origins, model, steps, levels, outcomes[:, -1], most_products))
+                continue
+            futures, log_probs = self._futures(origins, model, outcomes, ROLLING_DRAWS, rng)
+            runaways += self._runaways(futures)
+            laws = Laws.of_draws(futures[:, -1:], levels, outcomes[:, -1:])._replace(log_prob=log_probs[:, -1:])
+            means = self._means(origins, model)
+            parts.append(laws if means is None else laws._replace(mean=means[:, -1:]))
+        self._warn_of_runaways(runaways / len(rows))
+        return Laws.joined(parts).take(np.s_[:, 0])
+
+    # After the ends of all series
+
+    def _require_few_values(self, count: int) -> None:
+        if count > MAX_VALUES:
+            raise LimitError(
+                f"The futures would have {count:,} values at once, over the limit of {MAX_VALUES:,}. Use fewer draws, "
+                "or a shorter horizon."
+            )
+
+    def answer(self, question: Question, positions: Ints, n_jobs: int | None, progress: bool | None) -> Answer:
+        """Forecast some series in groups, which depend on the question alone and each have their own seed."""
+        assert question.ahead is not None
+        assert question.draws is not None
+        delays = np.zeros(len(self._batch.lengths), dtype=np.int64) if question.delays is None else question.delays
+        is_known = self._are_known(question, delays)
+        has_exact_means = self._is_linear or not self.follows_counts
+        simulates = not is_known.all() and (question.needs_laws or not has_exact_means)
+        values_of_one = question.ahead.exposure.shape[1] * (question.draws if simulates else 1)
+        size = min(max(_VALUES_OF_A_GROUP // values_of_one, 1), _SERIES_OF_A_GROUP)
+        groups = np.split(positions, np.arange(size, len(positions), size))
+        if self._batch.weights is not None:  # neighbours must be followed together
+            groups = [np.arange(len(delays))]
+        self._require_few_values(len(groups[0]) * values_of_one)
+
+        seeds = np.random.SeedSequence(new_seed(question.rng)).spawn(len(groups))
+        asked = question._replace(delays=delays)
+        tasks = [(asked, is_known, simulates, *pair) for pair in zip(groups, seeds, strict=True)]
+        parts, totals, runaways = zip(
+            *run_all(self._answer, tasks, n_jobs, progress, "forecast", "threads"), strict=True
+        )
+        self._warn_of_runaways(sum(runaways) / sum(map(len, groups)))
+
+        laws = Laws.joined(parts)
+        draws = question.draws if simulates else math.inf
+        if not question.is_total:
+            return Answer(laws if self._batch.weights is None else laws.take(positions), draws)
+        mean = laws.mean.sum(axis=0, keepdims=True)
+        if not simulates:
+            return Answer(laws.take([0])._replace(mean=mean))
+        total = functools.reduce(np.add, totals)
+        laws = Laws.of_draws(total[None], question.levels, np.full(mean.shape, np.nan))
+        return Answer(laws._replace(mean=mean), draws, total)
+
+    def _are_known(self, question: Question, delays: Ints) -> Bools:
+        """Tell, for each of the steps, whether the laws there are in closed form."""
+        is_first = (question.steps == 1) & (not (delays.any() and self.follows_counts))
+        return (not question.is_total) & (is_first | (not (self.follows_counts or question.is_cumulative)))
+
+    def _answer(
+        self, question: Question, is_known: Bools, simulates: bool, positions: Ints, seed: np.random.SeedSequence
+    ) -> tuple[Laws, Ints | None, float]:
+        """Return the laws of one group, the sum of its futures if that is asked for, and its runaways."""
+        assert question.ahead is not None
+        assert question.delays is not None
+        model = self._model(1 if self.follows_counts else question.ahead.exposure.shape[1])
+        origins = self._at_ends(positions, question.ahead.take(positions))
+        delays = question.delays[positions, None]
+        outcomes = np.full(origins.steps.shape, np.nan)
+        if question.outcomes is not None:
+            outcomes[:, question.steps - 1] = question.outcomes[positions][:, question.steps - 1]
+        laws = Laws.blank((len(positions), len(question.steps)), len(question.levels))
+
+        def asked(by_step: Array, steps: Ints) -> Array:
+            """Select from what has axes for the origins and all their steps ahead."""
+            later = (
+                by_step[np.arange(len(positions))[:, None], delays + np.arange(steps.max())]
+                if delays.any()
+                else by_step
+            )
+            return (later.cumsum(axis=1) if question.is_cumulative else later)[:, steps - 1]
+
+        totals = None
+        runaways = 0.0
+        others = question.steps[~is_known]
+        if simulates:
+            assert question.draws is not None
+            futures, log_probs = self._futures(origins, model, outcomes, question.draws, np.random.default_rng(seed))
+            runaways = self._runaways(futures)
+            futures = asked(futures, others)
+            if question.is_total:
+                totals = futures.sum(axis=0)
+                laws.mean[:] = futures.mean(axis=2)
+            else:
+                drawn = Laws.of_draws(futures, question.levels, outcomes[:, others - 1])
+                laws.put(~is_known, drawn._replace(log_prob=log_probs[:, others - 1]))
+        if len(others) and (means := self._means(origins, model)) is not None:
+            laws.mean[:, ~is_known] = asked(means, others)
+        if is_known.any():
+            steps = question.steps[is_known]
+            levels = question.levels if question.needs_laws else None
+            known = self._known_laws(origins, model, delays + steps, levels, outcomes[:, steps - 1], MOST_PRODUCTS)
+            laws.put(is_known, known)
+        return laws, totals, runaways

@@ -1,0 +1,199 @@
+"""What the filter takes from a process, and the derivatives of that by the parameters.
+
+The filter sees no parameters, but a few numbers that follow from them. Its backward pass gives the derivatives of the
+log-likelihood by those. They are cheap functions of the basis and of the trawl, so differences take them the rest of
+the way, and a user's basis or trawl needs no derivatives.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from trawlkit.activity.panels import PanelCovariates, Varying
+from trawlkit.activity.shocks import concentration
+from trawlkit.activity.stateful import StatefulRate, compiled, has_shocks, observed_and_hidden, of_arrivals
+from trawlkit.bases.base import LevyBasis
+from trawlkit.bases.compound import checked_top, tail_sums
+from trawlkit.bases.infinite import NegativeBinomial
+from trawlkit.common.arrays import TINY, Floats, log
+from trawlkit.common.errors import ModelError
+from trawlkit.common.parameters import slopes_by_name
+from trawlkit.engines.counts.batch import Batch, StepAreas
+from trawlkit.engines.counts.filter import Parts
+from trawlkit.engines.counts.laws import Events, Sizes
+from trawlkit.engines.spans import floored
+from trawlkit.process import Process
+from trawlkit.trawls.base import Trawl
+
+#: The ages that are told apart if every event has the size 1. More change the log-likelihood by next to nothing.
+AGES_OF_UNITS = 16
+#: With larger events, an old cohort is all or nothing, which a mean and a variance describe badly. Lumping such cohorts
+#: sooner brings the log-likelihood closer to the particle filter's.
+AGES_OF_LUMPS = 8
+#: No cohort is surer than this to stay or to leave, so that the survivors always have some variance.
+_LEAST_DOUBT = 1e-12
+_NO_SIZES = Sizes(np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0), 0.0)
+_NOTHING_VARIES = np.zeros((2, 0))
+
+
+def is_markov(process: Process) -> bool:
+    """Tell whether the latest value is all that there is to know of the events that are alive."""
+    return process.trawl.memoryless and process.basis.largest_size == 1
+
+
+def ages_for(process: Process) -> int:
+    """Return the number of ages to tell apart."""
+    if is_markov(process):
+        return 1
+    return AGES_OF_UNITS if process.basis.largest_size == 1 else AGES_OF_LUMPS
+
+
+def _areas_by_age(overlaps: Floats) -> Floats:
+    """Return the area of each cohort, given the overlaps at whole steps. The last has all the older ones' too."""
+    areas = overlaps.copy()
+    areas[..., :-1] -= overlaps[..., 1:]
+    return np.maximum(areas, 0.0)
+
+
+def _lasting(now: Floats, later: Floats) -> Floats:
+    chances = np.divide(later, now, out=np.zeros(later.shape), where=now > 0)
+    return chances.clip(_LEAST_DOUBT, 1 - _LEAST_DOUBT)
+
+
+def survival_over(trawl: Trawl, step: float, ages: int, lags: Floats) -> Floats:
+    """Return each cohort's chance of outliving some lengths of time, with a row for each of those."""
+    starts = step * np.arange(float(ages))
+    later = trawl.checked_overlap((lags[:, None] + starts).ravel()).reshape(len(lags), ages)
+    return _lasting(_areas_by_age(trawl.checked_overlap(starts)), _areas_by_age(later))
+
+
+def events_of(basis: LevyBasis) -> Events:
+    """Return the moments of a basis."""
+    basis._require_values()
+    mean = float(basis.moment(1))
+    variance = float(basis.moment(2))
+    if not (mean > 0 and variance < math.inf):
+        raise ModelError(
+            f"The approximate likelihood needs a basis with a positive mean and a finite variance, unlike {basis}. "
+            "Narrow its size_range, or the ranges of its parameters."
+        )
+    return Events(mean, max(variance / mean - 1, 0.0) / mean)
+
+
+def sizes_of(basis: LevyBasis, largest: int) -> Sizes:
+    """Return the sizes up to the `largest` with their rates, unless the law of their total has a closed form."""
+    if basis.largest_size == 1 or type(basis) is NegativeBinomial:
+        return _NO_SIZES
+    sizes = basis.sizes_within(max(checked_top(basis, largest), basis.checked_range()[0], 1))
+    rates = basis.checked_rates(sizes)
+    count = int(np.flatnonzero(rates).max(initial=0)) + 1
+    return Sizes(sizes[:count], rates[:count], tail_sums(sizes[:count] * rates[:count]), basis.checked_total())
+
+
+class Inputs(NamedTuple):
+    """All that the filters of a batch share under one process. It can be sent to another worker."""
+
+    survival: Floats
+    first_shares: Floats
+    #: The variance of the mean shock behind all that is alive at a first row, over that of one step's.
+    first_concentration: float
+    events: Events
+    sizes: Sizes
+    #: By place, as in `StepAreas`.
+    areas: Floats
+    observed: list[StatefulRate]
+    hidden: list[StatefulRate]
+    #: From standard normal factors to the logs of a series' level and dispersion, with a column for each factor.
+    loadings: Floats
+    covariates: PanelCovariates | None
+
+    def parts(self) -> Parts:
+        """Return what kernels take."""
+        return Parts(self.survival, self.first_shares, self.events.mean, self.sizes, compiled(self.hidden))
+
+
+class Jacobian(NamedTuple):
+    """The derivatives of the inputs, each by the name of a parameter."""
+
+    #: Of the fields of `Events`, the total rate, and the log rate of each of the sizes.
+    basis: dict[str, Floats]
+    #: Of the survival, the first shares, and the first concentration.
+    trawl: dict[str, Floats]
+    loadings: dict[str, Floats]
+    #: Of the logs of the areas, with a row for each of some names.
+    area_names: list[str]
+    log_areas: Floats
+
+
+class Family:
+    """A batch, and so many steps after it, for evaluation under any member of the family of one process."""
+
+    def __init__(self, process: Process, batch: Batch, steps_ahead: int = 0) -> None:
+        self.batch = batch
+        self.steps = StepAreas(process.arrivals, batch, steps_ahead)
+        self._ages = ages_for(process)
+        self._has_shocks = has_shocks(process.arrivals)
+
+    def _ageing(self, trawl: Trawl) -> tuple[Floats, Floats, float]:
+        step = self.batch.step
+        overlaps = trawl.checked_overlap(step * np.arange(self._ages + 1.0))
+        areas = _areas_by_age(overlaps[:-1])
+        survival = _lasting(areas, _areas_by_age(overlaps[1:]))
+        return survival, areas / overlaps[0], concentration(trawl, step) if self._has_shocks else 1.0
+
+    def _inputs(self, process: Process, nodes: Floats) -> Inputs:
+        of_steps = nodes @ self.steps.weights(process.trawl)[0]
+        varying = process.factors_of(Varying)
+        return Inputs(
+            *self._ageing(process.trawl),
+            events_of(process.basis),
+            sizes_of(process.basis, self.batch.largest),
+            floored(np.append(of_steps, self.steps.first_areas(process.arrivals, process.trawl))),
+            *observed_and_hidden(process.arrivals),
+            loadings=varying[0].loadings if varying else _NOTHING_VARIES,
+            covariates=next(iter(process.factors_of(PanelCovariates)), None),
+        )
+
+    def inputs(self, process: Process) -> Inputs:
+        """Return what the filters take from a process."""
+        process._require_values()
+        return self._inputs(process, self.steps.nodes(process.arrivals))
+
+    def inputs_with_slopes(self, process: Process) -> tuple[Inputs, Jacobian]:
+        """Return that, and its derivatives."""
+        steps = self.steps
+        nodes = steps.nodes(process.arrivals)
+        inputs = self._inputs(process, nodes)
+        sizes = inputs.sizes.sizes
+
+        def of_basis(basis: LevyBasis) -> Floats:
+            if not len(sizes):
+                return np.array([*events_of(basis), 0.0])
+            return np.append([*events_of(basis), basis.checked_total()], log(basis.checked_rates(sizes) + TINY))
+
+        def of_trawl(trawl: Trawl) -> Floats:
+            survival, first_shares, first_concentration = self._ageing(trawl)
+            first_areas = steps.first_areas(process.arrivals, trawl)
+            return np.concatenate([survival, first_shares, [first_concentration], steps.weights(trawl)[0], first_areas])
+
+        of_ageing = {}
+        of_areas = {}
+        ageing_ends = 2 * self._ages + 1
+        weights_end = ageing_ends + nodes.shape[1]
+        by_own_name = slopes_by_name(of_trawl, process.trawl)
+        for own_name, name in process.trawl_names.items():
+            slopes = by_own_name[own_name]
+            of_ageing[name] = slopes[:ageing_ends]
+            of_areas[name] = np.append(nodes @ slopes[ageing_ends:weights_end], slopes[weights_end:])
+        of_areas |= of_arrivals(steps.curve_slopes(process.arrivals, process.trawl, nodes, inputs.areas[len(nodes) :]))
+
+        of_loadings = {}
+        for varying in process.factors_of(Varying):
+            of_loadings = of_arrivals(slopes_by_name(lambda trial: trial.loadings.ravel(), varying))
+        log_areas = np.reshape(list(of_areas.values()), (len(of_areas), len(inputs.areas))) / inputs.areas
+        return inputs, Jacobian(
+            slopes_by_name(of_basis, process.basis), of_ageing, of_loadings, list(of_areas), log_areas
+        )

@@ -1,0 +1,409 @@
+"""The log-likelihood of a chunk of series, and its derivatives by name. A worker takes one chunk at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import attrs
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from trawlkit.activity.kernels import ADDED, FACTOR, VARIANCE
+from trawlkit.activity.stateful import Counts, as_network, of_arrivals, slots
+from trawlkit.common import deadline
+from trawlkit.common.arrays import TINY, Floats, Ints, runs
+from trawlkit.common.compiled import inner_kernel
+from trawlkit.engines.counts import adjoint, effects
+from trawlkit.engines.counts.adjoint import NUMBERS, OVERDISPERSION, Slopes, run_both_ways
+from trawlkit.engines.counts.batch import Batch
+from trawlkit.engines.counts.effects import FORECAST_ORDERS, LIKELIHOOD_ORDERS, Nodes, Orders, nodes_for, posterior
+from trawlkit.engines.counts.filter import Room, Rows, Runs, apply_beliefs, room_for, run_through
+from trawlkit.engines.counts.inputs import Family, Inputs, Jacobian
+from trawlkit.engines.spans import floored
+from trawlkit.process import Process
+
+
+class Walk:
+    """A run of the filter through some series, which can stop on its way to show the states."""
+
+    def __init__(self, rows: Rows, series: Runs, inputs: Inputs, largest: int) -> None:
+        self._rows = rows
+        self.overdispersions = series.overdispersions
+        self._series = series
+        self._parts = inputs.parts()
+        self._room = room_for(series, self._parts, largest, 2)
+        self._done = 0
+        #: The log probability of each value that it has passed, and 0 where that is missing or not scored.
+        self.log_probs = np.empty(len(rows.values))
+
+    def _run(self, stops: Ints, count: int) -> Room:
+        deadline.check()
+        room = self._room
+        kept = Room(np.empty((count, *room.states.shape[1:])), slots(self._parts.hidden, count), room.scratch)
+        run_through(self._rows, self._series, self._parts, room, self._done, stops, self.log_probs, kept)
+        self._done = int(stops[-1])
+        return kept
+
+    def after(self, rows: Ints) -> Room:
+        """Go on through some increasing rows, and return the state and the beliefs after each."""
+        return self._run(rows + 1, len(rows))
+
+    def finish(self) -> Floats:
+        """Go on to the end, and return the `log_probs`."""
+        self._run(self._series.offsets[-1:], 0)
+        return self.log_probs
+
+    def rows_as_believed(self) -> Rows:
+        """Finish the only series, and return its rows with what any hidden rates predicted for them."""
+        self.finish()
+        rows = Rows(*[field.copy() for field in self._rows])
+        apply_beliefs(self._parts.hidden, self._room.beliefs, rows)
+        return rows
+
+
+class _Slopes(NamedTuple):
+    """The derivatives of the log-likelihood: by three fields of an `Evaluation`, and for each series by all else."""
+
+    own: Floats
+    added: Floats
+    shock_variances: Floats
+    loadings: Floats
+    numbers: Floats
+    survival: Floats
+    first_shares: Floats
+    log_rates: Floats
+    hidden: Floats
+
+
+class Evaluation(NamedTuple):
+    """Some series under one process, but for the factors that vary.
+
+    A row's area is its series' level times its `own` area, plus what rates with a state have `added`. Its series'
+    dispersion multiplies its shock variance, and the overdispersion of the basis.
+    """
+
+    values: Floats
+    offsets: Ints
+    unscored: Ints
+    own: Floats
+    added: Floats
+    shock_variances: Floats
+    inputs: Inputs
+    largest: int
+
+    @property
+    def dimensions(self) -> int:
+        """How many factors vary."""
+        return self.inputs.loadings.shape[1]
+
+    def by_series(self, by_row: Floats) -> Floats:
+        """Add up over the rows of each series."""
+        return np.add.reduceat(by_row, self.offsets[:-1])
+
+    def by_row(self, by_series: Floats) -> Floats:
+        """Repeat for the rows of each series."""
+        return np.repeat(by_series, np.diff(self.offsets))
+
+    def take(self, positions: Ints) -> Evaluation:
+        """Select series."""
+        if len(positions) == len(self.unscored):
+            return self
+        lengths = np.diff(self.offsets)[positions]
+        rows = runs(self.offsets[positions], lengths)
+        by_row = {name: getattr(self, name)[rows] for name in ("values", "own", "added", "shock_variances")}
+        return self._replace(offsets=np.append(0, np.cumsum(lengths)), unscored=self.unscored[positions], **by_row)
+
+    def factors(self, points: Floats) -> Floats:
+        """Return the level and the dispersion at some standard normal points, along a last axis."""
+        return effects.factors(points, self.inputs.loadings)
+
+    def _at(self, points: Floats | None) -> tuple[Rows, Runs]:
+        overdispersions = np.full(len(self.unscored), self.inputs.events.overdispersion)
+        own = self.own
+        shock_variances = self.shock_variances
+        if points is not None and self.dimensions:
+            levels, dispersions = self.factors(points).T
+            own = own * self.by_row(levels)
+            shock_variances = shock_variances * self.by_row(dispersions)
+            overdispersions *= dispersions
+        rows = Rows(self.values, floored(own + self.added), shock_variances)
+        return rows, Runs(self.offsets, self.unscored, overdispersions)
+
+    def walk(self, points: Floats | None = None) -> Walk:
+        """Start the filter of each series at its point."""
+        return Walk(*self._at(points), self.inputs, self.largest)
+
+    def _loglikes_at(self, points: Floats | None) -> Floats:
+        return self.by_series(self.walk(points).finish())
+
+    def loglikes(self) -> Floats:
+        """Return the log-likelihood of each series, with its factors integrated out."""
+        if not self.dimensions:
+            return self._loglikes_at(None)
+        nodes = self.nodes(LIKELIHOOD_ORDERS)
+        return posterior(nodes, np.array([self._loglikes_at(points) for points in nodes.points]))[0]
+
+    def posterior(self) -> tuple[Floats, Floats]:
+        """Return points for each series' factors and their probabilities, with a first axis for the nodes."""
+        nodes = self.nodes(FORECAST_ORDERS)
+        return nodes.points, posterior(nodes, np.array([self._loglikes_at(points) for points in nodes.points]))[1]
+
+    def typical_points(self, uniforms: Floats | None = None) -> Floats:
+        """Return the posterior mean of each series' point or, given a uniform number for each, a posterior draw."""
+        if not self.dimensions:
+            return np.zeros((len(self.unscored), 0))
+        points, probs = self.posterior()
+        if uniforms is None:
+            return np.einsum("nsf,ns->sf", points, probs)
+        return points[np.sum(probs.cumsum(axis=0)[:-1] < uniforms, axis=0), np.arange(len(uniforms))]
+
+    def nodes(self, orders: Orders) -> Nodes:
+        """Return the nodes over which each series' factors are integrated."""
+
+        def loglikes_of(positions: Ints) -> Callable[[Floats], Floats]:
+            return self.take(positions)._loglikes_at
+
+        return nodes_for(loglikes_of, self._rough_points(), self.inputs.loadings, orders)
+
+    def _rough_points(self) -> Floats:
+        """Return the points that match the totals of the large series, and zero for the others.
+
+        Far below its level a large series has a false mode, at which the filter takes it for one huge, lasting event.
+        """
+        inputs = self.inputs
+        of_level = inputs.loadings[0]
+        if not of_level.any():
+            return np.zeros((len(self.unscored), len(of_level)))
+        per_area = np.full(len(self.own), inputs.events.mean / max(inputs.first_shares[0], TINY))
+        per_area[self.offsets[:-1]] = inputs.events.mean
+        per_area[np.isnan(self.values)] = 0.0
+        totals = self.by_series(np.nan_to_num(self.values))
+        levels = (totals - self.by_series(per_area * self.added)) / (self.by_series(per_area * self.own) + TINY)
+        # A total is also the information on the log of its level, if the counts are Poisson.
+        trust = totals / (1 + totals * (of_level @ of_level))
+        return np.outer(np.log(np.maximum(levels, 1.0)) * trust, of_level)
+
+    def _both_ways(self, points: Floats | None) -> tuple[Rows, Slopes]:
+        deadline.check()
+        parts = self.inputs.parts()
+        widths = NUMBERS, len(parts.survival), len(parts.survival), len(parts.sizes.sizes), parts.hidden.params.size
+        slopes = Slopes(*[np.zeros((len(self.unscored), width)) for width in widths])
+        by_rows = Rows(*np.empty((len(Rows._fields), len(self.values))))
+        run_both_ways(*self._at(points), parts, self.largest, adjoint.BLOCK, slopes, by_rows)
+        return by_rows, slopes
+
+    def slopes(self) -> tuple[Floats, _Slopes]:
+        """Return the log-likelihoods and their derivatives, which are the posterior means of those at the nodes."""
+        if not self.dimensions:
+            (log_probs, by_areas, by_variances), slopes = self._both_ways(None)
+            return self.by_series(log_probs), _Slopes(by_areas, by_areas, by_variances, np.zeros(0), *slopes)
+
+        nodes = self.nodes(LIKELIHOOD_ORDERS)
+        passes = [self._both_ways(points) for points in nodes.points]
+        loglikes, probs = posterior(nodes, np.array([self.by_series(by_rows.values) for by_rows, _ in passes]))
+        terms = []
+        for points, prob, (by_rows, slopes) in zip(nodes.points, probs, passes, strict=True):
+            level, dispersion = self.factors(points).T
+            slopes = Slopes(*[field * prob[:, None] for field in slopes])
+            slopes.numbers[:, OVERDISPERSION] *= dispersion
+            by_added = by_rows.areas * self.by_row(prob)
+            by_own = by_rows.areas * self.by_row(prob * level)
+            by_variances = by_rows.shock_variances * self.by_row(prob * dispersion)
+            by_log_level = self.by_series(by_own * self.own)
+            by_log_dispersion = self.by_series(by_variances * self.shock_variances)
+            by_log_dispersion += slopes.numbers[:, OVERDISPERSION] * self.inputs.events.overdispersion
+            by_loadings = np.hstack([by_log_level[:, None] * points, by_log_dispersion[:, None] * points])
+            terms.append(_Slopes(by_own, by_added, by_variances, by_loadings, *slopes))
+        return loglikes, _Slopes(*[sum(field[1:], field[0]) for field in zip(*terms, strict=True)])
+
+
+@inner_kernel
+def _add_up(by_row: Floats, offsets: Ints, places: Ints, table: Floats, sums: Floats) -> None:
+    """Fill in, for each row of a table by place and for each series, the sum over its rows of their products."""
+    for number in range(len(table)):
+        for series in range(len(offsets) - 1):
+            total = 0.0
+            for row in range(offsets[series], offsets[series + 1]):
+                total += by_row[row] * table[number, places[row]]
+            sums[number, series] = total
+
+
+class Chunk:
+    """Some series of a batch."""
+
+    def __init__(self, family: Family, positions: Ints, is_conditional: bool) -> None:
+        batch = family.batch
+        rows = batch.rows_of(positions)
+        self.hints: dict[str, Any] = {}
+        self.positions = positions
+        self.values = batch.values[rows]
+        self.offsets = np.append(0, np.cumsum(batch.lengths[positions]))
+        self.exposure = None if batch.exposure is None else batch.exposure[rows]
+        self._covariates = np.reshape(
+            [column[rows] for column in batch.covariates], (len(batch.covariates), len(rows))
+        ).T
+        self._places = family.steps.places(positions).astype(np.int32)
+        self._largest = batch.largest
+        self._unscored = np.full(len(positions), -1)
+        if is_conditional:
+            seen = np.append(np.flatnonzero(~np.isnan(self.values)), len(rows))
+            first_seen = seen[np.searchsorted(seen, self.offsets[:-1])]
+            self._unscored = np.minimum(first_seen, self.offsets[1:] - 1) - self.offsets[:-1]
+
+        self._weights = batch.weights
+        if batch.weights is not None:
+            self._linked = np.append(positions, np.setdiff1d(batch.weights[positions].indices, positions))
+            self._weights = batch.weights[positions][:, self._linked]
+            self._all_values = batch.values.reshape(len(batch.lengths), -1)
+
+    def counts(self) -> Counts:
+        """Return what observed rates follow: its own series, and then their other neighbours."""
+        if self._weights is None:
+            return Counts(self.values, self.offsets, len(self.values))
+        table = self._all_values[self._linked]
+        offsets = table.shape[1] * np.arange(len(table) + 1)
+        return Counts(table.ravel(), offsets, len(self.values), as_network(self._weights))
+
+    def scored_rows(self) -> Ints:
+        """Return the rows whose values the likelihood is of."""
+        is_scored = ~np.isnan(self.values)
+        is_scored[(self.offsets[:-1] + self._unscored)[self._unscored >= 0]] = False
+        return np.flatnonzero(is_scored)
+
+    def effects_of_covariates(self, inputs: Inputs) -> Floats | float:
+        """Return the factor that a panel's covariates give each row."""
+        return 1.0 if inputs.covariates is None else np.exp(inputs.covariates.log_effects(self._covariates))
+
+    def multipliers(self, inputs: Inputs) -> Floats:
+        """Return the mean multiplier of each row of the only series, apart from the curve of time."""
+        evaluation = self.under(inputs)
+        return evaluation.walk(evaluation.typical_points()).rows_as_believed().areas / inputs.areas[self._places]
+
+    def _evaluate(self, inputs: Inputs, counts: Counts) -> tuple[Evaluation, Floats, Floats]:
+        """Also return what the observed rates predict, and each row's area for a unit of exposure."""
+        terms = counts.terms(inputs.observed)
+        unit_areas = inputs.areas[self._places] * (self.effects_of_covariates(inputs) * terms[FACTOR])
+        own = unit_areas if self.exposure is None else unit_areas * self.exposure
+        shock_variances = np.empty(len(own))
+        shock_variances[:] = terms[VARIANCE]
+        shock_variances[self.offsets[:-1]] *= inputs.first_concentration
+        by_row = own, unit_areas * terms[ADDED], shock_variances
+        return Evaluation(self.values, self.offsets, self._unscored, *by_row, inputs, self._largest), terms, unit_areas
+
+    def under(self, inputs: Inputs) -> Evaluation:
+        """Return the series under a process."""
+        return self._evaluate(inputs, self.counts())[0]
+
+    # What a pool asks
+
+    def loglikes(self, inputs: Inputs) -> Floats:
+        """Return the log-likelihood of each series."""
+        return self.under(inputs).loglikes()
+
+    def log_probs(self, inputs: Inputs) -> list[Floats]:
+        """Return, by series, the log probability of each scored value given the earlier ones. Nothing may vary."""
+        rows = self.scored_rows()
+        return np.split(self.under(inputs).walk().finish()[rows], np.searchsorted(rows, self.offsets[1:-1]))
+
+    def effects(self, inputs: Inputs) -> Floats:
+        """Return the posterior mean and standard deviation of the log level and the log dispersion of each series."""
+        evaluation = self.under(inputs)
+        points, probs = evaluation.posterior()
+        logs = np.log(evaluation.factors(points))
+        means = np.einsum("ns,nsf->sf", probs, logs)
+        return np.stack([means, np.sqrt(np.einsum("ns,nsf->sf", probs, (logs - means) ** 2))], axis=2)
+
+    def area_scores(self, given: tuple[Inputs, Jacobian]) -> Floats:
+        """Split the derivatives through the areas among the scored rows whose arrivals they act on."""
+        inputs, jacobian = given
+        evaluation = self.under(inputs)
+        rows = self.scored_rows()
+        by_log_areas = evaluation.slopes()[1].own * (evaluation.own + evaluation.added)
+        return jacobian.log_areas[:, self._places[rows]] * by_log_areas[rows]
+
+    def scores(self, given: tuple[Inputs, Jacobian]) -> tuple[Floats, dict[str, Floats]]:
+        """Return the log-likelihood of each series, and its derivatives by name."""
+        inputs, jacobian = given
+        counts = self.counts()
+        evaluation, terms, unit_areas = self._evaluate(inputs, counts)
+        loglikes, by = evaluation.slopes()
+        firsts = self.offsets[:-1]
+        by_log_areas = by.own * evaluation.own + by.added * evaluation.added
+        by_concentration = (by.shock_variances * terms[VARIANCE])[firsts]
+
+        through_areas = np.empty((len(jacobian.area_names), len(firsts)))
+        _add_up(by_log_areas, self.offsets, self._places, jacobian.log_areas, through_areas)
+        scores = dict(zip(jacobian.area_names, through_areas, strict=True))
+        by_basis = np.concatenate([by.numbers, by.log_rates], axis=1)
+        by_trawl = np.concatenate([by.survival, by.first_shares, by_concentration[:, None]], axis=1)
+        scores |= {name: by_basis @ slopes for name, slopes in jacobian.basis.items()}
+        scores |= {name: by_trawl @ slopes + scores[name] for name, slopes in jacobian.trawl.items()}
+        scores |= {name: by.loadings @ slopes for name, slopes in jacobian.loadings.items()}
+        if inputs.covariates is not None:
+            by_coefficients = evaluation.by_series(
+                by_log_areas[:, None] * (self._covariates - inputs.covariates.centres)
+            )
+            scores |= of_arrivals(dict(zip(inputs.covariates.ranges, by_coefficients.T, strict=True)))
+
+        if inputs.observed:
+            by_terms = np.array([by.added * unit_areas, by_log_areas, by.shock_variances * (1 + terms[VARIANCE])])
+            by_terms[VARIANCE, firsts] *= inputs.first_concentration
+            for rate in inputs.observed:
+                scores |= of_arrivals(counts.slopes(rate, by_terms, self.offsets))
+        for rate, by_params in zip(inputs.hidden, np.array_split(by.hidden.T, len(inputs.hidden) or 1), strict=False):
+            scores |= of_arrivals(dict(zip(rate.ranges, by_params, strict=False)))  # the rest of them are padding
+        return loglikes, scores
+
+
+@attrs.define(eq=False)
+class Transitions:
+    """Stands in for chunks under a Markov model with constant rates, where equal transitions have equal probabilities.
+
+    Each distinct one is filtered once, as a series of its own that is conditional on its first value.
+    """
+
+    _distinct: Chunk
+    #: How often each series has each of them.
+    _tallies: Any
+    hints: dict[str, Any] = attrs.Factory(dict)
+
+    @classmethod
+    def of(cls, process: Process, chunk: Chunk, batch: Batch) -> Transitions:
+        """Tally the transitions of a chunk of a batch."""
+        seen = np.flatnonzero(~np.isnan(chunk.values))
+        scored = chunk.scored_rows()
+        earlier = seen[np.searchsorted(seen, scored) - 1]
+        offsets = np.searchsorted(scored, chunk.offsets)
+        is_later = (earlier >= np.repeat(chunk.offsets[:-1], np.diff(offsets))) & (earlier < scored)
+        gaps = (scored - earlier) * is_later  # a first value has none, and follows no value
+        codes = np.zeros(len(scored), dtype=np.int64)
+        for part in (gaps, chunk.values[earlier] * is_later, chunk.values[scored]):
+            codes = pd.factorize(codes * (int(part.max(initial=0)) + 1) + part.astype(np.int64))[0]
+        examples = np.empty(codes.max(initial=-1) + 1, dtype=np.int64)
+        examples[codes] = np.arange(len(codes))
+
+        ends = np.cumsum(gaps[examples] + 1)
+        values = np.full(ends[-1], np.nan)
+        values[ends - 1 - gaps[examples]] = chunk.values[earlier[examples]]
+        values[ends - 1] = chunk.values[scored[examples]]
+        nowhere = np.zeros(len(ends), dtype=np.int64)
+        short = attrs.evolve(batch, values=values, offsets=np.append(0, ends), grid_of=nowhere, starts=nowhere)
+        distinct = Chunk(Family(process, short), np.arange(len(ends)), False)
+        distinct._unscored = np.where(is_later[examples], 0, -1)
+        return cls(distinct, sparse.csr_array((np.ones(len(codes)), codes, offsets), (len(offsets) - 1, len(ends))))
+
+    @property
+    def values(self) -> Floats:
+        """The rows that are filtered."""
+        return self._distinct.values
+
+    def loglikes(self, inputs: Inputs) -> Floats:
+        """Return the log-likelihood of each series."""
+        return self._tallies @ self._distinct.loglikes(inputs)
+
+    def scores(self, given: tuple[Inputs, Jacobian]) -> tuple[Floats, dict[str, Floats]]:
+        """Return that, and its derivatives by name."""
+        loglikes, scores = self._distinct.scores(given)
+        return self._tallies @ loglikes, {name: self._tallies @ parts for name, parts in scores.items()}
