@@ -30,7 +30,7 @@ from .data.reading.read import read_series as read_series
 from .data.sampled import SampledSeries as SampledSeries
 from .data.source import Source as Source
 from .em_estimator import EMEstimator as EMEstimator
-from .filtering.filter import Filter as Filter, Smoother as Smoother
+from .filtering.filter import Filter as Filter, OnlineFilter as OnlineFilter, Smoother as Smoother
 from .filtering.hidden_counts import (
     FilteredPath as FilteredPath,
     FilteredSeries as FilteredSeries,
@@ -38,7 +38,6 @@ from .filtering.hidden_counts import (
     SmoothedSeries as SmoothedSeries,
 )
 from .filtering.initial_bounds import InitialBounds as InitialBounds, initial_bounds as initial_bounds
-from .filtering.online import OnlineFilter as OnlineFilter
 from .forecasting.forecast import Forecast as Forecast
 from .forecasting.outlook import Outlook as Outlook
 from .loading import load_results as load_results
@@ -63,7 +62,8 @@ from .trawls.families import (
     GammaTrawl as GammaTrawl,
     GIGTrawl as GIGTrawl,
     InverseGaussianTrawl as InverseGaussianTrawl,
+    LogNormalTrawl as LogNormalTrawl,
+    WeibullTrawl as WeibullTrawl,
 )
-from .trawls.lifetimes import LogNormalTrawl as LogNormalTrawl, WeibullTrawl as WeibullTrawl
 from .trawls.mixtures import HyperExpTrawl as HyperExpTrawl, MixedExpTrawl as MixedExpTrawl
 from .version import __version__ as __version__

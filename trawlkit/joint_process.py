@@ -15,9 +15,9 @@ from trawlkit.bases.infinite import NegativeBinomial
 from trawlkit.common.arrays import Array, Floats, like
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import NonNegative, Parametric, Range, Space, declared
-from trawlkit.data.scale import TimeScale
+from trawlkit.data.dataset import TimeScale
 from trawlkit.process import StationaryProcess
-from trawlkit.trawls.shared import shared_areas
+from trawlkit.trawls.base import shared_areas
 
 #: The parameter of each basis that says how many events there are, of which `common` is a part.
 _RATES: dict[type, str] = {Poisson: "nu", NegativeBinomial: "m"}

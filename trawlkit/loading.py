@@ -16,7 +16,7 @@ from trawlkit.bases.infinite import Geometric, NegativeBinomial
 from trawlkit.bases.two_sided import TwoSided
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import Parametric
-from trawlkit.data.files.limits import MAX_BYTES
+from trawlkit.data.files.contents import MAX_BYTES
 from trawlkit.model import TrawlModel
 from trawlkit.multivariate_model import MultivariateTrawlModel
 from trawlkit.price_model import FleetingPriceModel
@@ -25,8 +25,7 @@ from trawlkit.results.panels.separate import SeparateFits
 from trawlkit.results.storage.archive import Separate, load
 from trawlkit.results.storage.atomic import FilePath
 from trawlkit.results.storage.codec import class_key
-from trawlkit.trawls.families import ExpTrawl, GammaTrawl, GIGTrawl, InverseGaussianTrawl
-from trawlkit.trawls.lifetimes import LogNormalTrawl, WeibullTrawl
+from trawlkit.trawls.families import ExpTrawl, GammaTrawl, GIGTrawl, InverseGaussianTrawl, LogNormalTrawl, WeibullTrawl
 from trawlkit.trawls.mixtures import HyperExpTrawl, MixedExpTrawl
 from trawlkit.verbs import as_results
 

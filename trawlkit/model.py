@@ -10,8 +10,8 @@ from trawlkit.common.arrays import Seed
 from trawlkit.data.coerce import as_dataset, as_series
 from trawlkit.data.kinds import Kind
 from trawlkit.data.panels.panel import Panel
-from trawlkit.engines.moment_matching import DEFAULT_LAGS
 from trawlkit.engines.registry import engine_of
+from trawlkit.engines.snapshots import DEFAULT_LAGS
 from trawlkit.estimation.methods import default_initial, default_method, settings_for
 from trawlkit.process import StationaryProcess
 from trawlkit.results.backtest import Backtest, Plan, run_backtest

@@ -9,8 +9,8 @@ import pandas as pd
 
 from trawlkit.common.arrays import Seed
 from trawlkit.data.panels.joint import JointData
-from trawlkit.engines.moment_matching import DEFAULT_LAGS
 from trawlkit.engines.registry import engine_of
+from trawlkit.engines.snapshots import DEFAULT_LAGS
 from trawlkit.estimation.methods import MAX_ITER, TOLERANCE, settings_for
 from trawlkit.estimation.multivariate import estimate_jointly
 from trawlkit.joint_process import JointProcess

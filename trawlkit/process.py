@@ -16,13 +16,11 @@ from trawlkit.activity.stateful import rates_in
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.infinite import NegativeBinomial
 from trawlkit.common.arrays import like
-from trawlkit.common.errors import DataError, ModelError
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import DataError, ModelError, remedy
 from trawlkit.common.parameters import Parametric, Range, parameter
 from trawlkit.data.coerce import as_dataset, lacks_times
-from trawlkit.data.dataset import Dataset
+from trawlkit.data.dataset import Dataset, TimeScale
 from trawlkit.data.kinds import Kind
-from trawlkit.data.scale import TimeScale
 from trawlkit.trawls.base import Trawl
 
 _LACKING = {

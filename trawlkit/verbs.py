@@ -4,8 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypedDict, Unpack, overload
 
 from trawlkit.common.arrays import Seed
-from trawlkit.common.errors import ConvergenceWarning, DataError, ModelError, warn
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import ConvergenceWarning, DataError, ModelError, remedy, warn
 from trawlkit.common.progress import progress_bar
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
@@ -24,9 +23,8 @@ from trawlkit.filtering.filter import Filter, Smoother
 from trawlkit.forecasting.forecast import Forecast, forecast
 from trawlkit.forecasting.reach import require_future_rows
 from trawlkit.process import Process
-from trawlkit.results.panels.each import fit_each
 from trawlkit.results.panels.results import MemberResults, PanelResults
-from trawlkit.results.panels.separate import SeparateFits
+from trawlkit.results.panels.separate import SeparateFits, fit_each
 from trawlkit.results.results import TrawlResults
 
 

@@ -3,7 +3,7 @@ import pickle
 import pytest
 
 from trawlkit import DataError
-from trawlkit.common.messages import Message, message_of, option, remedy
+from trawlkit.common.errors import Message, message_of, option, remedy
 
 
 @pytest.mark.parametrize(

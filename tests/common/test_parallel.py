@@ -128,7 +128,7 @@ def test_progress_bars_show_in_terminals_only(monkeypatch, stream, switch, shown
 def test_compiling_is_announced_once_where_a_bar_would_show(tmp_path):
     code = (
         "import sys; from trawlkit.common.progress import progress_bar\n"
-        "from trawlkit.engines.exponential.stationary.count_window_kernels import log_power\n"
+        "from trawlkit.engines.exponential.stationary.count_window import log_power\n"
         "with progress_bar('fit', None, sys.argv[1] == 'on'): log_power(2.0, 3.0), log_power(2, 3)"
     )
 

@@ -11,7 +11,7 @@ import pytest
 from tests.support import PAPER, bouncing_price
 from trawlkit import ExpTrawl, FiniteBasis, FleetingPriceModel, Geometric, LimitError, ModelError, TrawlModel, TwoSided
 from trawlkit.common import deadline
-from trawlkit.common.messages import message_of
+from trawlkit.common.errors import message_of
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.screening import sizes_wander
 

@@ -19,10 +19,10 @@ from trawlkit import (
     Skellam,
     TrawlModel,
 )
-from trawlkit.common.messages import message_of
+from trawlkit.common.errors import message_of
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.patterns import find_periods
-from trawlkit.results.patterns import missed_feedback, missed_patterns
+from trawlkit.results.diagnostics import missed_feedback, missed_patterns
 from trawlkit.selection.quick import choose
 
 PRICE = FleetingPriceModel(Skellam(0.5, 0.5), ExpTrawl(1), 0.4)

@@ -37,7 +37,7 @@ from trawlkit.cli import main
 from trawlkit.common import deadline
 from trawlkit.data.coerce import as_dataset
 from trawlkit.selection import trials
-from trawlkit.selection.neighbours import Moves
+from trawlkit.selection.moves import Moves
 
 CLOCKED = TrawlModel(Skellam(0.5, 0.5), ExpTrawl(1), clock=SelfExciting([0.1], [0.3]))
 SEASONAL = TrawlModel(Poisson(3), ExpTrawl(0.7), arrivals=Seasonal(12, coefficients=[0.5, 0, 0.4, 0.2]))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from trawlkit import ExpTrawl, GammaTrawl, LogNormalTrawl, WeibullTrawl
-from trawlkit.trawls.shared import shared_areas
+from trawlkit.trawls.base import shared_areas
 
 TRAWLS = [ExpTrawl(0.5), GammaTrawl(2.5, 3), LogNormalTrawl(1.5, 0.3), WeibullTrawl(1, 0.6)]
 

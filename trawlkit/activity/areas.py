@@ -6,22 +6,70 @@ events are Poisson, with the rates times A as their means.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from numpy.polynomial import legendre
 from scipy.special import erfc
 
 from trawlkit.activity.base import Activity, Curve, cell_edges, functions_of_time
 from trawlkit.activity.calendar import Calendar
-from trawlkit.activity.quadrature import gauss, graded, refined
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.common.arrays import TINY, Floats, Ints
-from trawlkit.common.errors import LimitError
+from trawlkit.common.errors import DataError, LimitError
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.sampled import WHOLE_STEP, SampledSeries
 from trawlkit.trawls.base import Trawl
+
+# Rules for integrating an activity over a cell, against a weight that may be far sharper than it is.
+
+
+@functools.cache
+def gauss(order: int) -> tuple[Floats, Floats]:
+    """Return the nodes and the weights of the Gauss-Legendre rule on (0, 1)."""
+    nodes, weights = legendre.leggauss(order)
+    return (nodes + 1) / 2, weights / 2
+
+
+def interpolating(order: int, points: Floats) -> Floats:
+    """Return the matrix that carries values at the `gauss` nodes to their polynomial's values at points in (0, 1)."""
+    at_nodes = legendre.legvander(2 * gauss(order)[0] - 1, order - 1)
+    return legendre.legvander(2 * points - 1, order - 1) @ np.linalg.inv(at_nodes)
+
+
+@functools.cache
+def refined(order: int, finer: int) -> tuple[Floats, Floats]:
+    """Return the nodes of a finer rule, and a matrix that turns a weight's values there into weights at the nodes."""
+    points, weights = gauss(finer)
+    return points, weights[:, None] * interpolating(order, points)
+
+
+@functools.cache
+def graded(order: int) -> tuple[Floats, Floats]:
+    """Return points that crowd towards 0, and a matrix that turns a weight's values there into weights at the nodes."""
+    edges = np.concatenate([[0], 2.0 ** np.arange(-44, -3), np.linspace(0.125, 1, 8)])
+    nodes, weights = gauss(10)
+    points = (edges[:-1, None] + np.outer(np.diff(edges), nodes)).ravel()
+    return points, np.outer(np.diff(edges), weights).ravel()[:, None] * interpolating(order, points)
+
+
+def exponential_weights(order: int, decays: Floats) -> Floats:
+    """Return weights at the nodes, along a new last axis, for the integral against ``decay * exp(-decay * x)``."""
+    from scipy.special import ive
+
+    # Its integral against each Legendre polynomial is a modified Bessel function.
+    degrees = np.arange(order)
+    half = np.maximum(decays[..., None] / 2, 1e-30)
+    moments = (-1.0) ** degrees * np.sqrt(2 * np.pi * half) * ive(degrees + 0.5, np.minimum(half, 1e8))
+    moments = np.where(half > 1e8, (-1.0) ** degrees, moments)
+    return moments @ np.linalg.inv(legendre.legvander(2 * gauss(order)[0] - 1, order - 1))
+
+
+# The areas of trawls under an arrival curve.
 
 _ORDER = 8
 # Long before the data a periodic curve is faded to its mean, over this many periods. That changes an area by e⁻²².
@@ -340,3 +388,78 @@ def _cycle(arrivals: Activity | None, calendar: Calendar, step: float) -> int:
     if not _are_whole(periods) or np.ptp(calendar.wall(times) - times) > 1e-6 * step:
         return 0
     return int(np.lcm.reduce(np.rint(periods).astype(np.int64)))
+
+
+# The area of each step's arrivals, as they age.
+
+
+class Cohorts(NamedTuple):
+    """The cohort born in step b has the area ``nodes[b] @ by_age[t - b]`` at step t, apart from any feedback.
+
+    Step 0 stands for all that was born by the first row, and its area at each step is in `first`.
+    """
+
+    nodes: Floats
+    by_age: Floats
+    first: Floats
+    #: The chance of outliving a step, if it is the same at all ages; otherwise -1.
+    keep: float
+
+    @property
+    def fresh(self) -> Floats:
+        """The area of each cohort when it is first seen."""
+        return np.append(self.first[0], np.maximum(self.nodes[1:] @ self.by_age[0], 1e-100 * self.first[0]))
+
+
+class CohortGrid:
+    """So many steps from the start of a series, for evaluation under one curve and trawl after another."""
+
+    def __init__(self, arrivals: Activity | None, calendar: Calendar, count: int) -> None:
+        self.step = calendar.step or 1.0
+        self.count = count
+        self._order = nodes_per_step(arrivals, calendar, self.step)
+        self._births = Births(arrivals, calendar, None, calendar.start)
+        self._curve = Curve(
+            arrivals, calendar, calendar.start + self.step * (np.arange(count)[:, None] - gauss(self._order)[0])
+        )
+
+    def cohorts(self, arrivals: Activity | None, trawl: Trawl) -> Cohorts:
+        """Return the areas."""
+        overlaps = trawl.checked_overlap(self.step * np.arange(self.count + 1, dtype=np.float64))
+        first = overlaps[:-1]
+        if functions_of_time(arrivals):  # the curve's mean over the births of the first cohort changes smoothly
+            count = 1 if trawl.memoryless else 24
+            rows = np.unique(np.geomspace(1, np.sum(first > 1e-30 * first[0]), count).astype(np.int64)) - 1
+            levels = [self._births.area(arrivals, trawl, row * self.step) / first[row] for row in rows.tolist()]
+            first = first * np.interp(np.arange(self.count), rows, levels)
+        keep = math.exp(-self.step / trawl.area()) if trawl.memoryless else -1.0
+        return Cohorts(
+            np.exp(self._curve.log(arrivals)), step_weights(trawl, self.step, self._order, overlaps), first, keep
+        )
+
+
+def on_whole_steps(series: SampledSeries) -> tuple[Floats, Ints]:
+    """Return the value at every step from the first row to the last, with NaN for none; and the step of each row."""
+    steps = series.steps - series.steps[0]
+    if np.abs(steps - np.rint(steps)).max() > WHOLE_STEP or steps[-1] > 20_000_000:
+        raise LimitError(
+            "This needs rows that are whole steps apart, and at most 20 million steps. Round their times, or "
+            "split the series at long gaps."
+        )
+    values = np.full(round(steps[-1]) + 1, np.nan)
+    rows = np.rint(steps).astype(np.int64)
+    values[rows] = series.values
+    return values, rows
+
+
+def steps_at(series: SampledSeries, times: Floats | None) -> Ints:
+    """Return the step of each of some times, or else of each row."""
+    of_rows = on_whole_steps(series)[1]
+    if times is None:
+        return of_rows
+    steps = np.interp(times, series.times, of_rows)
+    if np.abs(steps - np.rint(steps)).max(initial=0) > WHOLE_STEP:
+        raise DataError(
+            "Under this model the hidden counts are known only at the steps of the series. Ask for one of those times."
+        )
+    return np.rint(steps).astype(np.int64)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from trawlkit.activity.areas import gauss
 from trawlkit.activity.base import Activity, Curve, cell_edges, functions_of_time
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.curves import LogLinear
-from trawlkit.activity.quadrature import gauss
 from trawlkit.common.arrays import TINY, Floats
 from trawlkit.common.errors import DataError
 from trawlkit.data.dataset import Dataset

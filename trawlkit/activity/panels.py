@@ -13,8 +13,7 @@ from trawlkit.activity.base import Activity, Quantities
 from trawlkit.activity.covariates import usable_centres
 from trawlkit.activity.curves import Coefficients, as_coefficients
 from trawlkit.common.arrays import Floats
-from trawlkit.common.errors import ModelError
-from trawlkit.common.messages import option
+from trawlkit.common.errors import ModelError, option
 from trawlkit.common.parameters import POSITIVE, Linear, NonNegative, Range, declared, parameter
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import PanelData

@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from trawlkit.activity.areas import exponential_weights, gauss
 from trawlkit.activity.base import Activity, Curve, cell_edges, functions_of_time
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.excitation import excitation_of
 from trawlkit.activity.kernels import decayed_sums
-from trawlkit.activity.quadrature import exponential_weights, gauss
 from trawlkit.common.arrays import Bools, Floats, Ints
 from trawlkit.data.events import EventPath
 

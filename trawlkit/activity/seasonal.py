@@ -11,13 +11,11 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.activity.axis import EPOCH, Axis
 from trawlkit.activity.base import Quantities
 from trawlkit.activity.calendar import Calendar
-from trawlkit.activity.curves import Anchored, Coefficients, as_coefficients, wall_ends
+from trawlkit.activity.curves import EPOCH, Anchored, Axis, Coefficients, as_coefficients, wall_ends
 from trawlkit.common.arrays import Floats, check_count
-from trawlkit.common.errors import DataError, DataWarning, LimitError, ModelError, warn
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import DataError, DataWarning, LimitError, ModelError, remedy, warn
 from trawlkit.common.parameters import POSITIVE, Linear, Range, as_float
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.time.timebase import UNIT_SECONDS, Timebase, as_number, months_in

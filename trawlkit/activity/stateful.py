@@ -25,10 +25,9 @@ from trawlkit.activity.base import Activity, factors_in
 from trawlkit.activity.kernels import ADDED, FACTOR, SIGNATURES, VARIANCE, Network, Rates
 from trawlkit.activity.links import Links
 from trawlkit.common.arrays import Floats, Ints
-from trawlkit.common.compiled import address_of
+from trawlkit.common.compiled import address_of, note_source
 from trawlkit.common.differences import DIFFERENCE_STEP
 from trawlkit.common.errors import ModelError
-from trawlkit.common.kernel_cache import note_source
 from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset
 

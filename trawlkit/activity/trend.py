@@ -10,10 +10,9 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.activity.axis import Axis
 from trawlkit.activity.base import Quantities
 from trawlkit.activity.calendar import Calendar
-from trawlkit.activity.curves import Anchored, Coefficients, LogLinear, as_coefficients, wall_ends
+from trawlkit.activity.curves import Anchored, Axis, Coefficients, LogLinear, as_coefficients, wall_ends
 from trawlkit.common.arrays import Floats
 from trawlkit.common.parameters import POSITIVE, Linear, Range
 from trawlkit.data.dataset import Dataset

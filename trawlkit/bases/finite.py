@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from trawlkit.bases.base import LevyBasis
-from trawlkit.bases.kernels import log_skellam
+from trawlkit.bases.compound import log_skellam
 from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import POSITIVE, Range, as_float, parameter

@@ -9,8 +9,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from trawlkit.bases.base import LevyBasis
-from trawlkit.bases.compound import checked_top
-from trawlkit.bases.kernels import polya_aeppli
+from trawlkit.bases.compound import checked_top, polya_aeppli
 from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.parameters import parameter
 

@@ -16,8 +16,7 @@ from trawlkit.cli.fitting import inputs_of, is_saved, obtain, prepare, read_part
 from trawlkit.cli.messages import in_flags
 from trawlkit.cli.output import check_outputs, print_json, write_csv
 from trawlkit.cli.panels import source_of
-from trawlkit.cli.parts import BASES, PROCESSES, TRAWLS
-from trawlkit.cli.request import Request, take
+from trawlkit.cli.request import BASES, PROCESSES, TRAWLS, Request, take
 from trawlkit.common.errors import ModelError
 from trawlkit.results.comparison import compare as rank
 from trawlkit.results.panels.results import PanelResults

@@ -22,8 +22,7 @@ from trawlkit.data.reading.read import read_series
 from trawlkit.loading import load_results
 from trawlkit.model import TrawlModel
 from trawlkit.results.multivariate.results import MultivariateResults
-from trawlkit.results.panels.each import ALL_ZERO, is_all_zero, stand_in
-from trawlkit.results.panels.separate import SeparateFits
+from trawlkit.results.panels.separate import ALL_ZERO, SeparateFits, is_all_zero, stand_in
 from trawlkit.results.storage.archive import DOCUMENT
 from trawlkit.selection.quick import explicable
 

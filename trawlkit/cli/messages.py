@@ -7,8 +7,7 @@ from typing import Any
 
 import click
 
-from trawlkit.common.errors import Caution, DataError, ModelError, listening
-from trawlkit.common.messages import message_of, shortened
+from trawlkit.common.errors import Caution, DataError, ModelError, listening, message_of, shortened
 
 
 def in_flags(problem: BaseException | str) -> str:

@@ -15,11 +15,9 @@ import pandas as pd
 
 from trawlkit.activity.feedback import NetworkFeedback
 from trawlkit.cli.messages import in_flags
-from trawlkit.common.errors import DataError, DataWarning, collecting, warn, warn_of
-from trawlkit.common.messages import message_of, remedy
+from trawlkit.common.errors import DataError, DataWarning, collecting, message_of, remedy, warn, warn_of
 from trawlkit.data.panels.panel import Panel
-from trawlkit.data.reading.keyed import read_exposures, read_neighbours
-from trawlkit.data.reading.panels import read_panel
+from trawlkit.data.reading.panels import read_exposures, read_neighbours, read_panel
 
 #: From so many columns of counts with no name for one of them, a file is a panel. Two may be the ends of intervals.
 _FEWEST_COLUMNS = 3

@@ -16,11 +16,46 @@ from trawlkit.activity.feedback import Feedback
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.activity.shocks import Shocks
 from trawlkit.activity.trend import Trend
-from trawlkit.cli.parts import BASES, PROCESSES, TRAWLS
+from trawlkit.bases.base import LevyBasis
+from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
+from trawlkit.bases.infinite import Geometric, NegativeBinomial
+from trawlkit.bases.two_sided import TwoSided
+from trawlkit.cli import options
 from trawlkit.data.dataset import Dataset
+from trawlkit.model import TrawlModel
+from trawlkit.price_model import FleetingPriceModel
 from trawlkit.selection.quick import choose
 from trawlkit.selection.search import select_model
 from trawlkit.selection.trials import Judge
+from trawlkit.trawls.families import ExpTrawl, GammaTrawl, GIGTrawl, InverseGaussianTrawl, LogNormalTrawl, WeibullTrawl
+from trawlkit.trawls.mixtures import HyperExpTrawl, MixedExpTrawl
+from trawlkit.verbs import Model
+
+# The parts of a model, by the names that the options take.
+
+_BASES: list[LevyBasis] = [
+    Poisson(),
+    Skellam(),
+    FiniteBasis(),
+    Geometric(),
+    NegativeBinomial(),
+    TwoSided(Geometric(), Geometric()),
+]
+BASES = dict(zip(options.BASES, _BASES, strict=True))
+_TRAWLS = [
+    ExpTrawl(),
+    MixedExpTrawl(),
+    GammaTrawl(),
+    InverseGaussianTrawl(),
+    GIGTrawl(),
+    LogNormalTrawl(),
+    WeibullTrawl(),
+]
+TRAWLS = dict(zip(options.TRAWLS, [*_TRAWLS, *map(HyperExpTrawl, range(2, 7))], strict=True))
+PROCESSES: dict[str | None, type[Model]] = {"trawl": TrawlModel, "fleeting": FleetingPriceModel}
+
+
+# The model and the estimator that the command's options ask for.
 
 #: The covariates of each series, by its label.
 Frames = dict[str | None, pd.DataFrame]

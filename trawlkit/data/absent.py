@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints
-from trawlkit.common.errors import DataError, DataWarning, warn
-from trawlkit.common.messages import Message, option, remedy
-from trawlkit.data.time.bins import MAX_SAMPLES
-from trawlkit.data.time.grid import find_grid
+from trawlkit.common.errors import DataError, DataWarning, Message, option, remedy, warn
+from trawlkit.data.time.grid import MAX_SAMPLES, find_grid
 from trawlkit.data.time.spacing import spacing_of
 from trawlkit.data.time.timebase import Timebase, read_times, say_times
 

@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trawlkit.common.errors import DataError
-from trawlkit.common.messages import message_of
-from trawlkit.data.dataset import Dataset
+from trawlkit.common.errors import DataError, message_of
+from trawlkit.data.dataset import Dataset, TimeScale
 from trawlkit.data.events import EventPath
 from trawlkit.data.frames import frame_columns, is_frame
 from trawlkit.data.kinds import Kind, check_kind, infer_kind
@@ -16,7 +15,6 @@ from trawlkit.data.levels import require_same_length
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries, only_numbers_rows, time_index
-from trawlkit.data.scale import TimeScale
 from trawlkit.data.series import Observed, Ties
 from trawlkit.data.time.timebase import as_index, unit_name
 

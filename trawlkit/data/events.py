@@ -10,15 +10,13 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Bools, Ints
-from trawlkit.common.errors import DataError, DataWarning, warn
-from trawlkit.common.messages import remedy
-from trawlkit.data.hidden_events import PERMANENT, HiddenEvents
-from trawlkit.data.intervals import interval_fields
+from trawlkit.common.errors import DataError, DataWarning, remedy, warn
+from trawlkit.data.hidden_events import PERMANENT, HiddenEvents, interval_fields
 from trawlkit.data.kinds import are_dates
 from trawlkit.data.levels import OffGrid, in_prices, onto_grid, read_levels, require_same_length
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import Observed, Ties, check_ties
-from trawlkit.data.time.bins import MAX_SAMPLES
+from trawlkit.data.time.grid import MAX_SAMPLES
 from trawlkit.data.time.timebase import read_times
 
 

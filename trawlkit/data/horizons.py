@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, first_true
-from trawlkit.common.errors import DataError, DataWarning, LimitError, warn
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.errors import DataError, DataWarning, LimitError, option, remedy, warn
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import Observed
 from trawlkit.data.time.spacing import (

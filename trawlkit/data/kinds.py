@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats
-from trawlkit.common.errors import DataError, DataWarning, warn
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.errors import DataError, DataWarning, option, remedy, warn
 from trawlkit.data.levels import read_levels
 from trawlkit.data.time.grid import find_grid, find_resolution
 from trawlkit.data.time.timebase import as_index, read_times

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Array, Bools, Floats, first_true
-from trawlkit.common.errors import DataError
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.errors import DataError, option, remedy
 from trawlkit.data.source import name_row, quoted
 from trawlkit.data.time.timebase import from_arrow
 

@@ -16,8 +16,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Array, Bools, Floats, as_list
-from trawlkit.common.errors import DataError, DataWarning, warn
-from trawlkit.common.messages import Message, counted, option, remedy
+from trawlkit.common.errors import DataError, DataWarning, Message, counted, option, remedy, warn
 from trawlkit.data.source import quoted
 
 _UPPER_BOUND = re.compile(r"(?:<=?|≤) ?(\d+)")

@@ -11,8 +11,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints, read_only
-from trawlkit.common.errors import DataError, DataWarning, warn
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.errors import DataError, DataWarning, option, remedy, warn
 from trawlkit.data.absent import (
     Absent,
     check_absent,
@@ -25,8 +24,7 @@ from trawlkit.data.absent import (
 from trawlkit.data.levels import OffGrid, onto_grid, read_levels, require_same_length
 from trawlkit.data.series import BY_CONTENT, Observed, Ties, check_ties
 from trawlkit.data.source import name_row
-from trawlkit.data.time.bins import count_per_step
-from trawlkit.data.time.grid import find_grid
+from trawlkit.data.time.grid import count_per_step, find_grid
 from trawlkit.data.time.spacing import Spacing, spacing_of
 from trawlkit.data.time.timebase import UNIT_SECONDS, Timebase, as_index, read_times, unit_name
 

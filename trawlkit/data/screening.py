@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Array, Floats, Ints, first_true
-from trawlkit.common.errors import DataWarning, warn
-from trawlkit.common.messages import Message, remedy
+from trawlkit.common.errors import DataWarning, Message, remedy, warn
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.marks import describe_code, find_code
 from trawlkit.data.panels.dataset import PanelData

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Array, Floats, Ints, first_true, read_only
-from trawlkit.common.errors import DataError
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import DataError, remedy
 from trawlkit.data.levels import in_prices
 from trawlkit.data.source import Source
 from trawlkit.data.time.timebase import Timebase

@@ -7,8 +7,7 @@ import pandas as pd
 
 from trawlkit.activity.base import acting_on_steps
 from trawlkit.common.arrays import Ints, Seed
-from trawlkit.common.errors import DataError, ModelError
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import DataError, ModelError, remedy
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.screening import describe_reversals

@@ -8,8 +8,7 @@ import numpy as np
 
 from trawlkit.bases.base import LevyBasis
 from trawlkit.common.arrays import first_true
-from trawlkit.common.errors import DataError
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import DataError, remedy
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.process import Process

@@ -11,8 +11,7 @@ import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints, Seed
 from trawlkit.common.differences import central_differences
-from trawlkit.common.errors import DataError, ModelError
-from trawlkit.common.messages import counted
+from trawlkit.common.errors import DataError, ModelError, counted
 from trawlkit.common.newton import Surface
 from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset

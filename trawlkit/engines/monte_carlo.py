@@ -12,8 +12,8 @@ import attrs
 import numpy as np
 
 from trawlkit.common.arrays import TINY, Floats, Ints
-from trawlkit.common.errors import LimitError, ModelError
-from trawlkit.common.messages import remedy
+from trawlkit.common.compiled import kernel
+from trawlkit.common.errors import LimitError, ModelError, remedy
 from trawlkit.common.parameters import Space
 from trawlkit.engines.interface import Engine
 from trawlkit.engines.laws import Pmf
@@ -156,3 +156,18 @@ def law_of_chains(values: Ints, added: Pmf | None = None) -> Pmf:
     variance = law.probabilities @ (law.values - law.probabilities @ law.values) ** 2
     noise = max(float(batch_errors(batches)) ** 2, values.var() / len(values), variance / len(values) ** 2, TINY)
     return attrs.evolve(law, draws=max(float(variance / noise), 1.0) if variance else len(values))
+
+
+# The resampling that the particle filters share.
+
+
+@kernel
+def resample(chances: Floats, uniform: float, chosen: Ints) -> None:
+    """Fill `chosen` with increasing positions, drawn systematically by `chances` from one uniform number."""
+    reached = chances[0] * len(chosen)
+    source = 0
+    for k in range(len(chosen)):
+        while reached < uniform + k and source < len(chances) - 1:
+            source += 1
+            reached += chances[source] * len(chosen)
+        chosen[k] = source

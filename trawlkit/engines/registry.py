@@ -2,8 +2,7 @@
 
 from typing import Any, TypeVar, cast, get_args
 
-from trawlkit.common.errors import ModelError
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.errors import ModelError, option, remedy
 from trawlkit.data.dataset import Dataset
 from trawlkit.engines.cohorts.engine import CohortEngine
 from trawlkit.engines.counts.engine import CountEngine

@@ -1,6 +1,6 @@
 """The EM algorithm, accelerated and monotone."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -9,9 +9,53 @@ from trawlkit.common.arrays import Floats
 from trawlkit.common.errors import LimitError
 from trawlkit.common.newton import MAX_STEP
 from trawlkit.engines.interface import EMSteps
-from trawlkit.estimation.lbfgs import run_lbfgs
 from trawlkit.estimation.problem import Outcome, Problem
 from trawlkit.process import Process
+
+# Direct maximisation by L-BFGS-B.
+
+# How far one run may go, in logs, so that no trial is wildly expensive. A run that gets there is followed by another.
+_REACH = 3.0
+
+
+def run_lbfgs(problem: Problem) -> Floats:
+    """Return the position at which L-BFGS-B stops."""
+    from scipy.optimize import minimize
+
+    best = problem.space.position(problem.start)
+    first = problem.history[0]
+    scale = problem.engine.terms
+    if not len(best):
+        return best
+
+    def loss(position: Floats) -> tuple[float, Floats]:
+        value, gradient = problem.surface.slope(position)
+        if not np.isfinite(gradient).all():  # worse than the start, so the line search backs away
+            return 1 - first / scale, np.zeros(len(position))
+        return -value / scale, -gradient / scale
+
+    def record(intermediate_result: Any) -> None:
+        if (value := -intermediate_result.fun * scale) > problem.history[-1]:
+            best[:] = intermediate_result.x
+            problem.record(value)
+
+    options = {"ftol": 1e-15, "gtol": np.sqrt(problem.settings.tol / scale) / 10}
+    while problem.iterations_left:
+        start = best.copy()
+        options["maxiter"] = problem.iterations_left
+        bounds = [(x - _REACH, x + _REACH) for x in start]
+        minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, callback=record, options=options)
+        if np.abs(best - start).max() < 0.999 * _REACH:
+            break
+    return best
+
+
+def search_by_lbfgs(problem: Problem) -> Outcome:
+    """Run L-BFGS-B to a maximum, and from there to any higher one."""
+    return problem.finish(problem.best_mode(run_lbfgs))
+
+
+# The EM algorithm, accelerated and monotone.
 
 
 class _Point(NamedTuple):

@@ -13,8 +13,7 @@ from scipy.special import ndtri, stdtrit
 from trawlkit.activity.stateful import gain_names
 from trawlkit.common.arrays import Floats, Seed, check_alpha, read_only
 from trawlkit.common.differences import central_differences
-from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataWarning, warn
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataWarning, remedy, warn
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import Range, Space
 from trawlkit.data.dataset import Dataset
@@ -22,10 +21,27 @@ from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.screening import describe_quiet_rows, describe_rounding
 from trawlkit.engines.interface import Accuracy, Computes, Engine, Forecasts
 from trawlkit.engines.registry import Capable, default_given, engine_for, engine_of, history_method
-from trawlkit.estimation import criteria
 from trawlkit.estimation.real_terms import PanelTerms, RealTerms
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.process import Process
+
+# Information criteria. Lower is better.
+
+#: The approximate filter errs differently under different bases, by up to about this much log-likelihood.
+BETWEEN_BASES = 2.0
+
+
+def aic(llf: float, df: float) -> float:
+    """Return Akaike's criterion, for a log-likelihood with so many free parameters."""
+    return 2 * df - 2 * llf
+
+
+def bic(llf: float, df: float, nobs: int) -> float:
+    """Return Schwarz's criterion."""
+    return math.log(max(nobs, 1)) * df - 2 * llf
+
+
+# An estimate and its uncertainty.
 
 PERSISTENCE = (
     "The model's errors stay correlated over much of the data, as under a trend, drifting rates or long memory. The "
@@ -233,12 +249,12 @@ class Estimate:
     @property
     def aic(self) -> float:
         """Akaike's criterion, ``2 df_model - 2 llf``. For a pairwise fit this is CLAIC. Lower is better."""
-        return criteria.aic(self.llf, self.df_model)
+        return aic(self.llf, self.df_model)
 
     @property
     def bic(self) -> float:
         """Schwarz's criterion, ``log(nobs) df_model - 2 llf``. For a pairwise fit this is CLBIC."""
-        return criteria.bic(self.llf, self.df_model, self.nobs)
+        return bic(self.llf, self.df_model, self.nobs)
 
     @property
     def position_covariance(self) -> Floats:

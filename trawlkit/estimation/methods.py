@@ -15,25 +15,49 @@ from trawlkit.activity.checks import describe_roughness, require_distinct_effect
 from trawlkit.activity.panels import Varying
 from trawlkit.activity.stateful import gain_names
 from trawlkit.common import deadline
-from trawlkit.common.arrays import Seed, check_count, new_seed
-from trawlkit.common.errors import ModelError
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.arrays import Floats, Seed, check_count, new_seed
+from trawlkit.common.errors import ModelError, option, remedy
+from trawlkit.common.newton import Boundary
 from trawlkit.common.parameters import NonNegative, Space, as_float, given_names
 from trawlkit.common.progress import progress_bar
 from trawlkit.data.dataset import Dataset
 from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import Engine, PieceScores
 from trawlkit.engines.methods import Method
-from trawlkit.engines.moment_matching import DEFAULT_LAGS
 from trawlkit.engines.monte_carlo import Loglike, MonteCarlo, check_precision
 from trawlkit.engines.registry import accuracy_of, engine_for, engine_of, engines_for, method_named
+from trawlkit.engines.snapshots import DEFAULT_LAGS
 from trawlkit.estimation.estimate import Estimate, Settings
-from trawlkit.estimation.non_negative import with_positive_sizes
-from trawlkit.estimation.poisson_limit import poisson_limit
 from trawlkit.estimation.problem import Outcome, Problem
 from trawlkit.estimation.sandwich import long_run_variance
-from trawlkit.estimation.searches import searcher_of
+from trawlkit.estimation.searches import searcher_of, with_positive_sizes
 from trawlkit.process import Process
+
+# Stepping straight to the boundary at which an overdispersed basis becomes `Poisson`.
+#
+# In logs that boundary is infinitely far, and the likelihood is so flat on the way that a search would crawl.
+
+#: The boundary is worth a look once the variance exceeds the mean by less than this share.
+_NEAR = 0.02
+#: No data can tell this excess from none.
+_AS_GOOD_AS_NONE = 1e-10
+
+
+def poisson_limit(space: Space, position: Floats) -> Boundary | None:
+    """Return the boundary, if the basis has one, is free to reach it and is near it."""
+    process = space.at(position)
+    basis = process.basis
+    limit = basis.with_excess(_AS_GOOD_AS_NONE)
+    if limit is None or not basis.ranges.keys() <= space.ranges.keys():
+        return None
+    if basis.moment(2) > (1 + _NEAR) * basis.moment(1):
+        return None
+    there = space.position(attrs.evolve(process, basis=limit))
+    outwards = there - space.position(attrs.evolve(process, basis=basis.with_excess(100 * _AS_GOOD_AS_NONE)))
+    return Boundary(there, outwards / np.linalg.norm(outwards))
+
+
+# The steps that all the methods of estimation share: check, start, search and report.
 
 TOLERANCE = 1e-9
 MAX_ITER = 500

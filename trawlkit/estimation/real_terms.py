@@ -7,10 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from trawlkit.activity.areas import AreaTable
+from trawlkit.activity.areas import AreaTable, CohortGrid, on_whole_steps
 from trawlkit.activity.base import Quantities
 from trawlkit.activity.calendar import Calendar
-from trawlkit.activity.cohorts import CohortGrid, on_whole_steps
 from trawlkit.activity.excitation import excitation_of
 from trawlkit.activity.panels import PanelCovariates
 from trawlkit.activity.schedule import Schedule

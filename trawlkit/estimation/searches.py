@@ -1,20 +1,192 @@
 """The ways to estimate that an engine's methods choose among."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import NamedTuple
 
-from trawlkit.engines.interface import EMSteps
+import attrs
+import numpy as np
+
+from trawlkit.common.arrays import Floats
+from trawlkit.common.errors import ModelError, option, remedy
+from trawlkit.common.newton import climb
+from trawlkit.common.parameters import Space
+from trawlkit.data.dataset import Dataset
+from trawlkit.data.hidden_events import HiddenEvents
+from trawlkit.data.panels.dataset import PanelData
+from trawlkit.engines.interface import EMSteps, Panels
 from trawlkit.engines.methods import Method, Search
-from trawlkit.estimation.em import locate_by_em, search_by_em
-from trawlkit.estimation.lbfgs import run_lbfgs, search_by_lbfgs
-from trawlkit.estimation.mcem import best_sketch
-from trawlkit.estimation.non_negative import search_bounds, search_partial
-from trawlkit.estimation.pairwise import search_moments, search_pairs
-from trawlkit.estimation.panels import search_from_a_sample
+from trawlkit.engines.registry import engine_of
+from trawlkit.engines.snapshots import basis_from_changes, match_moments
+from trawlkit.estimation.em import locate_by_em, run_lbfgs, search_by_em, search_by_lbfgs
+from trawlkit.estimation.mcem import best_sketch, search_with_boundaries
 from trawlkit.estimation.problem import Outcome, Problem
-from trawlkit.estimation.quasi_newton import locate_by_quasi_newton, search_by_quasi_newton
-from trawlkit.estimation.vanishing import search_with_boundaries
+from trawlkit.estimation.quasi_newton import (
+    Ascent,
+    Chart,
+    highest_ascent,
+    locate_by_quasi_newton,
+    search_by_quasi_newton,
+)
+from trawlkit.estimation.sandwich import clustered_covariance, has_enough_clusters
+from trawlkit.filtering.initial_bounds import initial_bounds
 from trawlkit.process import Process
+
+# Estimators for sampled series that look at pairs of values: the pairwise likelihood, and moments.
+
+#: Newton's method needs the fewest evaluations in all, until so many parameters make its Hessians slow.
+_MOST_FOR_NEWTON = 6
+
+
+def search_pairs(problem: Problem) -> Outcome:
+    """Maximise the pairwise likelihood."""
+    outcome = _climb(problem)
+    start = problem.start
+    fixed = problem.settings.fixed
+    if len(start.basis.params) > 2 and problem.iterations_left:
+        # Different sizes can explain the same changes, each at its own local maximum.
+        other = basis_from_changes(start.basis, start.trawl.area(), problem.engine.data, fixed)
+        outcome = problem.try_again(attrs.evolve(start, basis=other), _climb) or outcome
+    return problem.relabelled(outcome)
+
+
+def _climb(problem: Problem) -> Outcome:
+    many = len(problem.space.ranges) > _MOST_FOR_NEWTON and not problem.start.activities
+    return problem.finish(run_lbfgs(problem) if many else problem.space.position(problem.start))
+
+
+def search_moments(problem: Problem) -> Outcome:
+    """Fit the autocorrelation by least squares, and match the cumulants."""
+    settings = problem.settings
+    process, maxima = match_moments(
+        problem.start, problem.engine.data, settings.lags or 0, settings.fixed, settings.tol
+    )
+    outcome = problem.plug_in(process, all(maximum.converged for maximum in maxima), with_information=False)
+    return attrs.evolve(outcome, undetermined=np.concatenate([maximum.information.undetermined for maximum in maxima]))
+
+
+# Estimators for positive sizes, where every rise is an arrival and every fall a departure.
+#
+# They are those of Shephard and Yang (2015, section 5). They agree with maximum likelihood on long paths, so they
+# report the exact likelihood and its information at their estimates.
+
+
+def with_positive_sizes(process: Process, data: Dataset, method: str) -> Process:
+    """Give a basis that has no sizes those of the jumps, and refuse a process that can go below zero."""
+    if not process.basis.has_sizes:
+        process = attrs.evolve(process, basis=process.basis.with_support(np.unique(np.abs(data.jump_counts[0]))))
+    if not process.basis.is_non_negative or "marginal law" not in process.features:
+        cause = f" needs TrawlModel with a basis of positive sizes, not {process}. "
+        raise ModelError(option("method", method) + cause + remedy("Use {method}.", method="em"))
+    return process
+
+
+def search_partial(problem: Problem) -> Outcome:
+    """Estimate the basis from the rises alone, and then phi by a search of the exact likelihood."""
+    data = problem.engine.data
+    settings = problem.settings
+    sizes, counts = data.jump_counts
+    basis = problem.start.basis.maximise(
+        sizes[sizes > 0], counts[sizes > 0].astype(float), data.duration, settings.fixed
+    )
+    space = Space(attrs.evolve(problem.start, basis=basis), [*basis.params, *settings.fixed])
+    maximum = climb(problem.engine.surface(space), space.origin, settings.tol, settings.max_iter)
+    return problem.plug_in(space.at(maximum.position), maximum.converged)
+
+
+def search_bounds(problem: Problem) -> Outcome:
+    """Take the complete-data estimate, with the initial counts halfway between their bounds."""
+    start = problem.start
+    paths = []
+    unsettled = 0
+    for path in problem.engine.data:
+        bounds = initial_bounds(path)
+        sizes = np.array(list(bounds.lower), dtype=np.int64)
+        sizes = sizes[start.basis.allows(sizes)]
+        known = len(sizes) == 1  # then the first value is that size's count
+        counts = bounds.upper if known else bounds.midpoint
+        unsettled += not known and bounds.lower != bounds.upper
+        initial = np.array([counts[size] for size in sizes], dtype=np.int64)
+        paths.append(path.replace(truth=HiddenEvents(sizes, initial, (path.jumps > 0).view(np.int8))))
+    if unsettled:
+        problem.notes.append(
+            f"The bounds on the initial counts have not met in {unsettled} of {len(paths)} paths, so their "
+            + remedy("midpoint need not add up to the first value. {method} is exact.", method="em")
+        )
+    data = Dataset(tuple(paths), True)
+    complete = engine_of("complete", problem.start, data)(start, data)
+    assert isinstance(complete, EMSteps)
+    return problem.plug_in(complete.em_step(start, problem.settings.fixed).target, True)
+
+
+# Fitting a panel: first to a sample of its series, and then to all, with standard errors that are clustered by series.
+#
+# Most of a search's steps are spent far from the maximum, where a sample shows the way as well as all the series do.
+
+#: The rows of the first sample, on which the search chooses among its starts, and of the second, if there are more.
+_FIRST_ROWS = 15_000
+_SECOND_ROWS = 1_000_000
+#: With less log-likelihood than this left to gain, Newton's method has only a step or two to take.
+_NEAR = 0.05
+#: A correlation of the factors beyond this is on its boundary. Quadrature is too coarse to show the rest of the way.
+_CORRELATION = "arrivals.correlation"
+_PERFECT = 0.99
+
+
+class _Progress(NamedTuple):
+    """Where a search stands, and its covariance times the number of rows behind that."""
+
+    position: Floats
+    unit_covariance: Floats
+
+
+def _on(problem: Problem, engine: Panels) -> Problem:
+    """Return the same problem for a sample of the series."""
+    if engine is problem.engine:
+        return problem
+    surface = engine.surface(problem.space)
+    surface.penalty = problem.surface.penalty
+    return attrs.evolve(problem, engine=engine, surface=surface)
+
+
+def search_from_a_sample(problem: Problem) -> Outcome:
+    """Climb on ever more of the series, and confirm the maximum on all of them."""
+    engine = problem.engine
+    assert isinstance(engine, Panels)
+    with engine.on_sample(_FIRST_ROWS) as sample:
+        if sample is engine or not problem.space.ranges:
+            return _with_clustered_errors(problem, search_by_quasi_newton(problem))
+        rough = _on(problem, sample)
+        chart = Chart(rough)
+        ascent = highest_ascent(rough)
+        reached = _Progress(ascent.position, ascent.covariance * sample.terms)
+    with engine.on_sample(_SECOND_ROWS) as sample:
+        ascent = Ascent(_on(problem, sample), chart, reached.position, reached.unit_covariance / sample.terms)
+        ascent.run(_NEAR)
+    problem.record(problem.surface.value(ascent.position))
+    return _with_clustered_errors(problem, problem.relabelled(problem.finish(ascent.position)))
+
+
+def _with_clustered_errors(problem: Problem, outcome: Outcome) -> Outcome:
+    """Let the errors allow for any dependence within a series, unless there are too few series to show it."""
+    engine = problem.engine
+    assert isinstance(engine, Panels)
+    assert isinstance(engine.data, PanelData)
+    space = Space(outcome.process, problem.settings.fixed)
+    lengths = engine.data.scored.lengths
+    if outcome.information is not None and abs(outcome.process.params.get(_CORRELATION, 0.0)) > _PERFECT:
+        is_inside = np.array([name != _CORRELATION for name in space.ranges])
+        matrix = outcome.information.matrix * np.outer(is_inside, is_inside)
+        outcome = attrs.evolve(outcome, information=attrs.evolve(outcome.information, matrix=matrix))
+    if outcome.information is None or not space.ranges or not has_enough_clusters(lengths):
+        return outcome
+    by_name = engine.series_scores(outcome.process)
+    scores = np.column_stack([by_name[name] for name in space.ranges]) * space.slopes(outcome.process)
+    return attrs.evolve(outcome, robust=clustered_covariance(scores @ outcome.information.inverse, lengths))
+
+
+# The ways to estimate that an engine's methods choose among.
 
 
 class Searcher(NamedTuple):

@@ -7,8 +7,7 @@ from contextlib import contextmanager
 
 from trawlkit.bases.finite import FiniteBasis
 from trawlkit.common import deadline
-from trawlkit.common.errors import LimitError, ModelError
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.errors import LimitError, ModelError, option, remedy
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.screening import sizes_wander
 from trawlkit.process import Process

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Seed, check_alpha
-from trawlkit.common.errors import ModelError
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import ModelError, remedy
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.horizons import Horizons, read_horizons
 from trawlkit.data.levels import in_prices
@@ -17,8 +16,7 @@ from trawlkit.data.panels.dataset import PanelData
 from trawlkit.engines.interface import Forecasts
 from trawlkit.engines.laws import Pmf
 from trawlkit.engines.registry import Capable, engine_for, engine_of, method_given
-from trawlkit.forecasting.lost import warn_if_lost
-from trawlkit.forecasting.reach import require_reachable, warn_if_explosive
+from trawlkit.forecasting.reach import require_reachable, warn_if_explosive, warn_if_lost
 from trawlkit.process import Process
 
 

@@ -9,8 +9,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Ints, Seed, check_count
-from trawlkit.common.errors import DataError
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import DataError, remedy
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.horizons import Horizons, read_horizons
 from trawlkit.data.levels import in_prices
@@ -20,8 +19,7 @@ from trawlkit.engines.interface import LooksAhead
 from trawlkit.engines.monte_carlo import CHAINS, batch_errors, law_of_chains
 from trawlkit.engines.registry import engine_for
 from trawlkit.forecasting.forecast import Forecast
-from trawlkit.forecasting.lost import warn_if_lost
-from trawlkit.forecasting.reach import require_reachable, warn_if_explosive
+from trawlkit.forecasting.reach import require_reachable, warn_if_explosive, warn_if_lost
 from trawlkit.process import Process
 from trawlkit.simulation.steps import require_few_values
 

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints, Seed, check_count, check_flags
-from trawlkit.common.errors import DataError, DataWarning, LimitError, ModelError, warn
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.errors import DataError, DataWarning, LimitError, ModelError, option, remedy, warn
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.horizons import read_horizons
 from trawlkit.data.levels import in_prices
@@ -25,8 +24,7 @@ from trawlkit.engines.laws import Answer, Laws, Question
 from trawlkit.engines.registry import engine_for, history_method
 from trawlkit.engines.snapshots import SnapshotEngine, SteppingEngine
 from trawlkit.forecasting.forecast import forecaster
-from trawlkit.forecasting.lost import warn_if_lost
-from trawlkit.forecasting.reach import MAX_STEPS, require_reachable, warn_if_explosive, with_future
+from trawlkit.forecasting.reach import MAX_STEPS, require_reachable, warn_if_explosive, warn_if_lost, with_future
 from trawlkit.process import Process
 from trawlkit.simulation.steps import MAX_VALUES
 

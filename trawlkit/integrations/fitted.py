@@ -18,7 +18,7 @@ from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.snapshots import SnapshotEngine
 from trawlkit.forecasting.forecast import Forecast, forecaster
 from trawlkit.model import TrawlModel
-from trawlkit.results.panels.each import stand_in
+from trawlkit.results.panels.separate import stand_in
 from trawlkit.results.results import TrawlResults
 from trawlkit.selection.search import select_model
 

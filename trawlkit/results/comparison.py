@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, Seed
-from trawlkit.common.errors import DataWarning, ModelError, warn
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import DataWarning, ModelError, remedy, warn
 from trawlkit.common.parallel import run_all
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset

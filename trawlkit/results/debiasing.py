@@ -12,12 +12,11 @@ import attrs
 import numpy as np
 
 from trawlkit.common.arrays import Floats, Seed, check_count
-from trawlkit.common.errors import ConvergenceWarning, LimitError, ModelError, warn
-from trawlkit.common.messages import message_of, remedy
+from trawlkit.common.errors import ConvergenceWarning, LimitError, ModelError, message_of, remedy, warn
 from trawlkit.common.parallel import run_all
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.process import Process
-from trawlkit.results.refits import require_maximum
+from trawlkit.results.profiles import require_maximum
 from trawlkit.simulation.windows import simulate_like
 
 Fit = TypeVar("Fit", bound=Estimate)

@@ -2,6 +2,7 @@
 
 import ast
 import functools
+import itertools
 import math
 import operator
 import re
@@ -12,16 +13,94 @@ import attrs
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
+from trawlkit.activity.base import Curve
+from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.excitation import SelfExciting, excitation_of
 from trawlkit.common.arrays import TINY, Floats
 from trawlkit.common.differences import central_differences
 from trawlkit.common.errors import BoundaryWarning, DataError, DataWarning, ModelError, warn
-from trawlkit.common.newton import MAX_STEP
+from trawlkit.common.newton import MAX_STEP, Maximum, Surface, climb
 from trawlkit.common.parameters import Range
-from trawlkit.estimation.criteria import BETWEEN_BASES
-from trawlkit.estimation.estimate import Estimate
-from trawlkit.results import nesting
-from trawlkit.results.refits import inflation_of, refit_with, require_maximum
+from trawlkit.estimation.estimate import BETWEEN_BASES, Estimate
+from trawlkit.process import Process
+from trawlkit.results.profiles import inflation_of, refit_with, require_maximum
 from trawlkit.results.summary import show_pvalue
+
+# Whether one model is a special case of another, found numerically so that it serves users' classes too.
+#
+# A typical member of the smaller family is matched by a member of the larger, as closely as its free parameters allow.
+# The smaller is nested if the match is exact, and lies on a boundary if the match is only reached in a limit.
+
+# The match is weighed as if this many events had been seen, so that a loss under 1 is a difference under 1e-4.
+_EVENTS = 1e8
+
+
+class _ActivityFeatures:
+    """The curves of either of two models at some times of the data, and the excitation that outlasts some lags."""
+
+    def __init__(self, fit: Estimate, target: Process) -> None:
+        models = (fit.model, target)
+        series = fit.dataset.parts[:: len(fit.dataset) // 10 + 1]
+        self._lags = np.array(
+            [scale for model in models for scale in getattr(excitation_of(model.clock), "timescales", ())]
+        )
+        self._gap = fit.dataset.duration / max(fit.nobs, 1)
+        self._curves = {}
+        shares = np.arange(1, 401 // len(series)) * (math.sqrt(5) - 1) / 2 % 1  # spread evenly over any period
+        for model, slot in itertools.product(models, ("clock", "arrivals")):
+            self._curves[tuple(model.ranges), slot] = [
+                Curve(getattr(model, slot), calendar, calendar.start + shares * calendar.duration)
+                for calendar in map(Calendar.of, series)
+            ]
+
+    def __call__(self, model: Process) -> Floats:
+        logs = [
+            curve.log(getattr(model, slot)) / 20
+            for slot in ("clock", "arrivals")
+            for curve in self._curves[tuple(model.ranges), slot]
+        ]
+        clock = excitation_of(model.clock) or SelfExciting()
+        outlasting = np.exp(-np.divide.outer(self._lags, clock.timescales)) @ np.array(clock.weights, dtype=float)
+        return np.concatenate([*logs, outlasting / self._gap])
+
+
+def match(fit: Estimate, target: Process) -> Maximum | None:
+    """Return where `target` lies among the free parameters of `fit`, or None if it is not among its models."""
+    total = target.basis.checked_total()
+    area = target.trawl.area()
+    sizes = target.basis.sizes_within(target.basis.reach(1e-10 * total))
+    lags = area * np.geomspace(0.01, 10, 10)
+
+    activities = _ActivityFeatures(fit, target)
+
+    def features(model: Process) -> Floats:
+        rates = model.basis.checked_rates(sizes) / total
+        lifetimes = model.trawl.checked_overlap(lags) / area
+        return np.concatenate(
+            [rates, lifetimes, [model.basis.checked_total() / total, model.permanent_share], activities(model)]
+        )
+
+    wanted = features(target)
+    space = fit._space
+    surface = Surface(space, lambda model: -_EVENTS * float(np.sum((features(model) - wanted) ** 2)), 0.0)
+    for start in (space.origin, _inside(fit)):
+        maximum = climb(surface, start, 1e-6)
+        if surface.value(maximum.position) > -1:
+            return maximum
+    return None
+
+
+def typical_member(fit: Estimate) -> Process:
+    """Return a model of the fit's family with no special values, as an estimate on a boundary would have."""
+    return fit._space.at(_inside(fit) + 0.3 * np.sin(1 + np.arange(len(fit._space.ranges))))
+
+
+def _inside(fit: Estimate) -> Floats:
+    """Return the position of the estimates, with any that are on a boundary moved to the middle of their range."""
+    return np.where([name in fit.boundary for name in fit._space.ranges], 0.0, fit._space.origin)
+
+
+# Likelihood-ratio and Wald tests, and which likelihoods can be compared at all.
 
 #: No data can tell this position, in logs or logits, from the end of a range.
 _AS_GOOD_AS_THE_END = 30.0
@@ -155,7 +234,7 @@ def _null_of_fit(fit: Estimate, null: Estimate) -> _Null:
     require_comparable(fit, null)
     warn_of_mixed_accuracy([fit, null])
     df = int(fit.df_model - null.df_model)
-    if df < 1 or (maximum := nesting.match(fit, nesting.typical_member(null))) is None:
+    if df < 1 or (maximum := match(fit, typical_member(null))) is None:
         held = [f" with {other.settings.fixed} fixed" if other.settings.fixed else "" for other in (null, fit)]
         raise ModelError(
             f"The null is not nested in this fit: {null.model.name}{held[0]} is not a special case, with fewer free "
@@ -167,7 +246,7 @@ def _null_of_fit(fit: Estimate, null: Estimate) -> _Null:
             fit, {name: null.model.params[name] for name in fit._space.ranges if name in null.settings.fixed}
         )
     else:
-        there = fit._space.at((nesting.match(fit, null.model) or maximum).position)
+        there = fit._space.at((match(fit, null.model) or maximum).position)
         moves = np.array([there.params[name] - fit.model.params[name] for name in fit._space.ranges])
         slope = fit.information.matrix @ np.clip(_by_position(fit, moves), -MAX_STEP, MAX_STEP)
     at_zero = fit._space.is_folded & (np.abs(maximum.position) < _AT_ZERO)

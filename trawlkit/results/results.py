@@ -9,8 +9,7 @@ import attrs
 import numpy as np
 
 from trawlkit.common.arrays import Seed, check_count
-from trawlkit.common.errors import ConvergenceWarning, DataError, DataWarning, ModelError, warn
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import ConvergenceWarning, DataError, DataWarning, ModelError, remedy, warn
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.horizons import read_span
@@ -25,7 +24,7 @@ from trawlkit.forecasting.reach import require_reachable, with_future
 from trawlkit.results import diagnostics
 from trawlkit.results.activity import activity
 from trawlkit.results.base import ProcessResults
-from trawlkit.results.refits import require_maximum
+from trawlkit.results.profiles import require_maximum
 from trawlkit.results.reporting import plots
 from trawlkit.results.reporting.describe import summarise
 from trawlkit.results.reporting.report import write_report

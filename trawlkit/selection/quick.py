@@ -12,8 +12,7 @@ from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
 from trawlkit.bases.infinite import Geometric, NegativeBinomial
 from trawlkit.bases.two_sided import TwoSided
 from trawlkit.common.arrays import Bools, Floats
-from trawlkit.common.errors import DataError, DataWarning, collecting, warn
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.errors import DataError, DataWarning, collecting, option, remedy, warn
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.patterns import decays_slowly
 from trawlkit.data.screening import describe_codes, sizes_wander, wanders

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from trawlkit.activity.base import Activity
 from trawlkit.activity.panels import Varying
@@ -15,8 +16,16 @@ from trawlkit.activity.stateful import follows_counts
 from trawlkit.bases.base import LevyBasis
 from trawlkit.common import deadline
 from trawlkit.common.arrays import Seed, new_seed
-from trawlkit.common.errors import ConvergenceWarning, DataError, LimitError, ModelError, collecting, warn
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import (
+    ConvergenceWarning,
+    DataError,
+    LimitError,
+    ModelError,
+    collecting,
+    message_of,
+    remedy,
+    warn,
+)
 from trawlkit.common.parallel import run_all
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
@@ -24,17 +33,60 @@ from trawlkit.data.kinds import Kind
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.screening import warn_of_misfit, without_spikes
 from trawlkit.engines.monte_carlo import Loglike, MonteCarlo, check_precision
-from trawlkit.estimation.estimate import Estimate
+from trawlkit.estimation.estimate import Estimate, bic
 from trawlkit.estimation.methods import estimate
 from trawlkit.estimation.time_limit import check_seconds
-from trawlkit.selection.neighbours import Moves, Step
-from trawlkit.selection.panels import RANKED_ROWS, PanelMoves
+from trawlkit.selection.moves import RANKED_ROWS, Moves, PanelMoves, Step
 from trawlkit.selection.quick import choose, explicable
-from trawlkit.selection.table import search_table
 from trawlkit.selection.trials import Judge, Trial
 from trawlkit.trawls.base import Trawl
 from trawlkit.trawls.families import ExpTrawl
 from trawlkit.verbs import Model, as_results
+
+# The table of a search: what was tried, and why each model lost.
+
+#: A BIC that is within this of the penalty for the extra parameters shows a likelihood that is no lower.
+_NO_LOWER = 1.0
+
+
+def search_table(trials: list[Trial], best: Trial, judge: Judge) -> pd.DataFrame:
+    """Return a row for each trial, in the order of the search."""
+    criterion = "bic" if judge.uses_bic else "log_score"
+    rows = []
+    for trial in trials:
+        numbers = dict.fromkeys(["df", criterion, "delta", "error"], math.nan)
+        if trial.fitted is not None:
+            numbers["df"] = trial.size
+            numbers[criterion] = trial.score
+            numbers["delta"] = trial.score - best.score
+            numbers["error"] = 0.0 if trial is best else trial.error_of_gap(best)
+        labels = {"model": trial.model.name, "step": trial.step, "method": trial.method}
+        rows.append(labels | numbers | {"seconds": trial.seconds, "outcome": _outcome(trial, best, judge)})
+    return pd.DataFrame(rows).set_index("model")
+
+
+def _outcome(trial: Trial, best: Trial, judge: Judge) -> str:
+    if trial is best:
+        return "chosen"
+    if isinstance(trial.failure, TimeoutError):
+        return "ran out of time" if trial.seconds else "no time was left to try it"
+    if trial.failure is not None:
+        return "refused: " + message_of(trial.failure).split(". ")[0].rstrip(".")
+    if not math.isfinite(trial.score):
+        return "some value is impossible under it, or too unlikely to simulate"
+    gap = trial.score - best.score
+    margin = trial.margin_over(best)
+    if gap < margin:
+        return "no clear difference: within the error of the comparison"
+    if not judge.uses_bic:
+        return "forecasts worse"
+    penalty = bic(0.0, trial.size - best.size, judge.data.nobs)
+    if penalty > 0 and gap < penalty + margin + _NO_LOWER:
+        return "gains too little for its extra parameters"
+    return "has a lower likelihood"
+
+
+# A stepwise search among the models that suit the data.
 
 #: A gap in BIC that counts as very strong evidence.
 _CLEAR_GAP = 10.0

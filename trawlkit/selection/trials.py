@@ -14,8 +14,7 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.engines.interface import Engine
 from trawlkit.engines.monte_carlo import Loglike, MonteCarlo
 from trawlkit.engines.registry import accuracy_of, engine_for, engines_for
-from trawlkit.estimation.criteria import BETWEEN_BASES, bic
-from trawlkit.estimation.estimate import Settings
+from trawlkit.estimation.estimate import BETWEEN_BASES, Settings, bic
 from trawlkit.estimation.methods import default_method, highest_point, settings_for
 from trawlkit.estimation.sandwich import error_of_mean
 from trawlkit.estimation.time_limit import limited

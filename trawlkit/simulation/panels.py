@@ -8,8 +8,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from trawlkit.activity.areas import CohortGrid
 from trawlkit.activity.calendar import Calendar
-from trawlkit.activity.cohorts import CohortGrid
 from trawlkit.activity.panels import PanelCovariates, Varying
 from trawlkit.activity.shocks import concentration
 from trawlkit.activity.stateful import as_network, compiled, links_in, observed_and_hidden
@@ -20,8 +20,7 @@ from trawlkit.data.panels.assembly import MAX_ROWS
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.process import Process
-from trawlkit.simulation.step_kernels import SeriesLaws, fill_counts
-from trawlkit.simulation.steps import largest_drawn_size
+from trawlkit.simulation.steps import SeriesLaws, fill_counts, largest_drawn_size
 
 
 def blank_panel(process: Process, grid: SampledSeries, series: Any, exposure: Any) -> Panel:

@@ -18,13 +18,12 @@ from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.curves import Anchored
 from trawlkit.common.arrays import Floats, Ints, Seed
 from trawlkit.common.errors import DataError, ModelError
-from trawlkit.data.dataset import Dataset
+from trawlkit.data.dataset import Dataset, TimeScale
 from trawlkit.data.events import EventPath
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.panels.joint import JointData
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries
-from trawlkit.data.scale import TimeScale
 from trawlkit.data.series import Observed
 from trawlkit.data.time.spacing import MONTH, days_of, named_spacing, spacing_of
 from trawlkit.data.time.timebase import Timebase, months_in

@@ -19,7 +19,7 @@ from click.testing import CliRunner
 
 from trawlkit import DataError, DataWarning, EventPath, ExpTrawl, Poisson, SampledSeries, TrawlModel, read_series
 from trawlkit.cli import main
-from trawlkit.common.messages import message_of, option
+from trawlkit.common.errors import message_of, option
 
 QUEUE = TrawlModel(Poisson(2), ExpTrawl(0.5))
 COUNTS = QUEUE.simulate(59, rng=0).sample(1).values.astype(int)
@@ -313,7 +313,7 @@ def test_options_lift_the_limits(write):
 
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lambda rows: lzma.compress(rows, preset=0)])
 def test_a_file_on_course_to_pass_the_limit_is_refused_early(write, pack, monkeypatch):
-    monkeypatch.setattr("trawlkit.data.files.unpack._STRETCH", 1 << 22)
+    monkeypatch.setattr("trawlkit.data.files.contents._STRETCH", 1 << 22)
     with pytest.raises(DataError, match=r"expands to about [45][.\d]* GB.*max_bytes="):
         read_series(write(pack(b"1,2\n" * 25_000) * 50_000))
 

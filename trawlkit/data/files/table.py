@@ -11,16 +11,15 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Bools
-from trawlkit.common.errors import DataError
-from trawlkit.common.messages import Message, option, remedy
-from trawlkit.data.files import cells
+from trawlkit.common.errors import DataError, Message, option, remedy
+from trawlkit.data.files import layout
 from trawlkit.data.files.layout import Layout
 from trawlkit.data.marks import Marks, ask_what_mark_means, looks_like_mark
 from trawlkit.data.source import quoted
 
 #: So many cells show the kind of a column.
 _SAMPLE = 200
-_KINDS_OF_TYPES: dict[str, cells.CellKind] = {"M": "date", "m": "clock", "i": "number", "u": "number", "f": "number"}
+_KINDS_OF_TYPES: dict[str, layout.CellKind] = {"M": "date", "m": "clock", "i": "number", "u": "number", "f": "number"}
 _TRUTHS = {"false": 0, "true": 1}
 
 
@@ -47,7 +46,7 @@ class Table:
     weeks: str | None = None
     #: Whether the text is not Unicode, so that its code page is a guess.
     is_encoding_guessed: bool = False
-    _kinds: dict[int, cells.CellKind] = attrs.field(factory=dict, init=False)
+    _kinds: dict[int, layout.CellKind] = attrs.field(factory=dict, init=False)
 
     @classmethod
     def of(cls, layout: Layout, frame: pd.DataFrame, usual_decimal: str | None) -> Table:
@@ -84,13 +83,13 @@ class Table:
             if column in self.faults:
                 raise DataError(self.faults[column])
 
-    def kind(self, column: int) -> cells.CellKind:
+    def kind(self, column: int) -> layout.CellKind:
         """Classify a column by its first cells."""
         if column not in self._kinds:
             self._kinds[column] = self._find_kind(column)
         return self._kinds[column]
 
-    def _find_kind(self, column: int) -> cells.CellKind:
+    def _find_kind(self, column: int) -> layout.CellKind:
         stored = self.frame[column]
         sample = stored.iloc[:_SAMPLE].dropna()
         sample = sample if len(sample) else stored.dropna().iloc[:_SAMPLE]
@@ -101,7 +100,7 @@ class Table:
             unmarked = [cell for cell in map(str, stored.dropna().unique()[:_SAMPLE]) if not self._is_mark(cell)]
         if not unmarked and self.marks and len(sample):
             return "number"
-        return cells.column_kind(unmarked or map(str, sample))
+        return layout.column_kind(unmarked or map(str, sample))
 
     def _is_mark(self, cell: str) -> bool:
         return cell.strip() in self.marks.meanings or looks_like_mark(cell)
@@ -113,7 +112,7 @@ class Table:
         if self.as_text and not is_text:
             stored = self.as_text()[column].reindex(stored.index)
         text = stored.astype(str).str.strip()
-        return text.where(stored.notna() & ~text.isin(cells.MISSING))
+        return text.where(stored.notna() & ~text.isin(layout.MISSING))
 
     def written(self, column: int) -> pd.Series:
         """Return a column as it was written: 1.1 is not 1.10, NA is a name, and only an empty cell is missing."""
@@ -149,7 +148,7 @@ class Table:
         text = self.text(column)
         if self.kind(column) == "text" and text.dropna().str.lower().isin(_TRUTHS).all():
             return text.str.lower().map(_TRUTHS).astype(float), None
-        return cells.parse_numbers(text, self.decimal or self._find_decimal(column, text, are_times)), text
+        return layout.parse_numbers(text, self.decimal or self._find_decimal(column, text, are_times)), text
 
     def _not_a_number(self, column: int, wrong: pd.Series) -> str:
         return (
@@ -178,7 +177,7 @@ class Table:
         if not self.marks:
             return numbers
         floats = numbers.to_numpy(float, na_value=np.nan)
-        if text is not None or not cells.MISSING.isdisjoint(self.marks.meanings):
+        if text is not None or not layout.MISSING.isdisjoint(self.marks.meanings):
             text = self.written(column)
         places = self.marks.places(floats, text)
         marked.update({mark: int(is_marked.sum()) for mark, is_marked in places.items()})
@@ -199,10 +198,10 @@ class Table:
 
     def _find_decimal(self, column: int, text: pd.Series, are_times: bool) -> str:
         marked = text[text.str.contains("[.,]", regex=True, na=False)]
-        marks = cells.decimal_marks(marked)
+        marks = layout.decimal_marks(marked)
         if not len(marked) or len(marks) == 1:
             return marks.pop() if marks else "."
-        if not marks and (grouping := cells.grouping_mark(text.dropna())):
+        if not marks and (grouping := layout.grouping_mark(text.dropna())):
             return "." if grouping == "," else ","
         # A quoted "1,234" is surely thousands as a count, but as a time it could be either.
         if not marks and self.usual_decimal and not (are_times and "," in marked.iloc[0]):

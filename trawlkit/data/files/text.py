@@ -10,12 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trawlkit.common.errors import DataError, muting
-from trawlkit.common.messages import remedy
-from trawlkit.data.files import cells
-from trawlkit.data.files.contents import Contents
+from trawlkit.common.errors import DataError, muting, remedy
+from trawlkit.data.files import layout
+from trawlkit.data.files.contents import Contents, line_at, require_short_lines
 from trawlkit.data.files.layout import HEAD_ROWS, Layout, find_delimiter, find_layout, split
-from trawlkit.data.files.limits import line_at, require_short_lines
 from trawlkit.data.files.table import Table
 
 _MARKS = {
@@ -82,7 +80,7 @@ def read_text(contents: Contents, options: dict[str, Any]) -> Table:
     layout = find_layout(rows, header)
     body = rows[layout.start :]
     numeric = [cell for row in body for cell, kind in zip(row, layout.kinds, strict=False) if kind == "number"]
-    marks = cells.decimal_marks(pd.Series(numeric, dtype=str).str.strip())
+    marks = layout.decimal_marks(pd.Series(numeric, dtype=str).str.strip())
     decimal = options["decimal"] or (marks.pop() if len(marks) == 1 else None)
     settings = {
         "sep": r"\s+" if delimiter == " " else delimiter,
@@ -155,7 +153,7 @@ def _require_no_row_inside(cell: str, line: int, width: int, delimiter: str) -> 
     """Refuse a cell whose later lines look like rows of data: a stray quotation mark has swallowed them."""
     for inner in re.split(_LINE_END, cell)[1:]:
         parts = inner.split(None if delimiter == " " else delimiter)
-        typed = sum(cells.cell_kind(part) in ("number", "date", "clock") for part in parts)
+        typed = sum(layout.cell_kind(part) in ("number", "date", "clock") for part in parts)
         if typed >= min(width, 2):
             raise DataError(f"A quoted cell in line {line} runs on over what look like more rows. " + _PLAIN_QUOTES)
 

@@ -10,11 +10,9 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from trawlkit.common.errors import DataError, muting
-from trawlkit.common.messages import remedy
-from trawlkit.data.files.contents import Contents
+from trawlkit.common.errors import DataError, muting, remedy
+from trawlkit.data.files.contents import Contents, require_size
 from trawlkit.data.files.layout import HEAD_ROWS, find_layout
-from trawlkit.data.files.limits import require_size
 from trawlkit.data.files.table import Table, require_package
 from trawlkit.data.source import listed, quoted
 

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Array, Bools, Floats, Ints, first_true
-from trawlkit.common.errors import DataError, DataWarning, LimitError, warn
-from trawlkit.common.messages import counted, option, remedy
+from trawlkit.common.errors import DataError, DataWarning, LimitError, counted, option, remedy, warn
 from trawlkit.data.absent import (
     Absent,
     check_absent,

@@ -12,12 +12,11 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints
-from trawlkit.data.dataset import Dataset, tally
+from trawlkit.data.dataset import Dataset, TimeScale, tally
 from trawlkit.data.panels.future import FutureRows
 from trawlkit.data.panels.keys import as_text, say_keys
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries
-from trawlkit.data.scale import TimeScale
 from trawlkit.data.source import Source
 from trawlkit.data.time.timebase import say_times, unit_name
 

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints, first_true
-from trawlkit.common.errors import DataError, DataWarning, warn
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import DataError, DataWarning, remedy, warn
 from trawlkit.data.horizons import read_horizons
 from trawlkit.data.panels.cells import as_pandas, keys_of, numbers_of, times_of
 from trawlkit.data.panels.keys import as_keys, places_among, say_keys

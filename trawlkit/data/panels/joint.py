@@ -12,12 +12,12 @@ import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.errors import DataError
+from trawlkit.data.dataset import TimeScale
 from trawlkit.data.panels.cells import as_pandas, by_time
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.panels.keys import as_keys, matched
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries
-from trawlkit.data.scale import TimeScale
 
 
 def _as_panel(data: Any, names: list[str]) -> Panel:

@@ -4,12 +4,19 @@ import re
 
 import pandas as pd
 
-from trawlkit.common.errors import DataError
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.errors import DataError, option, remedy
 from trawlkit.data import names
 from trawlkit.data.files.table import Table
-from trawlkit.data.reading.numeric_times import EPOCH_SECONDS
-from trawlkit.data.reading.parsing import DAY, HOUR, MINUTE, as_durations, from_clock_digits, from_weeks, require_parsed
+from trawlkit.data.reading.numeric_times import (
+    DAY,
+    EPOCH_SECONDS,
+    HOUR,
+    MINUTE,
+    as_durations,
+    from_clock_digits,
+    from_weeks,
+    require_parsed,
+)
 from trawlkit.data.reading.times import Times, read_column
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]

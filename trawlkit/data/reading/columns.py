@@ -6,8 +6,7 @@ from typing import Any
 import attrs
 import pandas as pd
 
-from trawlkit.common.errors import DataError, DataWarning, warn
-from trawlkit.common.messages import Message, option, remedy
+from trawlkit.common.errors import DataError, DataWarning, Message, option, remedy, warn
 from trawlkit.data import names
 from trawlkit.data.files.table import Table
 from trawlkit.data.reading.numeric_times import EPOCH_SECONDS

@@ -1,12 +1,18 @@
-"""Putting a file's rows in the order of time, across changes of daylight saving too."""
+"""The order of a file's rows, and signs that they are not the one series that they would be read as."""
 
+import itertools
 import zoneinfo
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from trawlkit.common.errors import DataError
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.errors import DataError, DataWarning, option, remedy, warn
+from trawlkit.data import names
+from trawlkit.data.files.table import Table
+from trawlkit.data.marks import ask_what_mark_means, describe_code, find_code
+from trawlkit.data.reading.times import read_column
+from trawlkit.data.screening import find_stray_value
 
 _HOUR = pd.Timedelta(hours=1)
 #: Clocks change on Sundays in these months, before this hour.
@@ -107,3 +113,153 @@ def refuse_clock_change(stamps: pd.Series) -> None:
             f"The times {'skip' if skips else 'repeat'} an hour at line {line} ({after}), as clocks do for daylight "
             "saving. " + advice
         )
+
+
+# Signs that the rows of a file are not the one series that they would be read as.
+
+#: So many rows in order show whether the times repeat.
+_EVIDENCE = 100_000
+#: So many columns are tried as keys.
+_MOST_KEYS = 8
+#: The rows may be several series if this share of them repeat a time.
+_MANY_REPEATS = 0.2
+#: Each series must have rows at this share of the times, which a trade's size or number would not.
+_LEAST_FILL = 0.25
+#: A key may leave one in so many of the repeats unexplained.
+_REPEATS_PER_SLIP = 50
+#: A time is a stray if it lies over a year from the rest and so many times their span, or, among enough rows, so many.
+_SPANS_WITH_YEARS = 4
+_SPANS = 100
+_ENOUGH_ROWS = 30
+
+
+def check_keys(
+    table: Table, stamps: pd.Series | None, keys: list[int], unused: list[int], splits: list[Any], kind: Any, ties: str
+) -> None:
+    """Refuse rows that are several series at the same times, and warn of a column named like a key."""
+    found = _panel_keys(table, stamps, keys, unused) if unused and stamps is not None else []
+    labels = " and ".join(map(table.label, found))
+    if found and ties == "sum":
+        table.remarks.append(f"The rows at one time are added up over column {labels}.")
+        return
+    if stamps is not None and ties == "last":
+        revisions = [column for column in unused if names.is_revision(table.names[column])]
+        if len(found) == 1 and _dates_revisions(table, found[0]):
+            revisions = [found.pop()]
+        for column in revisions[:1]:
+            _require_latest_last(table, stamps, keys, column)
+    wanted = [*splits, *map(table.argument, found)]
+    if found and kind != "events":
+        is_ordered = stamps is not None and (stamps.is_monotonic_increasing or stamps.is_monotonic_decreasing)
+        raise DataError(
+            f"The times repeat, and column {labels} tells the rows apart, so the file holds several series. "
+            + remedy(
+                "Say {split} to keep them apart, or {summed} to add them up"
+                + (", or {last} if they are revisions" if _dates_revisions(table, found[0]) else "")
+                + (", or {kind} if the rows are all jumps of one path." if is_ordered else "."),
+                summed=option("ties", "sum"),
+                last=option("ties", "last"),
+                split=wanted if len(wanted) > 1 else wanted[0],
+                kind="events",
+            )
+        )
+    if keys:
+        return
+    for column in unused:
+        is_key = table.kind(column) == "text" and (column in found or names.has_role(table.names[column], "key"))
+        if is_key and table.frame[column].nunique() > 1:
+            warn(
+                f"Column {table.label(column)} has several values, but all rows are read as one series. "
+                + remedy("To keep them apart, say {split}.", split=table.argument(column)),
+                DataWarning,
+            )
+
+
+def _dates_revisions(table: Table, column: int) -> bool:
+    """Tell whether a column may say when each row was reported."""
+    return table.kind(column) == "date" or names.is_revision(table.names[column])
+
+
+def _require_latest_last(table: Table, stamps: pd.Series, keys: list[int], column: int) -> None:
+    """Refuse revisions of one value that are not in the order of their reports, since the last would be out of date."""
+    if table.kind(column) in ("text", "missing"):
+        return
+    reported = read_column(table, column, None, None).stamps
+    earlier = reported.groupby([stamps, *map(table.key, keys)], sort=False).shift()
+    if (is_older := reported < earlier).any():
+        raise DataError(
+            f"Line {is_older.idxmax()} comes after a later revision of its value, by column {table.label(column)}, so "
+            "the last row at a time is not the latest. Sort the file by that column, oldest first."
+        )
+
+
+def refuse_codes(columns: list[pd.Series]) -> None:
+    """Refuse a value that is plainly a code among counts, such as -99. The columns are by line."""
+    values = np.concatenate([column.to_numpy(float, na_value=np.nan) for column in columns])
+    if (row := find_code(values)) is None:
+        return
+    ends = np.cumsum([len(column) for column in columns])
+    number = int(np.searchsorted(ends, row, side="right"))
+    where = f"line {columns[number].index[row - ends[number]]}"
+    raise DataError(
+        describe_code(values, row, where)
+        + ask_what_mark_means(f"{values[row]:.0f}")
+        + remedy(" If it is a true value, say {strays}.", strays="keep")
+    )
+
+
+def _panel_keys(table: Table, stamps: pd.Series, keys: list[int], unused: list[int]) -> list[int]:
+    """Return the column, or the two, within whose values the times no longer repeat."""
+    stamps = stamps.iloc[:_EVIDENCE] if stamps.is_monotonic_increasing else stamps
+
+    def count(columns: list[int], with_time: bool) -> int:
+        written = {column: table.written(column).iloc[: len(stamps)] for column in columns}
+        return int((~pd.DataFrame(written | ({-1: stamps} if with_time else {})).duplicated()).sum())
+
+    distinct = count(keys, True) if keys else stamps.nunique()
+    if (repeats := len(stamps) - distinct) < max(_MANY_REPEATS * len(stamps), 2):
+        return []
+    known = count(keys, False) if keys else 1
+    candidates = sorted(unused, key=lambda column: table.kind(column) != "text")[: 4 * _MOST_KEYS]
+    candidates = [column for column in candidates if 1 < count([column], False) <= len(stamps) / 2][:_MOST_KEYS]
+    for columns in itertools.chain(*(itertools.combinations(candidates, size) for size in (1, 2))):
+        fill = len(stamps) * known / (distinct * count([*keys, *columns], False))
+        if fill > _LEAST_FILL and len(stamps) - count([*keys, *columns], True) <= repeats // _REPEATS_PER_SLIP:
+            return list(columns)
+    return []
+
+
+def without_strays(rows: pd.DataFrame, strays: str | None) -> pd.DataFrame:
+    """Refuse a row whose value or time is far beyond all the others, unless told to keep it or to drop it."""
+    while strays != "keep" and (found := _stray_value(rows) or _stray_time(rows)):
+        if strays != "drop":
+            choices = {name: option("strays", name) for name in ("drop", "keep")}
+            raise DataError(
+                f"Line {found[0]} has {found[1]}. " + remedy("Correct it, or say {drop} or {keep}.", **choices)
+            )
+        rows = rows.drop(found[0])
+    return rows
+
+
+def _stray_value(rows: pd.DataFrame) -> tuple[int, str] | None:
+    if "value" not in rows:
+        return None
+    values = rows["value"]
+    is_plain = isinstance(values.dtype, np.dtype)
+    row = find_stray_value(values.to_numpy() if is_plain else values.to_numpy(float, na_value=np.nan))
+    return None if row is None else (rows.index[row], f"the value {values.iloc[row]:g}, which dwarfs the others")
+
+
+def _stray_time(rows: pd.DataFrame) -> tuple[int, str] | None:
+    """Find a first or last row that lies years, or a hundred times their span, from all the rest."""
+    if "time" not in rows or len(rows) < 6:
+        return None
+    times = rows["time"]
+    for row, near, far in ((-1, -2, 1), (0, 1, -2)):
+        gap = abs(times.iloc[row] - times.iloc[near])
+        span = abs(times.iloc[near] - times.iloc[far])
+        is_years = isinstance(gap, pd.Timedelta) and gap.days > 365 and gap / _SPANS_WITH_YEARS > span
+        is_far = len(rows) >= _ENOUGH_ROWS and gap / _SPANS > span
+        if span > span * 0 and gap != np.inf and (is_years or is_far):
+            return rows.index[row], f"the time {times.iloc[row]}, far from the next nearest, {times.iloc[near]}"
+    return None

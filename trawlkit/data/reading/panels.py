@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, Literal
 
 import attrs
@@ -10,14 +12,13 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import as_list
-from trawlkit.common.errors import DataError, DataWarning, warn
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.errors import DataError, DataWarning, option, remedy, warn
 from trawlkit.data.absent import Absent
-from trawlkit.data.files.cells import cell_kind
 from trawlkit.data.files.contents import file_name
+from trawlkit.data.files.layout import cell_kind
 from trawlkit.data.files.table import Table
 from trawlkit.data.marks import Marks, ask_what_mark_means, describe_code, find_code
-from trawlkit.data.names import calendar_part, has_role, words
+from trawlkit.data.names import calendar_part, has_role, is_row_number, words
 from trawlkit.data.panels.assembly import merged
 from trawlkit.data.panels.cells import series_cells, times_in_headings, wide_cells
 from trawlkit.data.panels.panel import Panel
@@ -28,7 +29,7 @@ from trawlkit.data.reading.read import LAYOUT, naming, parse_rows, read_series, 
 from trawlkit.data.reading.times import read_column
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import Ties
-from trawlkit.data.source import Source, quoted
+from trawlkit.data.source import Source, listed, quoted
 
 Wide = Literal["columns", "rows"]
 
@@ -231,3 +232,101 @@ def _by_columns(table: Table, options: _Options) -> tuple[pd.DataFrame, dict[str
     require_times(rows)
     roles_read = {"time": list(map(table.name_of, roles.times))}
     return frame.set_axis(options.zoned(rows["time"])), roles_read, "Each other column is a series."
+
+
+# Files that go with a panel and have a row for each of its keys: exposures, and the weights of neighbours.
+#
+# They pass through the same reader as the panel's own file, and so may be saved in any of the same ways.
+
+#: Numbers in a file that differ by less than this share are the same but for rounding.
+_PRINTED_PRECISION = 1e-6
+
+
+def read_exposures(file: str, column: str | None, options: Mapping[str, Any]) -> pd.Series:
+    """Read a number for each key, from a named column or else from the only one. See `_read` for the `options`."""
+
+    def exposures(layout: dict[str, Any]) -> pd.Series:
+        table = _table(file, layout, needs_header=column is not None)
+        key, *others = _filled_columns(table, may_be_square=False)
+        if [table.kind(k) for k in (key, *others)] == ["number", "text"] and table.frame[others[0]].is_unique:
+            key, others = others[0], [key]
+        chosen = [k for k in others if table.kind(k) == "number"] or others
+        if column is not None:
+            chosen = [columns.find(table, column, "exposure")]
+        frame = _by_key(table, key, chosen, "Fill it in.")
+        # Columns that are multiples of each other, as a population and its share are, give the same fit.
+        relative = frame / frame.iloc[0]
+        if len(chosen) > 1 and not np.allclose(relative, relative.iloc[:, :1], rtol=_PRINTED_PRECISION, atol=0):
+            cause = f"Any of the columns {listed(list(map(table.label, chosen)))} may be the exposures. "
+            raise DataError(
+                cause + remedy("Choose one, as in {exposure}.", exposure=f"{file}:{table.argument(chosen[0])}")
+            )
+        return frame.iloc[:, 0]
+
+    return _read(file, exposures, options)
+
+
+def read_neighbours(file: str, options: Mapping[str, Any]) -> pd.DataFrame:
+    """Read a square table of weights, with the keys down its side and along its top. See `_read` for the `options`."""
+
+    def weights(layout: dict[str, Any]) -> pd.DataFrame:
+        table = _table(file, layout, needs_header=True)
+        key, *others = _filled_columns(table)
+        return _by_key(table, key, others, "Give 0 for no link.")
+
+    return _read(file, weights, options)
+
+
+def _read(file: str, read: Callable[[dict[str, Any]], Any], options: Mapping[str, Any]) -> Any:
+    """Read a file by what it shows itself. Only where that is not enough does it take an option of the panel's file."""
+    offered = {name: value for name, value in options.items() if name in LAYOUT and name not in ("missing", "replace")}
+    layout: dict[str, Any] = {}
+    with naming(file):
+        while True:
+            try:
+                if "encoding" in offered and table_in(file, **layout).is_encoding_guessed:
+                    layout["encoding"] = offered.pop("encoding")
+                return read(layout)
+            except DataError as error:
+                asked_for = {name: offered.pop(name) for name, _ in error.options if name in offered}
+                if not asked_for:
+                    raise
+                layout |= asked_for
+
+
+def _table(file: str, layout: dict[str, Any], needs_header: bool) -> Table:
+    """Keys and years that are numbers make a header look like data. It is then the first row of the table."""
+    table = table_in(file, **layout)
+    if not any(table.names) and "header" not in layout and (needs_header or len(_filled_columns(table)) > 2):
+        return table_in(file, **layout, header=int(table.frame.index[0]))
+    # A first row with a bad number looks like a header, and the true header then looks like a title.
+    line_above = int(table.frame.index[0]) - 2
+    if line_above > 0 and "header" not in layout and re.search(r"\d|(?i:^-?inf)", table.names[-1]):
+        with suppress(DataError):
+            other = table_in(file, **layout, header=line_above)
+            if all(other.names[1:]) and len(other.names) == len(table.names):
+                return other
+    return table
+
+
+def _filled_columns(table: Table, may_be_square: bool = True) -> list[int]:
+    """Return the column of the keys and those after it, less the row numbers that pandas and R may write first."""
+    filled = [k for k, name in enumerate(table.names) if name or table.kind(k) != "missing"]
+    if len(filled) < 2:
+        raise DataError("It needs a column of keys, and then numbers. Check the file.")
+    first = table.frame[filled[0]]
+    numbers_the_rows = first.dtype.kind in "iuf" and first.iloc[0] in (0, 1) and (first.diff().iloc[1:] == 1).all()
+    is_square = may_be_square and len(filled) == len(first) + 1
+    is_idle = len(filled) > 2 and not is_square and is_row_number(table.names[filled[0]]) and numbers_the_rows
+    return filled[1:] if is_idle else filled
+
+
+def _by_key(table: Table, key: int, chosen: list[int], advice_if_empty: str) -> pd.DataFrame:
+    table.require_sound(chosen)
+    numbers = [table.numbers(column) for column in chosen]
+    for column, own in zip(chosen, numbers, strict=True):
+        if own.hasnans:
+            raise DataError(
+                f"Line {own.isna().idxmax()} has no value in column {table.label(column)}. {advice_if_empty}"
+            )
+    return pd.concat(numbers, axis=1).set_axis(list(map(table.name_of, chosen)), axis=1).set_axis(table.key(key))

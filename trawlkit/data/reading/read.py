@@ -7,14 +7,12 @@ from typing import Any, Literal
 import pandas as pd
 
 from trawlkit.common.arrays import as_list, check_flags
-from trawlkit.common.errors import DataError
-from trawlkit.common.messages import message_of, remedy
+from trawlkit.common.errors import DataError, message_of, remedy
 from trawlkit.data.absent import Absent, check_absent
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
-from trawlkit.data.files.contents import file_name
+from trawlkit.data.files.contents import MAX_BYTES, MAX_LINE, file_name
 from trawlkit.data.files.formats import read_table
-from trawlkit.data.files.limits import MAX_BYTES, MAX_LINE
 from trawlkit.data.files.table import Table
 from trawlkit.data.kinds import Kind, check_kind
 from trawlkit.data.levels import OffGrid
@@ -22,8 +20,7 @@ from trawlkit.data.panels.keys import warn_of_alike
 from trawlkit.data.reading import columns
 from trawlkit.data.reading.build import Builder, Built, Group, require_times
 from trawlkit.data.reading.calendar import read_columns
-from trawlkit.data.reading.checks import check_keys
-from trawlkit.data.reading.order import in_zone
+from trawlkit.data.reading.order import check_keys, in_zone
 from trawlkit.data.screening import warn_of_closures
 from trawlkit.data.series import Observed, Ties, check_ties
 from trawlkit.data.source import Source, quoted

@@ -10,13 +10,20 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.common.errors import DataError
-from trawlkit.common.messages import option, remedy
-from trawlkit.data.files.cells import CLOCK, cell_kind
+from trawlkit.common.errors import DataError, option, remedy
+from trawlkit.data.files.layout import CLOCK, cell_kind
 from trawlkit.data.files.table import Table
 from trawlkit.data.names import words
-from trawlkit.data.reading.numeric_times import from_numbers
-from trawlkit.data.reading.parsing import DAY, HOUR, MINUTE, as_durations, from_weeks, require_parsed, to_datetime
+from trawlkit.data.reading.numeric_times import (
+    DAY,
+    HOUR,
+    MINUTE,
+    as_durations,
+    from_numbers,
+    from_weeks,
+    require_parsed,
+    to_datetime,
+)
 from trawlkit.data.source import quoted
 
 _OFFSET = r"Z|(?:UTC|GMT)(?:[-+]\d\d?(?::?\d\d)?)?|[-+]\d\d(?::?\d\d)?"

@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Array, Floats, first_true
-from trawlkit.common.errors import DataError
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import DataError, remedy
 from trawlkit.data.source import name_row, quoted
 
 _YEAR = 365.2425 * 86_400

@@ -11,7 +11,7 @@ import numpy as np
 
 from trawlkit.common.arrays import TINY, Array, Floats, Ints
 from trawlkit.common.compiled import inlined_kernel, inner_kernel
-from trawlkit.simulation.step_kernels import BEFORE, BIRTH, COUNT, SIZE, thinned
+from trawlkit.simulation.steps import BEFORE, BIRTH, COUNT, SIZE, thinned
 
 #: In the column BEFORE, marks a group that has just arrived.
 NEW = -1

@@ -7,8 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
+from trawlkit.activity.areas import CohortGrid, on_whole_steps
 from trawlkit.activity.calendar import Calendar
-from trawlkit.activity.cohorts import CohortGrid, on_whole_steps
 from trawlkit.activity.shocks import concentration
 from trawlkit.activity.stateful import Counts, rates_in
 from trawlkit.bases.compound import checked_top, one_sign, shocked_logpmf

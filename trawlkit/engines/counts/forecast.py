@@ -23,7 +23,6 @@ from trawlkit.common.arrays import Array, Bools, Floats, Ints, new_seed
 from trawlkit.common.errors import DataWarning, LimitError, warn
 from trawlkit.common.parallel import run_all
 from trawlkit.data.panels.future import Ahead
-from trawlkit.engines.counts.batch import Batch
 from trawlkit.engines.counts.effects import FORECAST_ORDERS, posterior
 from trawlkit.engines.counts.filter import MEAN, UNSEEN_AREA, Room
 from trawlkit.engines.counts.forecast_kernels import (
@@ -42,7 +41,7 @@ from trawlkit.engines.counts.forecast_kernels import (
     ranges_of,
     survivors_table,
 )
-from trawlkit.engines.counts.inputs import Family, sizes_of, survival_over
+from trawlkit.engines.counts.inputs import Batch, Family, sizes_of, survival_over
 from trawlkit.engines.counts.likelihood import Chunk
 from trawlkit.engines.counts.split import scratch_for
 from trawlkit.engines.laws import Answer, Laws, Pmf, Question

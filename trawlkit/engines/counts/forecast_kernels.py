@@ -50,7 +50,7 @@ from trawlkit.engines.counts.split import (
     split_value,
 )
 from trawlkit.engines.laws import Laws
-from trawlkit.simulation.step_kernels import draw_shock
+from trawlkit.simulation.steps import draw_shock
 
 #: The last axis of a table of predictions: the arguments of `survivors_with`, the fields of `Newcomers`, and the mean
 #: of their sum.

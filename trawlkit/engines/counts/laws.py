@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from trawlkit.bases.kernels import fill_panjer
+from trawlkit.bases.compound import fill_panjer
 from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.compiled import inner_kernel, private_kernel
 

@@ -17,10 +17,9 @@ from trawlkit.common.arrays import TINY, Floats, Ints, runs
 from trawlkit.common.compiled import inner_kernel
 from trawlkit.engines.counts import adjoint, effects
 from trawlkit.engines.counts.adjoint import NUMBERS, OVERDISPERSION, Slopes, run_both_ways
-from trawlkit.engines.counts.batch import Batch
 from trawlkit.engines.counts.effects import FORECAST_ORDERS, LIKELIHOOD_ORDERS, Nodes, Orders, nodes_for, posterior
 from trawlkit.engines.counts.filter import Room, Rows, Runs, apply_beliefs, room_for, run_through
-from trawlkit.engines.counts.inputs import Family, Inputs, Jacobian
+from trawlkit.engines.counts.inputs import Batch, Family, Inputs, Jacobian
 from trawlkit.engines.spans import floored
 from trawlkit.process import Process
 

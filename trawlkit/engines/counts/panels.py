@@ -16,8 +16,7 @@ from trawlkit.activity.checks import require_distinct_columns
 from trawlkit.activity.covariates import check_extrapolation
 from trawlkit.activity.panels import PanelCovariates, Varying
 from trawlkit.common.arrays import TINY, Floats, Ints, runs
-from trawlkit.common.errors import DataError, ModelError
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import DataError, ModelError, remedy
 from trawlkit.common.newton import Information, Surface
 from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset
@@ -26,10 +25,9 @@ from trawlkit.data.panels.future import Ahead, ahead_of
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.source import quoted
-from trawlkit.engines.counts.batch import Batch
 from trawlkit.engines.counts.engine import CountEngine
 from trawlkit.engines.counts.forecast import FEW_PRODUCTS, Forecaster
-from trawlkit.engines.counts.inputs import is_markov
+from trawlkit.engines.counts.inputs import Batch, is_markov
 from trawlkit.engines.counts.likelihood import Chunk, Transitions
 from trawlkit.engines.interface import Panels
 from trawlkit.engines.laws import Laws, Question

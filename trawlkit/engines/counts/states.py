@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trawlkit.activity.cohorts import steps_at
+from trawlkit.activity.areas import steps_at
 from trawlkit.bases.compound import checked_top
 from trawlkit.common.arrays import TINY, Floats, Ints
 from trawlkit.common.compiled import kernel, private_kernel

@@ -8,8 +8,7 @@ import numpy as np
 
 from trawlkit.bases.base import LevyBasis
 from trawlkit.common.arrays import Floats, Ints
-from trawlkit.common.errors import LimitError
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import LimitError, remedy
 from trawlkit.process import Process
 
 #: The most size pairs that are followed at once.

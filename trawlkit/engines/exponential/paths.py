@@ -10,16 +10,14 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, Seed
-from trawlkit.common.errors import DataError, LimitError
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import DataError, LimitError, remedy
 from trawlkit.common.parallel import Pool
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.engines.events import EventEngine
 from trawlkit.engines.exponential.dynamics import Dynamics, refuse_memory
-from trawlkit.engines.exponential.path_filter import OnlinePathFilter, PathFilter
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood
-from trawlkit.engines.exponential.path_smoother import PathSmoother
+from trawlkit.engines.exponential.path_states import OnlinePathFilter, PathFilter, PathSmoother
 from trawlkit.engines.exponential.prices.likelihood import PriceLikelihood
 from trawlkit.engines.exponential.starts import start_from_jumps
 from trawlkit.engines.exponential.stationary.bundles import bundled

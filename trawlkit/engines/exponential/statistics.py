@@ -9,8 +9,7 @@ import attrs
 import numpy as np
 
 from trawlkit.common.arrays import Floats, Ints
-from trawlkit.common.errors import DataError
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import DataError, remedy
 from trawlkit.data.events import EventPath
 from trawlkit.data.hidden_events import ARRIVAL, PERMANENT
 from trawlkit.process import Process

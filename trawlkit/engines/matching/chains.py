@@ -2,16 +2,108 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp
 
 from trawlkit.common import deadline
 from trawlkit.common.arrays import Array, Floats, Ints
+from trawlkit.common.compiled import inner_kernel, kernel
+from trawlkit.common.parallel import run_all
 from trawlkit.engines.matching import kernels
-from trawlkit.engines.matching.kernels import STEPS, Index, Matching, Moves, Weights
-from trawlkit.engines.matching.score_kernels import Slopes, score
-from trawlkit.engines.matching.weights import Weigher
+from trawlkit.engines.matching.kernels import (
+    STEPS,
+    Index,
+    Matching,
+    Moves,
+    Weights,
+    interpolate,
+    place,
+    sweep_on,
+    weigh,
+)
+from trawlkit.engines.matching.weights import FORBIDDEN, Weigher
+from trawlkit.engines.monte_carlo import MonteCarlo
+
+# The compiled complete-data scores of the matchings that a chain draws.
+
+#: The relative step of a difference by age. It spans more than an entry of the table.
+_AGE_STEP = 0.005
+
+
+class Slopes(NamedTuple):
+    """The derivatives of `Weights`, along a new last axis. `times` has no rows if they do not move."""
+
+    times: Floats
+    born: Floats
+    alone: Floats
+    by_age: Floats
+    lasting: Floats
+
+
+@inner_kernel
+def _add_slopes(weights: Weights, slopes: Slopes, matching: Matching, blocks: Ints, found: Floats) -> None:
+    times, _, _, by_age, first_age, _, first_total = weights
+    partners, totals = matching
+    parameters = np.uint64(found.shape[1])
+    for jump in range(len(partners)):
+        partner = partners[jump]
+        row = found[blocks[jump]]
+        if partner < 0:
+            alone = slopes.alone[jump, ~partner]
+            for p in range(parameters):
+                row[p] += alone[p]
+        if partner <= jump:
+            continue
+
+        # An event whose arrival and departure are both seen.
+        age = times[partner] - times[jump]
+        entry, share = place(age, first_age, len(by_age))
+        born = slopes.born[jump]
+        below = slopes.by_age[entry]
+        above = slopes.by_age[entry + 1]
+        for p in range(parameters):
+            row[p] += born[p] + ((1 - share) * below[p] + share * above[p])
+        if len(slopes.times) and age > 0:  # under a clock, the parameters move the age itself
+            older = interpolate(by_age, first_age, (1 + _AGE_STEP) * age)
+            younger = interpolate(by_age, first_age, (1 - _AGE_STEP) * age)
+            slope = (older - younger) / (2 * _AGE_STEP * age)
+            of_start = slopes.times[jump]
+            of_end = slopes.times[partner]
+            for p in range(parameters):
+                row[p] += slope * (of_end[p] - of_start[p])
+    for path in range(len(totals)):
+        for p in range(parameters):
+            found[blocks[len(partners) + path], p] += slopes.lasting[path, totals[path] - first_total, p]
+
+
+@kernel
+def score(
+    index: Index,
+    weights: Weights,
+    slopes: Slopes,
+    matching: Matching,
+    moves: Moves,
+    count: int,
+    seed: Array,
+    blocks: Ints,
+    found: Floats,
+) -> None:
+    """Run `count` sweeps for each row of `found`, and add to it the derivatives of the weights, by block of jumps.
+
+    `blocks` has the block of each jump, and then that of each path's lasting events.
+    """
+    held = np.empty(len(matching.partners))
+    weigh(weights, matching, held)
+    for draw in range(len(found)):
+        sweep_on(index, weights, matching, moves, count, seed, held)
+        _add_slopes(weights, slopes, matching, blocks, found[draw])
+
+
+# One Markov chain of matchings, run in calls that are short enough for Ctrl-C to be seen.
 
 #: The moves in one call of a kernel. Each row of its answer costs as much as so many more.
 _MOVES_PER_CALL = 5_000_000
@@ -85,3 +177,179 @@ class Chain:
         for rows in self._calls(len(powers), sweeps):
             kernels.anneal(self.index, base, change, self.matching, moves, sweeps, self.seed, powers[rows], found[rows])
         return found
+
+
+# The ratio of two likelihoods, by annealed importance sampling (Neal, 2001) in both directions.
+#
+# A run moves a chain slowly from one set of weights to the other. The mean of the exponential of the log weight that it
+# gathers is the ratio. In logs, forward runs are biased low and backward runs high. So the estimate is the middle of
+# the two, and its stated error covers their gap.
+
+#: The longest round is repeated up to so many times, if that can bring the error to its target.
+_MOST_POOLED = 5
+#: The first schedule of powers. It crowds towards zero, where the weights change fastest.
+_FIRST_POWERS = np.concatenate([[0], np.geomspace(1e-9, 0.05, 20), np.linspace(0.1, 1, 19)])
+#: Each sweep costs as much as moving so many more jumps.
+_OVERHEAD = 300
+#: The limits on the sweeps of a run, on the runs of a round, and on the powers of a schedule.
+_SHORTEST_RUN = 16
+_MOST_RUNS = 2000
+_FEWEST_POWERS = 4
+_MOST_POWERS = 1500
+#: From so many sweeps a run takes several at each power, which spares mixing the weights so often.
+_LONG_RUN = 200
+_SWEEPS_OF_A_LONG_RUN = 4
+#: A round with this share of the sweeps that are allowed is the longest.
+_NEARLY_ALL = 0.7
+#: With more variance than this in a run's log weight, the error is mostly bias, which falls faster than noise.
+_MOSTLY_BIAS = 8
+#: The work grows by between the first and the second factor, or the third after the first round, which tells little.
+_LEAST_GROWTH = 2
+_MOST_GROWTH = 30
+_MOST_FIRST_GROWTH = 6
+FORWARD = 0
+BACKWARD = 1
+
+
+class _Path(NamedTuple):
+    """What a run needs: the two ends, and the schedule between them."""
+
+    base: Weights
+    change: Weights
+    moves: Moves
+    sweeps: int
+    powers: Floats
+
+
+def _runs(path: _Path, starts: list[Matching], chain: Chain, rng: np.random.Generator) -> tuple[Chain, Floats, Floats]:
+    """Run forwards from each start, and as often backwards from a chain at the far end.
+
+    Returns that chain, the log weights by run and direction, and the variance of the change at each power.
+    """
+    base, change, moves, sweeps, powers = path
+    widths = np.diff(powers)
+    log_weights = np.empty((len(starts), 2))
+    noise = np.zeros(len(widths))
+    held = np.empty(len(base.times))
+    rest = np.ones(len(powers) // 8 + 3)  # between two runs the chain moves on at the far end, to forget the last
+    for run, start in enumerate(starts):
+        chain.anneal(base, change, moves, sweeps, rest)
+        far_end = Matching(*map(np.copy, chain.matching))
+        for direction, matching in ((FORWARD, start), (BACKWARD, far_end)):
+            order = slice(None, None, 1 if direction == FORWARD else -1)
+            first = kernels.weigh(change, matching, held)
+            inner_powers = np.ascontiguousarray(powers[1:-1][order])
+            later = Chain(chain.index, matching, rng).anneal(base, change, moves, sweeps, inner_powers)
+            changes = np.append(first, later)[order]
+            log_weights[run, direction] = changes @ widths
+            noise += np.append(np.diff(changes), changes[-1] - changes[-2]) ** 2
+    return chain, log_weights, noise
+
+
+def _middle(log_weights: Floats) -> tuple[float, float]:
+    """Return the middle of the forward and the backward estimate, and their gap."""
+    runs = log_weights.reshape(-1, 2)
+    forward = logsumexp(runs[:, FORWARD]) - math.log(len(runs))
+    backward = math.log(len(runs)) - logsumexp(-runs[:, BACKWARD])
+    return (forward + backward) / 2, backward - forward
+
+
+class _Estimate(NamedTuple):
+    log_ratio: float
+    error: float
+    #: The variance of one run's log weight.
+    variance: float
+
+
+def _estimate(log_weights: Floats) -> _Estimate:
+    """Summarise log weights by chain, run and direction."""
+    middle, gap = _middle(log_weights)
+    runs = log_weights.reshape(-1, 2)
+    # The variance of a run's log weight is also the gap between the two directions' means.
+    variance = max(float(np.diff(runs.mean(axis=0))[0]), float(runs.var(axis=0, ddof=1).mean()))
+    between_chains = np.var([_middle(part)[0] for part in log_weights], ddof=1) / len(log_weights)
+    noise = max(variance / log_weights.size, between_chains)
+    return _Estimate(middle, math.sqrt(noise + (gap / 2) ** 2), variance)
+
+
+def _rescheduled(powers: Floats, noise: Floats, count: int) -> Floats:
+    """Space the powers so that the change varies as much between any two."""
+    smoothed = np.sqrt(np.convolve(np.pad(noise, 2, "edge"), np.ones(5), "valid"))
+    spreads = np.minimum(smoothed, 3 * np.sqrt(noise) + np.median(smoothed))  # a quiet power beside a wild one stays so
+    lengths = np.append(0.0, np.cumsum(spreads * np.diff(powers)))
+    lengths = lengths / (lengths[-1] or 1.0) + powers  # half of the powers stay evenly spaced
+    return np.interp(np.linspace(0, lengths[-1], count + 1), lengths, powers)
+
+
+class _Plan(NamedTuple):
+    """A round: so many runs for each chain, with so many sweeps at each of the powers."""
+
+    runs: int
+    sweeps: int
+    powers: Floats
+
+    @property
+    def length(self) -> int:
+        """The sweeps of one run."""
+        return self.sweeps * (len(self.powers) - 1)
+
+    def grown(self, found: _Estimate, precision: float, most_sweeps: int, noise: Floats) -> _Plan:
+        """Lengthen the runs until their log weights vary by about 1, and then make more of them."""
+        shortfall = (found.error / precision) ** (2 if found.variance < _MOSTLY_BIAS else 1)
+        most_growth = _MOST_FIRST_GROWTH if self.powers is _FIRST_POWERS else _MOST_GROWTH
+        growth = np.clip(1.2 * shortfall, _LEAST_GROWTH, most_growth)
+        total = int(min(self.runs * self.length * growth, most_sweeps))
+        length = int(np.clip(self.length * found.variance, _SHORTEST_RUN, total))
+        runs = min(total // length, _MOST_RUNS)
+        sweeps = math.ceil(total / runs / _MOST_POWERS)
+        if total // runs >= _LONG_RUN:
+            sweeps = max(sweeps, _SWEEPS_OF_A_LONG_RUN)
+        return _Plan(runs, sweeps, _rescheduled(self.powers, noise, max(total // runs // sweeps, _FEWEST_POWERS)))
+
+
+def _change(base: Weights, target: Weights) -> Weights:
+    """Return what must be added to the base to give the target. What the base forbids stays forbidden."""
+    return base._replace(
+        born=np.zeros(len(base.born)),
+        alone=np.where(base.alone <= FORBIDDEN / 2, 0.0, target.alone - base.alone),
+        by_age=target.by_age - base.by_age,
+        lasting=np.where(base.lasting <= FORBIDDEN / 2, 0.0, target.lasting - base.lasting),
+    )
+
+
+def log_ratio(
+    base: Weights,
+    target: Weights,
+    moves: Moves,
+    draw: Callable[[int], list[Matching]],
+    chains: list[Chain],
+    precision: float,
+    most_moves: float,
+    engine: MonteCarlo,
+) -> tuple[float, float]:
+    """Return the log of the ratio of the sums of two sets of weights over all matchings, and its standard error.
+
+    `draw` gives exact draws under the base. The `chains` are at equilibrium under the target, and move on. No
+    round of runs makes more than `most_moves`. If the longest leaves the error within twice the `precision`, it is
+    repeated, and the runs are pooled.
+    """
+    change = _change(base, target)
+    most_sweeps = int(most_moves / (len(base.times) + _OVERHEAD) / (2 * len(chains))) + 50
+    plan = _Plan(runs=1, sweeps=1, powers=_FIRST_POWERS)
+    pooled: list[Floats] = []
+    while True:
+        starts = draw(plan.runs * len(chains))
+        path = _Path(base, change, moves, plan.sweeps, plan.powers)
+        streams = engine.rng.spawn(len(chains))
+        tasks = [(path, starts[k :: len(chains)], chains[k], streams[k]) for k in range(len(chains))]
+        chains[:], log_weights, noise = zip(*run_all(_runs, tasks, engine.n_jobs, False, "", "threads"), strict=True)
+        engine.tick()
+        pooled.append(np.array(log_weights))
+        found = _estimate(np.hstack(pooled))
+        if found.error <= precision and plan.powers is not _FIRST_POWERS:
+            return found.log_ratio, found.error
+        if plan.runs * plan.length < _NEARLY_ALL * most_sweeps:
+            pooled.clear()
+            plan = plan.grown(found, precision, most_sweeps, np.sum(noise, axis=0))
+        elif len(pooled) == _MOST_POOLED or found.error > 2 * precision:
+            return found.log_ratio, found.error

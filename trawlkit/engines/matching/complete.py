@@ -17,8 +17,7 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.engines.events import EventEngine
 from trawlkit.engines.interface import Pieces
 from trawlkit.engines.matching.kernels import FOR_GOOD, FROM_START, TO_END
-from trawlkit.engines.matching.layout import Layout
-from trawlkit.engines.matching.weights import FORBIDDEN, REMOTE, Parts, Weigher, require_density
+from trawlkit.engines.matching.weights import FORBIDDEN, REMOTE, Layout, Parts, Weigher, require_density
 from trawlkit.engines.methods import Method
 from trawlkit.process import Process
 from trawlkit.trawls.families import ExpTrawl

@@ -23,15 +23,12 @@ from trawlkit.engines.exponential.varying.engine import VaryingPathEngine
 from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import Continues, Filters, Forecasts, PieceScores
 from trawlkit.engines.laws import Pmf
-from trawlkit.engines.matching.annealing import log_ratio
-from trawlkit.engines.matching.chains import Chain, moves_for
+from trawlkit.engines.matching.chains import Chain, Slopes, log_ratio, moves_for
 from trawlkit.engines.matching.complete import trawl_starts
 from trawlkit.engines.matching.kernels import Matching, Moves, Weights, weigh
-from trawlkit.engines.matching.layout import Layout
 from trawlkit.engines.matching.particle_filter import ParticleFilter
-from trawlkit.engines.matching.score_kernels import Slopes
 from trawlkit.engines.matching.smoother import MatchingSmoother
-from trawlkit.engines.matching.weights import REMOTE, Grid, Parts, Weigher, require_density
+from trawlkit.engines.matching.weights import REMOTE, Grid, Layout, Parts, Weigher, require_density
 from trawlkit.engines.monte_carlo import CHAINS, Draws, Loglike, MonteCarlo, draws_from
 from trawlkit.process import Process
 from trawlkit.trawls.families import ExpTrawl

@@ -18,8 +18,7 @@ from trawlkit.data.hidden_events import ARRIVAL, DEPARTURE, PERMANENT, HiddenEve
 from trawlkit.engines.interface import SmoothedJumps
 from trawlkit.engines.laws import Moments, Pmf, tabulate
 from trawlkit.engines.matching.kernels import TO_END
-from trawlkit.engines.matching.layout import causes_of
-from trawlkit.engines.matching.weights import Weigher
+from trawlkit.engines.matching.weights import Weigher, causes_of
 from trawlkit.engines.monte_carlo import CHAINS, batch_errors, law_of_chains
 from trawlkit.simulation.windows import Continuer
 from trawlkit.trawls.families import ExpTrawl

@@ -1,28 +1,223 @@
 """The pairwise likelihood, and forecasts from the latest value alone."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
 
-from trawlkit.activity.base import acting_on_steps, functions_of_time
-from trawlkit.common.arrays import Floats, Ints
-from trawlkit.common.messages import remedy
-from trawlkit.common.newton import Surface
+from trawlkit.activity.areas import AreaTable
+from trawlkit.activity.base import Activity, acting_on_steps, functions_of_time
+from trawlkit.bases.base import LevyBasis
+from trawlkit.bases.compound import MAX_TABLE
+from trawlkit.common.arrays import TINY, Floats, Ints, check_count
+from trawlkit.common.differences import central_differences
+from trawlkit.common.errors import DataError, LimitError, remedy
+from trawlkit.common.newton import MAX_STEP, Surface
 from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.interface import Pieces
 from trawlkit.engines.laws import Pmf
 from trawlkit.engines.methods import Method
-from trawlkit.engines.moment_matching import DEFAULT_LAGS
-from trawlkit.engines.pairwise.expansion import ExpandedSurface, Expansion
-from trawlkit.engines.pairwise.pair_counts import PairCounts
 from trawlkit.engines.pairwise.pair_law import laws_given, log_pair_probabilities
-from trawlkit.engines.snapshots import Block, TabulatingEngine, by_situation, last_value
+from trawlkit.engines.snapshots import DEFAULT_LAGS, Block, TabulatingEngine, by_situation, last_value
 from trawlkit.engines.spans import SpanAreas
 from trawlkit.process import Process
+
+# How often each pair of values occurs, which is all that the pairwise likelihood needs of the data.
+
+
+class PairCounts:
+    """The distinct pairs of values in each cell, and their counts.
+
+    At constant rates a cell is a lag. Under an arrival curve it is a lag and the point of the later row in an
+    `AreaTable`, and the order of the two values matters.
+    """
+
+    def __init__(self, data: Dataset, lags: int, arrivals: Activity | None) -> None:
+        check_count("lags", lags)
+        self.data = data
+        self.lags = np.arange(1, lags + 1, dtype=np.float64) * data.dt
+        levels = data.marginal[0]
+        self._lowest = int(levels[0])
+        self._span = int(levels[-1] - levels[0]) + 1
+        if self._span > MAX_TABLE:
+            raise LimitError(f"The values span more than {MAX_TABLE:,}, the limit. Use coarser units.")
+        self._table = None if arrivals is None else AreaTable(arrivals, data, np.arange(1, lags + 1))
+        self._points = 1 if self._table is None else max(int(points.max()) for points in self._table.points) + 1
+        if lags * self._points * self._span**2 >= 2**63:
+            raise LimitError("There are too many kinds of pair to count. Use coarser units, or fewer lags.")
+        keys = []
+        counts = []
+        for lag in range(lags):
+            found = np.concatenate([self._keys(part, lag)[1] for part in range(len(data))])
+            distinct, number = np.unique(found, return_counts=True)
+            keys.append(distinct)
+            counts.append(number)
+        self.keys = np.concatenate(keys)
+        self.counts = np.concatenate(counts).astype(float)
+        cells, values = np.divmod(self.keys, self._span**2)
+        self._earlier, self._later = (part + self._lowest for part in np.divmod(values, self._span))
+        cells, self.cells = np.unique(cells, return_inverse=True)
+        self._lag, self._later_points = np.divmod(cells, self._points)
+        if self._table is not None:
+            before = np.zeros((lags, self._points), dtype=np.int64)
+            for points, lag in itertools.product(self._table.points, range(lags)):
+                steps = (lag + 1) * self._table.split
+                before[lag, points[steps:]] = points[:-steps]
+            self._earlier_points = before[self._lag, self._later_points]
+
+    def require_enough(self) -> None:
+        """Raise `DataError` if the pairs are too few to estimate from. Any number can be scored."""
+        lags = len(self.lags)
+        if (longest := max(series.steps[-1] - series.steps[0] for series in self.data)) < lags:
+            raise DataError(
+                remedy("There are too few points for {lags}: ", lags=lags)
+                + f"no series spans more than {longest:.0f} steps. Use fewer lags or a longer series."
+            )
+        if not len(self.keys):
+            raise DataError(
+                f"No two values are a whole number of steps apart, up to {lags}. " + remedy("Use more {lags}.")
+            )
+
+    def _keys(self, part: int, lag: int) -> tuple[Ints, Ints]:
+        """Return the earlier rows of one series' pairs at the lag with this number, and a key for each pair."""
+        series = self.data.parts[part]
+        earlier, later = series.pairs(lag + 1)
+        first, second = (series.values[rows].astype(np.int64) - self._lowest for rows in (earlier, later))
+        if self._table is None:
+            return earlier, (lag * self._span + np.minimum(first, second)) * self._span + np.maximum(first, second)
+        cells = lag * self._points + self._table.points_of(part, later)
+        return earlier, (cells * self._span + first) * self._span + second
+
+    def areas(self, process: Process) -> SpanAreas:
+        """Return the areas of the cells."""
+        if self._table is None:
+            return SpanAreas.constant(process.trawl, self.lags[self._lag])
+        areas = self._table.areas(process.arrivals, process.trawl)
+        cells = (self._lag, self._later_points)
+        return SpanAreas.of(areas.whole[self._earlier_points], areas.shared[cells], areas.fresh[cells])
+
+    def log_probabilities(self, basis: LevyBasis, areas: SpanAreas) -> Floats:
+        """Return the log probability of each distinct pair."""
+        return log_pair_probabilities(basis, areas, self.cells, self._earlier, self._later)
+
+    def loglike(self, process: Process) -> float:
+        """Return the pairwise log-likelihood."""
+        if not len(self.keys):
+            return 0.0
+        return float((self.counts * self.log_probabilities(process.basis, self.areas(process))).sum())
+
+    def by_row(self, terms: Floats) -> list[Floats]:
+        """Add up `terms`, which has a row per distinct pair, at the row of each series where the pair starts."""
+        totals = [np.zeros((len(series), *terms.shape[1:])) for series in self.data]
+        for part, total in enumerate(totals):
+            for lag in range(len(self.lags)):
+                rows, keys = self._keys(part, lag)
+                total[rows] += terms[np.searchsorted(self.keys, keys)]
+        return totals
+
+
+# Cheap derivatives of the pairwise likelihood, when an arrival curve gives it many parameters.
+#
+# A cell's likelihood depends on those only through its three areas. So a few evaluations, each of which changes the
+# areas of all the cells at once, give a quadratic in the log areas and the basis. It has the likelihood's first two
+# derivatives, and costs no more than the areas do.
+
+
+class Expansion:
+    """The pairwise log-likelihood around one process, to the second order."""
+
+    def __init__(self, pairs: PairCounts, space: Space, centre: Process) -> None:
+        self._pairs = pairs
+        self._bases = Space(centre.basis, [name for name in centre.basis.ranges if name not in space.ranges])
+        self._logs = np.log(pairs.areas(centre))
+        self._origin = self._bases.origin
+        self._units = np.eye(3 + len(self._origin))
+
+    def _terms(self, shift: Floats) -> Floats:
+        areas = SpanAreas(*np.exp(self._logs + shift[:3, None]))
+        return self._pairs.log_probabilities(self._bases.at(self._origin + shift[3:]), areas)
+
+    def _by_cell(self, shift: Floats) -> Floats:
+        return np.bincount(self._pairs.cells, self._pairs.counts * self._terms(shift)).astype(float)
+
+    def moves(self, process: Process) -> Floats:
+        """Return how far a process is from the centre: a row for each log area and each position of the basis."""
+        of_basis = np.repeat((self._bases.position(process.basis) - self._origin)[:, None], self._logs.shape[1], axis=1)
+        return np.vstack([np.log(self._pairs.areas(process)) - self._logs, of_basis])
+
+    @cached_property
+    def _derivatives(self) -> tuple[float, Floats, Floats]:
+        step = 1e-3
+        units = self._units
+        value = self._by_cell(0 * units[0])
+        above, below = (np.array([self._by_cell(sign * step * unit) - value for unit in units]) for sign in (1, -1))
+        bends = np.einsum("ij,ic->ijc", units, above + below)
+        for i, j in itertools.combinations(range(len(units)), 2):
+            both = sum(self._by_cell(sign * step * (units[i] + units[j])) - value for sign in (1, -1))
+            bends[i, j] = bends[j, i] = (both - bends[i, i] - bends[j, j]) / 2
+        # The slopes locate the maximum, so they get a shorter step than the curvature can bear.
+        slopes = central_differences(self._by_cell, np.zeros(len(units)))
+        return float(value.sum()), slopes, bends / step**2
+
+    def _changes(self, space: Space, position: Floats) -> Floats:
+        """Return the derivatives of `moves` by position, along a new first axis."""
+        return central_differences(lambda point: self.moves(space.at(point)), position)
+
+    def gauss_newton(self, space: Space, position: Floats) -> tuple[float, Floats, Floats]:
+        """Return the log-likelihood, its gradient, and the information that it would have if `moves` were linear."""
+        value, slopes, bends = self._derivatives
+        changes = self._changes(space, position)
+        information = -np.tensordot(np.einsum("ijc,kjc->kic", bends, changes), changes, ((1, 2), (1, 2)))
+        return value, np.tensordot(changes, slopes, 2), (information + information.T) / 2
+
+    def remainder(self, space: Space, position: Floats) -> Floats:
+        """Return the rest of the information, which comes from the curvature of `moves`."""
+        slopes = self._derivatives[1]
+        linear = Surface(space, lambda process: float(np.sum(slopes * self.moves(process))), 0.0)
+        linear.axes = 1e-3 * np.eye(len(position))
+        return -linear.differences(position)[2] / 1e-6
+
+    def pair_scores(self, space: Space, position: Floats) -> Floats:
+        """Return the gradient of each distinct pair's log probability, by position."""
+        slopes = central_differences(self._terms, np.zeros(len(self._units)))
+        changes = self._changes(space, position)
+        return np.column_stack([(slopes * change[:, self._pairs.cells]).sum(axis=0) for change in changes])
+
+
+class ExpandedSurface(Surface):
+    """A surface whose derivatives are those of an `Expansion`."""
+
+    def __init__(self, space: Space, pairs: PairCounts) -> None:
+        super().__init__(
+            space, pairs.loglike, float(pairs.counts.sum()), cost=lambda process: process.plain.mean_hidden_count()
+        )
+        self._pairs = pairs
+        self._remainder = np.zeros((len(space.ranges),) * 2)
+        self._calls = 0
+
+    def curvature(self, position: Floats) -> tuple[float, Floats, Floats]:
+        expansion = Expansion(self._pairs, self.space, self.space.at(position))
+        value, gradient, information = expansion.gauss_newton(self.space, position)
+        penalty, its_gradient, its_hessian = self.penalty(position)
+        value -= penalty
+        gradient -= its_gradient
+        information += its_hessian
+        strengths, directions = np.linalg.eigh(information + self._remainder)
+        slopes = np.abs(directions.T @ gradient)
+        self._calls = self._calls + 1
+        gain = slopes @ np.minimum(slopes / (np.abs(strengths) + TINY), MAX_STEP) / 2
+        # The remainder is dear and small, so it is renewed only now and then, and at what may be the last step.
+        if gain < 1e-7 + 10 * self.noise or self._calls % 6 == 0:
+            self._remainder = np.nan_to_num(expansion.remainder(self.space, position), posinf=0.0, neginf=0.0)
+        return value, gradient, information + self._remainder
+
+
+# The pairwise likelihood, and forecasts from the latest value alone.
 
 #: With more entries than this in the tables of all the pairs, a fit takes minutes.
 _MOST_TABLE_ENTRIES = 1_000_000

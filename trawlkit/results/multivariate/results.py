@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NoReturn, Self
+from typing import Any, NamedTuple, NoReturn, Self
 
 import attrs
 import numpy as np
@@ -13,7 +15,7 @@ from scipy.special import ndtr
 
 from trawlkit.activity.base import Quantities
 from trawlkit.common.arrays import Seed, check_count
-from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataError, DataWarning, ModelError
+from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataError, DataWarning, ModelError, message_of
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import POSITIVE, Range, Space
 from trawlkit.data.dataset import Dataset
@@ -25,10 +27,103 @@ from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.joint_process import JointProcess, JointSpace
 from trawlkit.results.base import Results
 from trawlkit.results.inference import HypothesisTest
-from trawlkit.results.multivariate import reporting
-from trawlkit.results.multivariate.independence import Evidence, evidence_by_pair
+from trawlkit.results.reporting import describe, plots
+from trawlkit.results.reporting.drawing import axes_or_new, finish, in_unit, versus
+from trawlkit.results.reporting.report import Picture, write_page
 from trawlkit.results.results import TrawlResults
+from trawlkit.results.storage.atomic import FilePath
+from trawlkit.results.summary import Summary
 from trawlkit.simulation.windows import simulate_like
+
+# Whether series move together, judged without trusting the laws of their counts.
+#
+# The statistic weighs the sample cross-correlations as common events would shape them. Shifting one series round in
+# time keeps all of its own dependence and breaks any tie to the other, so the spread over the shifts is that under
+# independence.
+
+#: The shifts must reach so many times beyond the lags that the statistic uses.
+_LEAST_SPAN = 6
+
+
+class Evidence(NamedTuple):
+    """A weighted sum of cross-correlations, and its variance under independence."""
+
+    total: float
+    variance: float
+
+    @property
+    def statistic(self) -> float:
+        """The sum in standard deviations."""
+        return self.total / math.sqrt(self.variance) if self.variance else 0.0
+
+
+def evidence_by_pair(process: JointProcess, data: JointData, lags: int) -> dict[tuple[str, str], Evidence]:
+    """Return the evidence of each two series."""
+    count = len(data.table)
+    if count < _LEAST_SPAN * (lags + 1):
+        raise DataError(f"A test with {lags} lags needs {_LEAST_SPAN * (lags + 1)} rows. Fit with fewer lags.")
+    steps = np.arange(-lags, lags + 1)
+    spectra = {name: np.fft.rfft(np.nan_to_num(data.standardised(name))) for name in process.margins}
+    found = {}
+    for first, second in process.pairs:
+        weights = np.zeros(count)
+        weights[steps] = process.shared_areas(first, second, steps * data.dt)
+        spectrum = spectra[first].conj() * spectra[second] * np.fft.rfft(weights / weights.sum()).conj()
+        by_shift = np.fft.irfft(spectrum, count) / count
+        found[first, second] = Evidence(float(by_shift[0]), float(by_shift[2 * lags + 1 : -2 * lags].var()))
+    return found
+
+
+# The summary, the picture and the report of a multivariate fit.
+
+
+def summarise(fit: Any, alpha: float = 0.05, title: str | None = None) -> Summary:
+    """Return the estimates, the derived quantities and the test of independence, as one printable object.
+
+    The arguments are as for `TrawlResults.summary`.
+    """
+    tables = [
+        describe.parameter_table(fit, alpha),
+        describe.with_levels(fit.derived(alpha=alpha), alpha, "Derived quantity"),
+    ]
+    notes = [message for message, _ in fit.cautions()]
+    if fit.information is None:
+        notes.append("The method of moments gives no standard errors. The pairwise likelihood does.")
+    try:
+        test = fit.independence_test()
+    except DataError as error:
+        notes.append("There is no test of independence. " + message_of(error))
+    else:
+        columns = {"statistic": [test.statistic], "p-value": [test.pvalue]}
+        tables.append(pd.DataFrame(columns, pd.Index([test.name], name="Test")))
+    facts = fit.dataset.facts() | describe.facts_of_fit(fit)
+    return Summary(fit.model.name if title is None else title, facts, tables, notes)
+
+
+def plot_ccf(fit: Any, first: str | None = None, second: str | None = None, ax: Any = None, *, lags: int = 20) -> Any:
+    """Plot the fitted cross-correlations of two series against the sample's, and return the axes. See `ccf_table`."""
+    first, second = fit.model.pair_with(first, second)
+    (ax,) = axes_or_new(ax, 1)
+    versus(ax, fit.ccf_table(first, second, lags), bars=False)
+    ax.axhline(0, color="black", lw=0.5)
+    return finish(ax, f"Correlation of {first} with {second} later", in_unit("lag", fit.dataset), "correlation")
+
+
+def _pictures(fit: Any) -> Iterator[Picture]:
+    for first, second in fit.model.pairs:
+        yield Picture(f"{first} and {second}", 1, 1, functools.partial(plot_ccf, fit, first, second))
+    for name in fit.model.margins:
+        margin = fit.margin(name)
+        yield Picture(f"Data: {name}", 1, 1, functools.partial(plots.plot_path, margin))
+        yield Picture(f"Diagnostics: {name}", 2, 3, functools.partial(plots.plot_diagnostics, margin))
+
+
+def write_report(fit: Any, file: FilePath, title: str | None = None) -> None:
+    """Write the summary and the plots as one HTML page. The arguments are as for `TrawlResults.report`."""
+    write_page(file, summarise(fit, title=title), [fit.dataset.describe()], None, _pictures(fit), in_flags=False)
+
+
+# The object that a multivariate fit returns.
 
 #: Independent series are so many standard deviations below zero once in 200 times.
 _CLEARLY_NEGATIVE = -2.58
@@ -81,9 +176,9 @@ class MultivariateResults(Results):
     def __repr__(self) -> str:
         return f"MultivariateResults({self.model}, llf={self.llf:.4f}, nobs={self.nobs}, converged={self.converged})"
 
-    summary = reporting.summarise
-    report = reporting.write_report
-    plot_ccf = reporting.plot_ccf
+    summary = summarise
+    report = write_report
+    plot_ccf = plot_ccf
 
     def robust(self) -> Self:
         """Return these results, whose sandwich errors allow for a wrong model already."""

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import inspect
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -12,18 +14,89 @@ import pandas as pd
 
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.covariates import Covariates
+from trawlkit.activity.panels import OfPanels
+from trawlkit.bases.finite import Poisson
 from trawlkit.common.arrays import Seed, new_seed
-from trawlkit.common.errors import DataError, ModelError
+from trawlkit.common.errors import Caution, DataError, DataWarning, Message, ModelError, collecting, message_of, warn
+from trawlkit.common.newton import Information
+from trawlkit.common.parallel import run_all
+from trawlkit.data.coerce import as_series
+from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.panels.future import FutureRows, require_like_exposures, times_until
-from trawlkit.data.panels.keys import as_keys, as_text
+from trawlkit.data.panels.keys import as_keys, as_text, say_keys
 from trawlkit.data.panels.panel import Panel
+from trawlkit.data.sampled import SampledSeries
+from trawlkit.engines.registry import engine_of
+from trawlkit.estimation.methods import settings_for
 from trawlkit.forecasting.table import Asked, delays_in, with_series
-from trawlkit.results.panels.attempts import attempt_each, warn_briefly
 from trawlkit.results.results import TrawlResults
 from trawlkit.results.storage import archive
 from trawlkit.results.storage.atomic import FilePath
 from trawlkit.results.summary import Summary
+from trawlkit.trawls.families import ExpTrawl
+
+# Doing one piece of work on each of many series, so that one's failure or warnings never drown the others.
+
+#: The warnings of up to so many series fit on a screen.
+_MOST_NAMED = 10
+
+
+class Attempt(NamedTuple):
+    """What came of the work on one series, and its warnings, which a worker cannot show."""
+
+    answer: Any
+    failure: Message | None
+    cautions: list[Caution]
+
+
+def _attempt(work: Callable[..., Any], *arguments: Any) -> Attempt:
+    answer = None
+    failure = None
+    with collecting() as cautions:
+        try:
+            answer = work(*arguments)
+        except (DataError, ModelError) as error:
+            failure = message_of(error)
+        except Exception as error:  # a fault in one fit, as in a user's own class, must not cost the others theirs
+            failure = Message(f"{type(error).__name__}: {error}")
+    return Attempt(answer, failure, list(dict.fromkeys(cautions)))
+
+
+def attempt_each(
+    work: Callable[..., Any],
+    tasks: Mapping[Any, tuple[Any, ...]],
+    n_jobs: int | None,
+    progress: bool | None,
+    label: str,
+) -> dict[Any, Attempt]:
+    """Do some work on each series' arguments, whatever becomes of the others."""
+    attempts = run_all(_attempt, [(work, *task) for task in tasks.values()], n_jobs, progress, label)
+    return dict(zip(tasks, attempts, strict=True))
+
+
+def warn_briefly(attempts: Mapping[Any, Attempt], verb: str) -> None:
+    """Give each series' warnings or, if many have some, one for all the failures and one for each class of caution."""
+    noted = {key: attempt for key, attempt in attempts.items() if attempt.failure or attempt.cautions}
+    if len(noted) <= _MOST_NAMED:
+        for key, attempt in noted.items():
+            failure = [Caution(f"It could not be {verb}. " + attempt.failure, DataWarning)] if attempt.failure else []
+            for message, category in [*attempt.cautions, *failure]:
+                warn(f"Series {as_text(key)!r}: " + message, category)
+        return
+
+    if failures := {key: attempt.failure for key, attempt in noted.items() if attempt.failure}:
+        cause = f"{len(failures):,} of {len(attempts):,} series could not be {verb}: {say_keys(failures)}. The first: "
+        warn(cause + next(iter(failures.values())), DataWarning)
+    counts = Counter(category for attempt in noted.values() for category in {one for _, one in attempt.cautions})
+    for key, attempt in noted.items():
+        for message, category in attempt.cautions:
+            if count := counts.pop(category, 0):
+                whose = f"{count:,} series gave a {category.__name__}. The first, of {as_text(key)!r}: "
+                warn(whose + message, category)
+
+
+# A separate fit for each of many series.
 
 #: An exposure that changes over time enters a separate fit as a covariate of this name, with the coefficient 1.
 LOG_EXPOSURE = "log_exposure"
@@ -263,3 +336,76 @@ def own_covariates(panel: Panel, position: int, unit: float) -> pd.DataFrame:
     if panel.exposure is not None and (panel.exposure[rows] != unit).any():
         columns[LOG_EXPOSURE] = np.log(panel.exposure[rows] / unit)
     return pd.DataFrame(columns, panel.times[panel.starts[position] : panel.ends[position]])
+
+
+# Fitting each of many series by itself.
+
+#: The count that Jeffreys's prior adds to a series' total.
+_HALF_A_COUNT = 0.5
+ALL_ZERO = "Every count is zero, which says nothing of the rates."
+
+
+def is_all_zero(series: Any) -> bool:
+    """Tell whether a series is snapshots that are all zero."""
+    return isinstance(series, SampledSeries) and not series.observed()[1].any()
+
+
+def stand_in(model_class: Any, series: SampledSeries, reason: str) -> TrawlResults:
+    """Return a plain model in place of a fit, for counts that cannot show any. It gives honest, simple forecasts."""
+    counts = series.observed()[1]
+    mean = (counts.sum() + _HALF_A_COUNT) / len(counts)
+    data = Dataset((series,), False)
+    model = model_class(Poisson(mean / series.dt), ExpTrawl(1 / series.dt), time_scale=data.time_scale)
+    llf = engine_of("exact", model, data)(model, data).loglike(model)
+    note = f"{reason} A Poisson count stands in, whose mean is {mean:.2g}: the total and a half, over the rows."
+    warn(note, DataWarning)
+    return TrawlResults(
+        model=model,
+        dataset=data,
+        settings=settings_for("exact", model.params),
+        likelihood="exact",
+        computes="full",
+        accuracy="exact",
+        is_maximum=False,
+        llf=llf,
+        history=[llf],
+        converged=True,
+        boundary=(),
+        information=Information(np.zeros((0, 0))),
+        score_variance=None,
+        notes=[note],
+    )
+
+
+def _fit_one(model: Any, data: Any, covariates: pd.DataFrame | None, options: dict[str, Any]) -> TrawlResults:
+    series = as_series(data, options.get("kind"), options.get("time_unit"), model.time_scale)
+    if is_all_zero(series) and model.is_stationary:
+        assert isinstance(series, SampledSeries)
+        return stand_in(type(model), series, ALL_ZERO)
+    if covariates is not None and len(covariates.columns):
+        model = model.with_more_arrivals(Covariates(covariates))
+        if LOG_EXPOSURE in covariates:
+            options = options | {"fixed": {**(options.get("fixed") or {}), f"arrivals.beta[{LOG_EXPOSURE}]": 1.0}}
+    return model.fit(series, **options, progress=False)
+
+
+def fit_each(model: Any, data: Any, options: dict[str, Any], n_jobs: int | None, progress: bool | None) -> SeparateFits:
+    """Fit each series of a panel or of a dict, with these options of `fit`."""
+    if not isinstance(data, Mapping) or not data:
+        raise DataError("fit_each takes a Panel, or a dict with a series for each key.")
+    if model.factors_of(OfPanels) or options.get("varying") is not None:
+        raise ModelError("What varies by series, or passes between them, needs one fit to the whole panel. Use fit.")
+    inspect.signature(model.fit).bind(data, **options)
+    if options["method"] is not None:
+        settings_for(options["method"], options.get("fixed"))
+    if options.get("rng") is not None:  # one generator would make each fit depend on those before it
+        options = options | {"rng": new_seed(options["rng"])}
+
+    panel = None
+    if isinstance(data, Panel):
+        data = panel = PanelData.of(data, options.get("time_unit"), model.time_scale).panel
+    tasks = {
+        key: (model, series, panel and own_covariates(panel, position, _last_exposure(panel, key)), options)
+        for position, (key, series) in enumerate(data.items())
+    }
+    return SeparateFits.by(_fit_one, tasks, panel, n_jobs, progress)

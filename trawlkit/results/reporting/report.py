@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from trawlkit.common.errors import DataError, LimitError
-from trawlkit.common.messages import message_of
+from trawlkit.common.errors import DataError, LimitError, message_of
 from trawlkit.engines.interface import Filters
 from trawlkit.engines.registry import engines_for
 from trawlkit.estimation.estimate import Estimate

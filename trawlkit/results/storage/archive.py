@@ -21,7 +21,7 @@ from trawlkit.common.errors import DataError
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.files.limits import too_large
+from trawlkit.data.files.contents import too_large
 from trawlkit.data.panels.dataset import PanelData, PanelMember
 from trawlkit.data.panels.panel import Panel
 from trawlkit.estimation.estimate import Estimate, Settings

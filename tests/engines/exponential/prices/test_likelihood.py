@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from tests.dense import Dense
 from tests.support import PAPER, head, phis, rate_tables, seeds
 from trawlkit import EventPath, ExpTrawl, FiniteBasis, FleetingPriceModel, Geometric, ModelError, Skellam, TwoSided
-from trawlkit.engines.exponential.prices import count_grid as recursions
+from trawlkit.engines.exponential.prices import likelihood as recursions
 
 
 def assert_matches(table, phi, b, path, cap):

@@ -29,7 +29,7 @@ from trawlkit import (
     TrawlModel,
     TwoSided,
 )
-from trawlkit.engines.exponential import path_filter as filtered
+from trawlkit.engines.exponential import path_states as filtered
 from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.stationary import count_window as recursions
 from trawlkit.engines.exponential.stationary.crowded import crowded_residuals
@@ -208,7 +208,7 @@ def test_kernels_run_where_no_cache_can_be_written():
         "import numba.core.caching as caching\n"
         "def refuse(self): raise PermissionError\n"
         "caching._CacheLocator.ensure_cache_path = refuse\n"
-        "from trawlkit.engines.exponential.stationary.count_window_kernels import log_power\n"
+        "from trawlkit.engines.exponential.stationary.count_window import log_power\n"
         "print(log_power(1.0, 2.0), type(log_power._cache).__name__)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, cwd=ROOT, env=os.environ)

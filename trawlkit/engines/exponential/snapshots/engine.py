@@ -10,14 +10,13 @@ import numpy as np
 from trawlkit.activity.base import acting_on_steps
 from trawlkit.activity.calendar import Calendar
 from trawlkit.common.arrays import Floats, Ints
-from trawlkit.common.messages import option, remedy
+from trawlkit.common.errors import option, remedy
 from trawlkit.common.parallel import Pool
 from trawlkit.data.events import EventPath
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.exponential.count_laws import CountsLaw, PairLaw, predict
 from trawlkit.engines.exponential.dynamics import Dynamics
-from trawlkit.engines.exponential.snapshots.chain import UNIT, SampleChain
-from trawlkit.engines.exponential.snapshots.states import SnapshotFilter, SnapshotSmoother
+from trawlkit.engines.exponential.snapshots.chain import UNIT, SampleChain, SnapshotFilter, SnapshotSmoother
 from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import Continues, Filters, Pieces
 from trawlkit.engines.laws import Pmf, tabulate

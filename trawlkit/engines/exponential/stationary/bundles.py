@@ -11,13 +11,13 @@ from trawlkit.common.compiled import CELLS_PER_CALL
 from trawlkit.common.parallel import Pool
 from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, wider
-from trawlkit.engines.exponential.stationary.count_window import narrower
-from trawlkit.engines.exponential.stationary.count_window_kernels import (
+from trawlkit.engines.exponential.stationary.count_window import (
     ARRIVALS,
     COLUMNS,
     EDGE,
     INTEGRATED,
     RATIO,
+    narrower,
     weigh_paths,
 )
 from trawlkit.engines.exponential.stationary.likelihood import StationaryLikelihood

@@ -1,12 +1,13 @@
 """One size pair of a stationary process, given its starting level: a window of counts that widens until it is exact."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from trawlkit.common import deadline
-from trawlkit.common.arrays import Floats, Ints
-from trawlkit.common.compiled import CELLS_OF_A_CALL
+from trawlkit.common.arrays import Array, Floats, Ints
+from trawlkit.common.compiled import CELLS_OF_A_CALL, brief_kernel, kernel
 from trawlkit.engines.exponential.count_laws import PairLaw
 from trawlkit.engines.exponential.recursion import (
     CELLS_PER_BLOCK,
@@ -18,8 +19,329 @@ from trawlkit.engines.exponential.recursion import (
     too_wide,
     wider,
 )
-from trawlkit.engines.exponential.stationary import count_window_kernels
-from trawlkit.engines.exponential.stationary.count_window_kernels import COLUMNS, EDGE, RATIO
+
+# Compiled recursions for one size pair whose starting level is given.
+#
+# The pair's two counts differ by a known level, so its state is a position in a window: cell i stands for the counts
+# ``(corner[0] + i, corner[1] + i)``. Side 0 is the positive size and side 1 the negative. A jump on a side is an
+# arrival of that side's size or a departure of the other's.
+#
+# Probabilities are never stored, because their tails underflow. With ``a = nu / phi`` for each side and ``P(c0, c1) =
+# p(c0, c1) c0! c1!``, the window holds the ratios ``P[i + 1] / (P[i] a0 a1)``, which start at 1, and `scale` holds log
+# P at cell 0. Factors that all cells and starting levels share are left out: ``phi`` per jump and ``exp(-(a0 + a1)(1 +
+# phi T))``.
+#
+# Next to each ratio are expectations given that cell and the past. One is the chance that the hidden path touched an
+# open edge of the window, which certifies the truncation. The others are the E-step's statistics, which therefore need
+# neither a backward pass nor memory that grows with the path.
+
+# Columns of a window. ARRIVALS + side counts that side's arrivals and initial events.
+RATIO = 0
+EDGE = 1
+INTEGRATED = 2
+ARRIVALS = 3
+COLUMNS = 5
+
+# A floor keeps a ratio from sticking at zero. The future can raise a ratio only by a power of the
+# number of jumps, so a cell this far below its neighbour never matters. The same floor keeps the
+# chance of touching an edge out of the subnormal floats, which are slow.
+_FLOOR = 1e-100
+#: A product of factors goes into a log scale once it is beyond this or its reciprocal. That spares most logarithms.
+_LARGEST_PRODUCT = 1e15
+#: No window is centred beyond this count, which an integer can still hold.
+_LARGEST_MODE = 1e15
+#: The smoother passes over cells with less chance than this.
+_NEGLIGIBLE = 1e-200
+
+
+@kernel
+def log_power(base: float, exponent: float) -> float:
+    """Return log(base ** exponent), with 0 ** 0 = 1."""
+    return exponent * math.log(base) if exponent else 0.0
+
+
+@brief_kernel
+def open_window(window: Floats, corner: Ints, level: int, up: float, down: float) -> float:
+    """Centre a window on the stationary law given `level`, and return its scale."""
+    width = len(window)
+    mode = 0.5 * (math.sqrt(level * level + 4.0 * up * down) - abs(level))
+    lowest = max(0, int(min(mode, _LARGEST_MODE)) - width // 2)
+    corner[0] = lowest + max(level, 0)
+    corner[1] = lowest + max(-level, 0)
+    for i in range(width):
+        window[i, RATIO] = 1.0
+        window[i, EDGE] = _FLOOR
+        window[i, INTEGRATED] = 0.0
+        window[i, ARRIVALS] = corner[0] + i
+        window[i, ARRIVALS + 1] = corner[1] + i
+    window[width - 1, RATIO] = 0.0
+    if up > 0 and down > 0:
+        window[width - 1, EDGE] = 1.0
+        if lowest > 0:
+            window[0, EDGE] = 1.0
+    return log_power(up, float(corner[0])) + log_power(down, float(corner[1]))
+
+
+@kernel
+def advance(
+    window: Floats,
+    corner: Ints,
+    sides: Array,
+    gaps: Floats,
+    boosts: Floats,
+    up: float,
+    down: float,
+    phi: float,
+    tally: bool,
+    chances: Floats,
+    corners: Ints,
+) -> float:
+    """Filter through quiet spells (`gaps`) and the jumps that end them; return the change of scale.
+
+    Any `boosts` multiply the arrival rates at the jumps. With `tally` the statistics are kept up too. If `chances` has
+    rows, row n receives the chance for each new cell that jump n was an arrival, and `corners` receives the new corner.
+    """
+    top = len(window) - 1
+    middle = (top + 1) // 2
+    is_open = up > 0 and down > 0
+    record = len(chances) > 0
+    plus = corner[0]
+    minus = corner[1]
+    product = 1.0
+    scale = 0.0
+    corner_integral = 0.0
+    rises = 0
+    falls = 0
+    for n in range(len(sides)):
+        side = sides[n]
+        gap = gaps[n]
+        decay = math.exp(-2.0 * phi * gap)
+        corner_integral += gap * (plus + minus)
+        same, other = (minus, plus) if side else (plus, minus)
+        other_mean = up if side else down
+        boost = 1.0
+        if len(boosts):
+            boost = boosts[n]
+            other_mean /= boost
+
+        # A jump spreads the window over one more cell. Drop the bottom one if its count would be
+        # negative or the mode is in the upper half, and otherwise the top one.
+        tilt = window[middle, RATIO] * decay * (up * down)
+        climb = int((other == 0) | (tilt > (same + middle + 1.0) * (other + middle + 1.0)))
+
+        # New cell i + 1 comes from old cell i by an arrival, or from old cell i + 1 by a departure.
+        arriving = same + 1.0
+        ratio = window[0, RATIO] * decay + _FLOOR if top else 0.0
+        weight = arriving + other_mean * ratio
+        edge = window[0, EDGE]
+        integral = window[0, INTEGRATED]
+        same_column = ARRIVALS + side
+        other_column = ARRIVALS + 1 - side
+        same_arrivals = window[0, same_column]
+        other_arrivals = window[0, other_column]
+
+        # The scale follows cell 0.
+        product *= weight * boost if climb else 1.0
+        if not 1 / _LARGEST_PRODUCT < product < _LARGEST_PRODUCT:
+            scale = scale + math.log(product)
+            product = 1.0
+        rises = rises + (climb & (1 - side))
+        falls = falls + (climb & side)
+        window[0, RATIO] = weight / other_mean
+        if record:
+            chances[n, 0] = 0.0
+
+        # Each cell in turn, with the statistics mixed by the chances of an arrival and of a departure.
+        for i in range(top):
+            old = np.uint64(i + 1)
+            new = np.uint64(i + 1 - climb)
+            next_ratio = window[old, RATIO] * decay + _FLOOR if i + 1 < top else 0.0
+            next_edge = window[old, EDGE]
+            share = ratio / weight
+            departure = other_mean * share
+            arriving += 1.0
+            if tally or record:
+                arrival = (arriving - 1.0) / weight
+                if record:
+                    chances[n, new] = arrival
+                if tally:
+                    next_integral = window[old, INTEGRATED] + 2.0 * (i + 1) * gap
+                    next_same = window[old, same_column]
+                    next_other = window[old, other_column]
+                    window[new, INTEGRATED] = integral + departure * (next_integral - integral)
+                    window[new, same_column] = arrival * (same_arrivals + 1.0) + departure * next_same
+                    window[new, other_column] = other_arrivals + departure * (next_other - other_arrivals)
+                    integral = next_integral
+                    same_arrivals = next_same
+                    other_arrivals = next_other
+            weight = arriving + other_mean * next_ratio
+            window[new, RATIO] = share * weight
+            window[new, EDGE] = edge + departure * (next_edge - edge)
+            ratio = next_ratio
+            edge = next_edge
+        if tally and climb:
+            window[top, INTEGRATED] = integral
+            window[top, same_column] = same_arrivals + 1.0
+            window[top, other_column] = other_arrivals
+
+        # Move the corner, and mark the open edges.
+        same = same + climb
+        other = other + climb - 1
+        plus, minus = (other, same) if side else (same, other)
+        window[top, RATIO] = 0.0
+        if is_open:
+            window[top, EDGE] = 1.0
+            if min(plus, minus) > 0:
+                window[0, EDGE] = 1.0
+        if record:
+            corners[n, 0] = plus
+            corners[n, 1] = minus
+            if climb:
+                chances[n, top] = 1.0
+    corner[0] = plus
+    corner[1] = minus
+    for i in range(top + 1):
+        window[i, INTEGRATED] += corner_integral
+    scale += math.log(product) + log_power(up, float(rises)) + log_power(down, float(falls))
+    return scale - phi * corner_integral
+
+
+@kernel
+def window_law(window: Floats, corner: Ints, up: float, down: float, phi: float, quiet: float, law: Floats) -> float:
+    """Fill `law` with the cells' probabilities after a further `quiet` spell.
+
+    Returns the log of their total before normalising, less the scale.
+    """
+    width = len(window)
+    plus = corner[0]
+    minus = corner[1]
+    factor = math.exp(-2.0 * phi * quiet) * (up * down) if width > 1 else 0.0
+    # Work outwards from the mode, so that nothing overflows.
+    mode = 0
+    product = 1.0
+    rise = 0.0
+    for i in range(width - 1):
+        law[i] = window[i, RATIO] * factor / ((plus + i + 1.0) * (minus + i + 1.0))
+        if mode == i and law[i] > 1.0:
+            mode = i + 1
+            product = product * law[i]
+            if product > _LARGEST_PRODUCT:
+                rise = rise + math.log(product)
+                product = 1.0
+    total = 0.0
+    term = 1.0
+    for i in range(mode, width):
+        following = term * law[i] if i < width - 1 else 0.0
+        law[i] = term
+        total = total + term
+        term = following
+    for i in range(mode - 1, -1, -1):
+        law[i] = law[i + 1] / law[i]
+        total += law[i]
+    for i in range(width):
+        law[i] /= total
+    corner_weight = -phi * quiet * (plus + minus) - math.lgamma(plus + 1.0) - math.lgamma(minus + 1.0)
+    return corner_weight + rise + math.log(product * total)
+
+
+@kernel
+def weigh_paths(
+    sides: Array,
+    gaps: Floats,
+    offsets: Ints,
+    levels: Ints,
+    last_spells: Floats,
+    up: float,
+    down: float,
+    phi: float,
+    width: int,
+    tally: bool,
+    rows: Floats,
+) -> None:
+    """Run whole paths, which are laid end to end. Each gets the row of `conclude`, with its scale added."""
+    window = np.empty((width, COLUMNS))
+    corner = np.empty(2, np.int64)
+    law = np.empty(width)
+    boosts = np.empty(0)
+    chances = np.empty((0, 2))
+    corners = np.empty((0, 5), np.int64)
+    for path in range(len(levels)):
+        jumps = slice(offsets[path], offsets[path + 1])
+        scale = open_window(window, corner, levels[path], up, down)
+        scale += advance(window, corner, sides[jumps], gaps[jumps], boosts, up, down, phi, tally, chances, corners)
+        conclude(window, corner, up, down, phi, last_spells[path], law, rows[path])
+        rows[path, RATIO] += scale
+
+
+@brief_kernel
+def conclude(
+    window: Floats, corner: Ints, up: float, down: float, phi: float, quiet: float, law: Floats, row: Floats
+) -> None:
+    """Average the columns over the law after a last `quiet` spell. The RATIO slot gets `window_law`."""
+    row[:] = 0.0
+    row[RATIO] = window_law(window, corner, up, down, phi, quiet, law)
+    for i in range(len(window)):
+        for column in range(1, COLUMNS):
+            row[column] += law[i] * window[i, column]
+        row[INTEGRATED] += law[i] * quiet * (corner[0] + corner[1] + 2 * i)
+
+
+@kernel
+def window_moments(law: Floats, width: int) -> tuple[float, float]:
+    """Return the mean and the variance of the cell number."""
+    mean = variance = 0.0
+    for i in range(width):
+        mean += i * law[i]
+    for i in range(width):
+        variance += (i - mean) ** 2 * law[i]
+    return mean, variance
+
+
+@kernel
+def retreat(law: Floats, sides: Array, chances: Floats, corners: Ints, moments: Floats, causes: Floats) -> None:
+    """Carry the smoothed `law` back across recorded jumps.
+
+    `corners` starts with the corner before the first jump. Row n of `moments` receives the two means and
+    the two variances before jump n, and row n of `causes` its chances of being a departure or an arrival.
+    Only probabilities are passed back, so nothing is divided by a filtered probability that may be zero.
+    """
+    width = len(law)
+    earlier = np.empty(width + 2)
+    for n in range(len(sides) - 1, -1, -1):
+        climb = corners[n + 1, sides[n]] - corners[n, sides[n]]
+        earlier[:] = 0.0
+        arrived = departed = 0.0
+        for i in range(width):
+            if law[i] > _NEGLIGIBLE:
+                arrival = law[i] * chances[n, i]
+                earlier[i + climb] += arrival
+                earlier[i + climb + 1] += law[i] - arrival
+                arrived = arrived + arrival
+                departed = departed + (law[i] - arrival)
+        for i in range(width):
+            law[i] = earlier[i + 1] / (arrived + departed)
+        mean, variance = window_moments(law, width)
+        moments[n, 0] = corners[n, 0] + mean
+        moments[n, 1] = corners[n, 1] + mean
+        moments[n, 2] = moments[n, 3] = variance
+        causes[n, 0] = departed / (arrived + departed)
+        causes[n, 1] = arrived / (arrived + departed)
+
+
+@kernel
+def trace_back(counts: Ints, sides: Array, chances: Floats, corners: Ints, uniforms: Floats, causes: Array) -> None:
+    """Draw the causes of recorded jumps backwards, a row for each draw, and rewind their `counts`."""
+    for draw in range(len(counts)):
+        for n in range(len(sides) - 1, -1, -1):
+            arrived = uniforms[draw, n] < chances[n, counts[draw, 0] - corners[n + 1, 0]]
+            causes[draw, n] = arrived
+            if arrived:
+                counts[draw, sides[n]] -= 1
+            else:
+                counts[draw, 1 - sides[n]] += 1
+
+
+# One size pair of a stationary process, given its starting level: a window of counts that widens until it is exact.
 
 NO_CHANCES = np.empty((0, 2))
 NO_SHAPES = np.empty((0, 5), dtype=np.int64)
@@ -28,7 +350,7 @@ NO_SHAPES = np.empty((0, 5), dtype=np.int64)
 class CountWindow(Recursion):
     """A pair of a stationary process, given its starting level."""
 
-    _trace = staticmethod(count_window_kernels.trace_back)
+    _trace = staticmethod(trace_back)
     _describe = staticmethod(PairLaw.on_diagonal)
 
     def __init__(self, history: History, phi: float, up: float, down: float, level: int, width: int) -> None:
@@ -47,7 +369,7 @@ class CountWindow(Recursion):
             window = np.empty((self.width, COLUMNS))
             corner = np.empty(2, np.int64)
             law = np.empty(self.width)
-            scale = count_window_kernels.open_window(window, corner, self.level, *self.rates[:2])
+            scale = open_window(window, corner, self.level, *self.rates[:2])
             length = CELLS_PER_BLOCK // self.width
             checkpoints = []
             # Checkpoints spare the smoother a pass, and are kept where they take little memory.
@@ -57,10 +379,10 @@ class CountWindow(Recursion):
                 if is_narrow:
                     checkpoints.append((window.copy(), corner.copy(), start, start + length))
                 jumps = self.sides[block], self.gaps[block], self.boosts[block]
-                scale += count_window_kernels.advance(window, corner, *jumps, *self.rates, tally, NO_CHANCES, NO_SHAPES)
+                scale += advance(window, corner, *jumps, *self.rates, tally, NO_CHANCES, NO_SHAPES)
                 deadline.spend(CELLS_OF_A_CALL + self.width * len(jumps[0]))
                 quiet = self.last_spell if start + length >= len(self.sides) else 0.0
-                count_window_kernels.conclude(window, corner, *self.rates, quiet, law, row)
+                conclude(window, corner, *self.rates, quiet, law, row)
                 if not row[EDGE] <= EDGE_TOLERANCE:
                     break
             else:
@@ -75,7 +397,7 @@ class CountWindow(Recursion):
     def _open(self) -> tuple[Floats, Ints]:
         window = np.empty((self.width, COLUMNS))
         corner = np.empty(2, np.int64)
-        count_window_kernels.open_window(window, corner, self.level, *self.rates[:2])
+        open_window(window, corner, self.level, *self.rates[:2])
         return window, corner
 
     def _record(self, cells: Floats, corner: Ints, start: int, stop: int) -> tuple[Floats, Ints, Any]:
@@ -85,18 +407,16 @@ class CountWindow(Recursion):
         sides = self.sides[jumps]
         chances = np.empty((len(sides), self.width))
         corners = np.tile(corner, (len(sides) + 1, 1))
-        count_window_kernels.advance(
-            window, corner, sides, self.gaps[jumps], self.boosts[jumps], *self.rates, False, chances, corners[1:]
-        )
+        advance(window, corner, sides, self.gaps[jumps], self.boosts[jumps], *self.rates, False, chances, corners[1:])
         return window, corner, (sides, chances, corners)
 
     def _close(self, forward: Pass) -> Floats:
         law = np.empty(self.width)
-        count_window_kernels.window_law(forward.cells, forward.corner, *self.rates, self.last_spell, law)
+        window_law(forward.cells, forward.corner, *self.rates, self.last_spell, law)
         return law
 
     def _retreat(self, law: Floats, record: Any, moments: Floats, causes: Floats) -> Floats:
-        count_window_kernels.retreat(law, *record, moments, causes)
+        retreat(law, *record, moments, causes)
         return law
 
 

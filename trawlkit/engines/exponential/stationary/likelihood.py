@@ -9,8 +9,7 @@ import numpy as np
 from trawlkit.common import deadline
 from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.compiled import CELLS_OF_A_CALL
-from trawlkit.common.errors import LimitError
-from trawlkit.common.messages import remedy
+from trawlkit.common.errors import LimitError, remedy
 from trawlkit.data.events import EventPath
 from trawlkit.data.hidden_events import ARRIVAL, DEPARTURE
 from trawlkit.engines.exponential import initial_level_kernels
@@ -18,8 +17,15 @@ from trawlkit.engines.exponential.count_laws import InitialLevels
 from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood, Posterior, RunningFilter
 from trawlkit.engines.exponential.recursion import MAX_WIDTH, Recursion, too_wide
-from trawlkit.engines.exponential.stationary.count_window import CountWindow, narrower
-from trawlkit.engines.exponential.stationary.count_window_kernels import ARRIVALS, COLUMNS, EDGE, INTEGRATED, RATIO
+from trawlkit.engines.exponential.stationary.count_window import (
+    ARRIVALS,
+    COLUMNS,
+    EDGE,
+    INTEGRATED,
+    RATIO,
+    CountWindow,
+    narrower,
+)
 from trawlkit.engines.exponential.stationary.crowded import crowded_residuals
 from trawlkit.engines.exponential.stationary.running_filter import MixtureFilter, OnePairFilter, too_many_terms
 from trawlkit.engines.exponential.stationary.simple_pair_kernels import first_width, level_bounds, simple_log_weights

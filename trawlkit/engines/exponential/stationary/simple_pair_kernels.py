@@ -8,8 +8,8 @@ import numpy as np
 from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.compiled import brief_kernel, kernel
 from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH
-from trawlkit.engines.exponential.size_pair_kernels import LOWEST, RISES
-from trawlkit.engines.exponential.stationary.count_window_kernels import (
+from trawlkit.engines.exponential.size_pairs import LOWEST, RISES
+from trawlkit.engines.exponential.stationary.count_window import (
     ARRIVALS,
     EDGE,
     INTEGRATED,
