@@ -24,7 +24,7 @@ from trawlkit import (
     TrawlModel,
     load_results,
 )
-from trawlkit.results.multivariate.results import evidence_by_pair
+from trawlkit.results.multivariate import evidence_by_pair
 
 A = TrawlModel(Poisson(2), ExpTrawl(0.5))
 B = TrawlModel(Poisson(3), ExpTrawl(1))

@@ -3,13 +3,12 @@
 from . import integrations as integrations, testing as testing
 from .activity.base import Activity as Activity
 from .activity.covariates import Covariates as Covariates
-from .activity.excitation import SelfExciting as SelfExciting
-from .activity.feedback import Feedback as Feedback, NetworkFeedback as NetworkFeedback
+from .activity.curves import Trend as Trend
 from .activity.panels import Varying as Varying
+from .activity.rates import Feedback as Feedback, NetworkFeedback as NetworkFeedback, Shocks as Shocks
+from .activity.schedule import SelfExciting as SelfExciting
 from .activity.seasonal import Seasonal as Seasonal
-from .activity.shocks import Shocks as Shocks
 from .activity.stateful import StatefulRate as StatefulRate
-from .activity.trend import Trend as Trend
 from .bases.base import LevyBasis as LevyBasis
 from .bases.finite import FiniteBasis as FiniteBasis, Poisson as Poisson, Skellam as Skellam
 from .bases.infinite import Geometric as Geometric, NegativeBinomial as NegativeBinomial
@@ -38,8 +37,7 @@ from .filtering.hidden_counts import (
     SmoothedSeries as SmoothedSeries,
 )
 from .filtering.initial_bounds import InitialBounds as InitialBounds, initial_bounds as initial_bounds
-from .forecasting.forecast import Forecast as Forecast
-from .forecasting.outlook import Outlook as Outlook
+from .forecasting.forecast import Forecast as Forecast, Outlook as Outlook
 from .loading import load_results as load_results
 from .model import TrawlModel as TrawlModel
 from .multivariate_model import MultivariateTrawlModel as MultivariateTrawlModel
@@ -49,11 +47,11 @@ from .results.bootstrap import Bootstrap as Bootstrap
 from .results.comparison import compare as compare
 from .results.diagnostics import estimate_trawl as estimate_trawl
 from .results.inference import HypothesisTest as HypothesisTest
-from .results.multivariate.results import MultivariateResults as MultivariateResults
-from .results.panels.results import MemberResults as MemberResults, PanelResults as PanelResults
-from .results.panels.separate import SeparateFits as SeparateFits
+from .results.multivariate import MultivariateResults as MultivariateResults
+from .results.panels import MemberResults as MemberResults, PanelResults as PanelResults
 from .results.profiles import Profile as Profile
 from .results.results import TrawlResults as TrawlResults
+from .results.separate import SeparateFits as SeparateFits
 from .results.summary import Summary as Summary
 from .selection.search import select_model as select_model
 from .trawls.base import Trawl as Trawl

@@ -1,7 +1,5 @@
 """The parameters of several trawl processes that share events, with their closed forms."""
 
-from __future__ import annotations
-
 import itertools
 import math
 from collections.abc import Collection, Mapping

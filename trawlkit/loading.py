@@ -5,12 +5,11 @@ from typing import Any
 
 from trawlkit.activity.base import Product
 from trawlkit.activity.covariates import Covariates
-from trawlkit.activity.excitation import SelfExciting
-from trawlkit.activity.feedback import Feedback, NetworkFeedback
+from trawlkit.activity.curves import Trend
 from trawlkit.activity.panels import PanelCovariates, Varying
+from trawlkit.activity.rates import Feedback, NetworkFeedback, Shocks
+from trawlkit.activity.schedule import SelfExciting
 from trawlkit.activity.seasonal import Seasonal
-from trawlkit.activity.shocks import Shocks
-from trawlkit.activity.trend import Trend
 from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
 from trawlkit.bases.infinite import Geometric, NegativeBinomial
 from trawlkit.bases.two_sided import TwoSided
@@ -20,8 +19,8 @@ from trawlkit.data.files.contents import MAX_BYTES
 from trawlkit.model import TrawlModel
 from trawlkit.multivariate_model import MultivariateTrawlModel
 from trawlkit.price_model import FleetingPriceModel
-from trawlkit.results.multivariate.results import MultivariateResults
-from trawlkit.results.panels.separate import SeparateFits
+from trawlkit.results.multivariate import MultivariateResults
+from trawlkit.results.separate import SeparateFits
 from trawlkit.results.storage.archive import Separate, load
 from trawlkit.results.storage.atomic import FilePath
 from trawlkit.results.storage.codec import class_key

@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Seed
-from trawlkit.data.panels.joint import JointData
+from trawlkit.data.panels.dataset import JointData
 from trawlkit.engines.registry import engine_of
 from trawlkit.engines.snapshots import DEFAULT_LAGS
 from trawlkit.estimation.methods import MAX_ITER, TOLERANCE, settings_for
 from trawlkit.estimation.multivariate import estimate_jointly
 from trawlkit.joint_process import JointProcess
-from trawlkit.results.multivariate.results import MultivariateResults
-from trawlkit.simulation.joint import simulate_jointly
-from trawlkit.simulation.windows import snapshot_rows
+from trawlkit.results.multivariate import MultivariateResults
+from trawlkit.simulation.windows import simulate_jointly, snapshot_rows
 
 
 @attrs.frozen(repr=False)

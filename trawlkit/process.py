@@ -9,8 +9,8 @@ import numpy as np
 
 from trawlkit.activity.base import Activity, acting_on_steps, factors_in, functions_of_time, product_of
 from trawlkit.activity.covariates import Covariates
-from trawlkit.activity.excitation import excitation_of
 from trawlkit.activity.panels import PanelCovariates, Varying
+from trawlkit.activity.schedule import excitation_of
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.activity.stateful import rates_in
 from trawlkit.bases.base import LevyBasis

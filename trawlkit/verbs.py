@@ -16,16 +16,16 @@ from trawlkit.data.screening import warn_of_misfit, without_spikes
 from trawlkit.engines.interface import Engine
 from trawlkit.engines.monte_carlo import Loglike, MonteCarlo, check_precision
 from trawlkit.engines.registry import engine_named, engine_of, true_method
+from trawlkit.estimation import methods
 from trawlkit.estimation.estimate import Estimate, Settings
 from trawlkit.estimation.methods import MAX_ITER, TOLERANCE, default_initial, default_method, estimate, settings_for
-from trawlkit.estimation.time_limit import limited
 from trawlkit.filtering.filter import Filter, Smoother
 from trawlkit.forecasting.forecast import Forecast, forecast
 from trawlkit.forecasting.reach import require_future_rows
 from trawlkit.process import Process
-from trawlkit.results.panels.results import MemberResults, PanelResults
-from trawlkit.results.panels.separate import SeparateFits, fit_each
+from trawlkit.results.panels import MemberResults, PanelResults
 from trawlkit.results.results import TrawlResults
+from trawlkit.results.separate import SeparateFits, fit_each
 
 
 def as_results(fit: Estimate) -> Any:
@@ -50,7 +50,7 @@ def fit_dataset(
     if set(model.ranges) - set(settings.fixed):
         data = without_spikes(data)
     warn_of_misfit(data, [model])
-    with limited(model, data, time_limit):
+    with methods.limited(model, data, time_limit):
         results = as_results(estimate(model, data, settings, n_jobs, progress))
     results.warn()
     return results.robust() if cov_type else results

@@ -7,7 +7,7 @@ from tests.rivals import Ingarch
 from tests.support import SHARED, real
 from trawlkit import ExpTrawl, Feedback, NegativeBinomial, SampledSeries, Seasonal, Shocks, TrawlModel
 from trawlkit.engines.cohorts.particles import Particles
-from trawlkit.engines.cohorts.track import Track
+from trawlkit.engines.cohorts.proposals import Track
 from trawlkit.engines.counts.engine import CountEngine
 
 SPREAD = TrawlModel(NegativeBinomial(0.6, 0.67), ExpTrawl(0.15))

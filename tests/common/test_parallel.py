@@ -13,8 +13,8 @@ from tests.support import PAPER, ROOT
 from trawlkit import ExpTrawl, FiniteBasis, FleetingPriceModel, LimitError, Poisson, Skellam, TrawlModel, compare
 from trawlkit.common import progress
 from trawlkit.data.coerce import as_dataset
+from trawlkit.engines.exponential.path_likelihood import SizePairs
 from trawlkit.engines.exponential.paths import PathEngine
-from trawlkit.engines.exponential.size_pairs import SizePairs
 
 SKELLAM = TrawlModel(Skellam(), ExpTrawl())
 

@@ -19,7 +19,7 @@ from trawlkit.data.screening import sizes_wander
 @pytest.fixture
 def no_work(monkeypatch):
     for name in ("_CELLS", "_CELLS_PER_JUMP"):
-        monkeypatch.setattr(f"trawlkit.estimation.time_limit.{name}", 1e-12)
+        monkeypatch.setattr(f"trawlkit.estimation.methods.{name}", 1e-12)
 
 
 def test_only_data_that_no_basis_explains_wander():

@@ -69,8 +69,6 @@ def exponential_weights(order: int, decays: Floats) -> Floats:
     return moments @ np.linalg.inv(legendre.legvander(2 * gauss(order)[0] - 1, order - 1))
 
 
-# The areas of trawls under an arrival curve.
-
 _ORDER = 8
 # Long before the data a periodic curve is faded to its mean, over this many periods. That changes an area by e⁻²².
 _FADE = 15

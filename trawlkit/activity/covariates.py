@@ -1,7 +1,5 @@
 """Rates that follow observed variables."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """The factors of the arrivals that tell the series of a panel apart."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, ClassVar, Self

@@ -1,7 +1,5 @@
 """A periodic activity."""
 
-from __future__ import annotations
-
 import math
 import numbers
 from collections.abc import Iterable, Mapping

@@ -63,8 +63,6 @@ def _extrapolate(partial: list[float]) -> float:
     return best
 
 
-# The abstract Lévy basis, with numerical defaults for everything but its rates.
-
 # An expected count this small changes nothing, unless its rate underflows.
 _NEGLIGIBLE = 1e-30
 

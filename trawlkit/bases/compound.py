@@ -146,8 +146,6 @@ def log_skellam(values: Ints, plus: float, minus: float) -> Floats:
     return result
 
 
-# The law of a basis on a given area, from its rates alone.
-
 #: A `LevyBasis`, whose default law is computed here.
 Basis = Any
 

@@ -1,29 +1,97 @@
-"""What the commands do."""
+"""What the commands do: they call the library, and write what it returns."""
 
+import json
 import math
+import os
 import re
+import sys
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
 import attrs
 import click
+import numpy as np
 import pandas as pd
 
 from trawlkit.activity.base import product_of
-from trawlkit.activity.feedback import Feedback
-from trawlkit.activity.shocks import Shocks
+from trawlkit.activity.covariates import Covariates
+from trawlkit.activity.panels import PanelCovariates
+from trawlkit.activity.rates import Feedback, Shocks
 from trawlkit.bases.finite import FiniteBasis
-from trawlkit.cli.fitting import inputs_of, is_saved, obtain, prepare, read_parts
+from trawlkit.cli.fitting import given_options, inputs_of, is_saved, obtain, prepare, read_parts, source_of
 from trawlkit.cli.messages import in_flags
-from trawlkit.cli.output import check_outputs, print_json, write_csv
-from trawlkit.cli.panels import source_of
 from trawlkit.cli.request import BASES, PROCESSES, TRAWLS, Request, take
-from trawlkit.common.errors import ModelError
+from trawlkit.common.arrays import check_alpha
+from trawlkit.common.errors import DataError, ModelError
+from trawlkit.data.panels.panel import Panel
+from trawlkit.data.reading.read import read_covariates
+from trawlkit.data.series import Observed
+from trawlkit.data.source import listed, quoted
+from trawlkit.results import tables
 from trawlkit.results.comparison import compare as rank
-from trawlkit.results.panels.results import PanelResults
-from trawlkit.results.panels.separate import SeparateFits
+from trawlkit.results.panels import PanelResults
 from trawlkit.results.results import TrawlResults
-from trawlkit.results.tables import hidden_count_table
+from trawlkit.results.separate import SeparateFits
+from trawlkit.results.storage.atomic import check_target, is_stream, replacing
+from trawlkit.results.summary import as_spreadsheet_text
+from trawlkit.results.tables import DEFAULT_HORIZONS, AtHorizons, Fits, as_summary, each_fit, each_series
 from trawlkit.selection.quick import rivals
+
+
+def check_outputs(inputs: list[str | None], outputs: list[str | None]) -> None:
+    """Refuse, before any long work, outputs that cannot be written or that would replace another file in use."""
+    targets = [check_target(output) for output in outputs if output and output != "-" and not is_stream(output)]
+    replaces_input = any(_is_input(file, target) for file in inputs if file for target in targets)
+    if replaces_input or len(set(targets)) < len(targets):
+        raise click.UsageError("An output would overwrite the input or another output. Give it another name.")
+
+
+def _is_input(file: str, target: Path) -> bool:
+    with suppress(OSError, ValueError):  # one of them does not exist, or standard input is no file
+        source = os.fstat(sys.stdin.fileno()) if file == "-" else Path(file).expanduser().stat()
+        return os.path.samestat(source, target.stat())
+    return False
+
+
+def print_json(content: Any) -> None:
+    """Print JSON, with null for numbers that are not finite."""
+
+    def finite(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {name: finite(item) for name, item in value.items()}
+        if isinstance(value, list):
+            return [finite(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    click.echo(json.dumps(finite(content), indent=2, allow_nan=False))
+
+
+def _print_whole(text: str) -> None:
+    """Print text. If the encoding of standard output lacks a character of some key, print it all as UTF-8."""
+    try:
+        text.encode(sys.stdout.encoding or "utf-8")
+    except UnicodeEncodeError:
+        click.echo(f"The table is written as UTF-8, since {sys.stdout.encoding} lacks some of its letters.", err=True)
+        click.echo(text.encode(), nl=False)
+    else:
+        sys.stdout.write(text)
+
+
+def write_csv(table: pd.DataFrame, output: str | None, remarks: list[str]) -> None:
+    """Write a table to a file or to standard output, and remarks to standard error."""
+    if "series" in table.index.names:
+        table = table.rename(index=as_spreadsheet_text, level="series" if table.index.nlevels > 1 else None)
+    if remarks:
+        click.echo("\n".join(remarks), err=True)
+    if output in (None, "-"):
+        _print_whole(table.to_csv(lineterminator="\n"))
+    else:
+        with replacing(str(output)) as stream:
+            table.to_csv(stream, lineterminator="\n")
+
+
+# What the commands do.
 
 
 def _as_json(results: TrawlResults) -> dict[str, Any]:
@@ -137,7 +205,7 @@ def smooth(file: str, filtered: bool, output: str | None, **options: Any) -> Non
     """Write the hidden counts, and for a price the efficient price."""
     check_outputs(inputs_of(file, options), [output])
     fitted = obtain(file, **options)
-    write_csv(hidden_count_table(fitted.results, filtered), output, fitted.remarks)
+    write_csv(tables.hidden_count_table(fitted.results, filtered), output, fitted.remarks)
     fitted.finish()
 
 
@@ -176,3 +244,158 @@ def simulate(
     if dt is None:  # a last row that repeats the level records when the window closes
         table = pd.concat([table, table.iloc[-1:].set_axis(pd.Index([path.end], name="time"))])
     write_csv(table, output, [])
+
+
+# What the command `forecast` does.
+
+_SIMULATED = "The forecast is simulated. No probability has a standard error above {:.2g}."
+
+
+@attrs.frozen
+class Wanted:
+    """The options that say what to forecast."""
+
+    horizon: tuple[str, ...]
+    steps: tuple[float, ...]
+    alpha: float
+    pmf: bool
+    given: str | None
+    quantile: tuple[float, ...]
+    cumulative: bool
+    total: bool
+    origin: str | None
+    draws: int | None
+
+    @property
+    def is_tidy(self) -> bool:
+        """Whether the table is that of `forecast_table`."""
+        return bool(self.quantile or self.cumulative or self.total)
+
+    @property
+    def needs_table(self) -> bool:
+        """Whether it has an option that only `forecast_table` takes."""
+        return bool(self.is_tidy or self.origin or self.draws is not None)
+
+    @property
+    def suits_a_panel(self) -> bool:
+        """Whether it asks only for summaries at whole steps."""
+        are_whole = all(step >= 1 and step % 1 == 0 for step in self.steps)
+        return are_whole and not (self.horizon or self.pmf or self.given)
+
+    @property
+    def levels(self) -> list[float]:
+        """The levels of the quantiles: those asked for, or else the median and the ends of the interval."""
+        check_alpha(self.alpha)
+        return list(self.quantile) or [0.5, self.alpha / 2, 1 - self.alpha / 2]
+
+    def require_whole_steps(self) -> None:
+        """Refuse the options that a table by steps has no use for."""
+        if not self.suits_a_panel:
+            raise click.UsageError(
+                "A panel, --quantile, --cumulative, --total, --origin and --draws take whole --steps, and not "
+                "--horizon, --given or --pmf. For those, use --each."
+            )
+
+    def table(self, fits: Fits, covariates: Any, running: dict[str, Any]) -> pd.DataFrame:
+        """Return the forecasts at whole steps."""
+        self.require_whole_steps()
+        steps = [int(step) for step in self.steps or DEFAULT_HORIZONS]
+        asked: dict[str, Any] = {name: getattr(self, name) for name in ("cumulative", "total", "origin", "draws")}
+        table = fits.forecast_table(steps, self.levels, covariates, variance=not self.is_tidy, **asked, **running)
+        if not self.is_tidy:
+            return as_summary(fits, table, self.levels)
+        return table.set_index([name for name in ("series", "step") if name in table])
+
+
+def forecast(file: str, future: str | None, output: str | None, **options: Any) -> None:
+    """Write a summary of the predictive laws, or the laws themselves."""
+    wanted, options = take(Wanted, options)
+    if wanted.needs_table:
+        wanted.require_whole_steps()
+    check_outputs([*inputs_of(file, options), future], [output])
+    running = {"rng": options["seed"], "n_jobs": options["jobs"], "progress": options["progress"]}
+    reading, options = _split_options(file, options) if future else ({}, options)
+    if is_saved(file):
+        options = options | {"seed": None}  # it serves the forecast alone
+    fitted = obtain(file, searches_by_default=True, prefers_panel=wanted.suits_a_panel, **options)
+    fits = fitted.results
+    rows = Future(future, fits, reading) if future else None
+    if (wanted.total or wanted.origin) and isinstance(fits, TrawlResults):
+        raise click.UsageError(f"--{'total' if wanted.total else 'origin'} is for a panel. Give --panel too.")
+
+    are_counts = all(fit.method == "approximate" for fit in each_fit(fits))
+    if wanted.needs_table or isinstance(fits, PanelResults) or (are_counts and wanted.suits_a_panel):
+        table = wanted.table(fits, rows and rows.of_all(fits), running)
+    else:
+        ahead = AtHorizons(
+            lengths=wanted.horizon, steps=wanted.steps, alpha=wanted.alpha, given=wanted.given, rng=running["rng"]
+        )
+        table = ahead.summary(fits, rows.of if rows else None, wanted.pmf)
+    remarks = [_SIMULATED.format(table.attrs["error"])] if table.attrs["error"] else []
+    write_csv(table, output, fitted.remarks + remarks)
+    fitted.finish()
+
+
+#: The options that describe both files, if one of them holds data.
+_SHARED = (
+    *("time", "time_format", "dayfirst", "timezone", "repeated_hour", "weeks"),
+    *("sep", "quote", "decimal", "encoding", "max_bytes", "max_line"),
+)
+#: The options that say where in one file its table is.
+_OF_ONE_FILE = ("header", "sheet", "member")
+
+
+def _split_options(file: str, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the options for reading the future, and those for the fit. A saved fit has no use for the first."""
+    names = (*_SHARED, *_OF_ONE_FILE) if is_saved(file) else _SHARED
+    reading = given_options({name: options[name] for name in names})
+    if not is_saved(file):
+        return reading, options
+    return reading, {name: value for name, value in options.items() if name not in names or name == "max_bytes"}
+
+
+def _covariates_of(model: Any) -> list[str]:
+    return model.covariate_names(Covariates) + model.covariate_names(PanelCovariates)
+
+
+def _has_changing_exposure(panel: Panel) -> bool:
+    if panel.exposure is None:
+        return False
+    return bool((panel.exposure != np.repeat(panel.exposure[panel.offsets[:-1]], panel.lengths)).any())
+
+
+class Future:
+    """The rows of the file, for each series of some fits."""
+
+    def __init__(self, file: str, fits: Fits, reading: dict[str, Any]) -> None:
+        names = list(dict.fromkeys(name for results in each_fit(fits) for name in _covariates_of(results.model)))
+        source = each_fit(fits)[0].dataset.source
+        keys = source.columns.get("split", []) if source else []
+        panel = fits.dataset.panel if isinstance(fits, PanelResults) else None
+        if not keys and panel is not None:
+            keys = ["series"]  # as the forecasts of a wide file name them
+        optional: list[str] = []
+        if panel is not None and panel.exposure is not None:
+            (names if _has_changing_exposure(panel) else optional).append(panel.headings.exposure)
+        if not (names or optional):
+            raise click.UsageError("--future is for a model with --covariate or --exposure.")
+        self._file = file
+        self._by_key = read_covariates(file, names, keys, optional=optional, **reading)
+
+    def of_all(self, fits: Fits) -> Any:
+        """Return the rows as the `forecast_table` of some fits takes them."""
+        if isinstance(fits, PanelResults) or None in self._by_key:
+            return self._by_key.get(None, self._by_key)
+        return {label: self.of(fit.data) for label, fit in each_series(fits)}
+
+    def of(self, series: Observed) -> pd.DataFrame:
+        """Return the rows of a series' own key, or all the rows if the file has no keys."""
+        label = series.label or ""
+        without_day = label.rpartition(", ")[0]
+        for key in (label, without_day, None):
+            if key in self._by_key:
+                return self._by_key[key]
+        raise DataError(
+            f"{self._file} has rows for {listed([quoted(key) for key in self._by_key])}, but none for the series "
+            f"{quoted(label)}. Add its rows."
+        )

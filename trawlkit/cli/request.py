@@ -1,7 +1,5 @@
 """The model and the estimator that the command's options ask for."""
 
-from __future__ import annotations
-
 import re
 from typing import Any, TypeVar
 
@@ -11,11 +9,10 @@ import pandas as pd
 
 from trawlkit.activity.base import Activity, product_of
 from trawlkit.activity.covariates import Covariates
-from trawlkit.activity.excitation import SelfExciting
-from trawlkit.activity.feedback import Feedback
+from trawlkit.activity.curves import Trend
+from trawlkit.activity.rates import Feedback, Shocks
+from trawlkit.activity.schedule import SelfExciting
 from trawlkit.activity.seasonal import Seasonal
-from trawlkit.activity.shocks import Shocks
-from trawlkit.activity.trend import Trend
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
 from trawlkit.bases.infinite import Geometric, NegativeBinomial
@@ -54,8 +51,6 @@ _TRAWLS = [
 TRAWLS = dict(zip(options.TRAWLS, [*_TRAWLS, *map(HyperExpTrawl, range(2, 7))], strict=True))
 PROCESSES: dict[str | None, type[Model]] = {"trawl": TrawlModel, "fleeting": FleetingPriceModel}
 
-
-# The model and the estimator that the command's options ask for.
 
 #: The covariates of each series, by its label.
 Frames = dict[str | None, pd.DataFrame]

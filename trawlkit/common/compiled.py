@@ -9,6 +9,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from types import ModuleType
 from typing import Any, TypeVar
 
 import numba
@@ -68,8 +69,11 @@ def fingerprint(module: str) -> str:
         for key, value in list(vars(sys.modules[name]).items()):
             if constant := _as_compiled(value):
                 digest.update(f"{key}={constant};".encode())
-            if (is_jitted(value) or _is_named_tuple(value)) and value.__module__ not in reached:
-                reached.append(value.__module__)
+            home = value.__module__ if is_jitted(value) or _is_named_tuple(value) else None
+            if isinstance(value, ModuleType) and value.__name__.startswith("trawlkit."):
+                home = value.__name__
+            if home and home not in reached:
+                reached.append(home)
     return digest.hexdigest()[:12]
 
 
@@ -103,8 +107,6 @@ class KernelCache(FunctionCache):  # type: ignore[misc]
                 with suppress(OSError):  # another process may have been quicker
                     file.unlink()
 
-
-# The decorator that compiles kernels with Numba.
 
 Result = TypeVar("Result")
 

@@ -137,9 +137,6 @@ def message_of(problem: BaseException | str) -> Message:
     return Message(text if isinstance(text, str) else str(problem))
 
 
-# The exceptions and warnings that trawlkit raises.
-
-
 class _Explained(ValueError):
     """An error whose message fits on a screen, and carries its remedy as data."""
 

@@ -9,8 +9,7 @@ from typing import Any, Self
 import attrs
 import numpy as np
 
-from trawlkit.common.arrays import Floats
-from trawlkit.common.differences import central_differences
+from trawlkit.common.arrays import Floats, central_differences
 from trawlkit.common.errors import ModelError
 
 #: Beyond this position an exponential would come close to overflowing.

@@ -90,8 +90,6 @@ class TimeScale:
             )
 
 
-# One or more independent series of one kind.
-
 #: A grid that is laid over paths for a statistic has between so many steps.
 _FEWEST_STEPS = 100
 _MOST_STEPS = 200_000

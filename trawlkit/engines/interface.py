@@ -9,8 +9,7 @@ from typing import ClassVar, Literal, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from trawlkit.common.arrays import Floats, Ints, Seed
-from trawlkit.common.differences import central_differences
+from trawlkit.common.arrays import Floats, Ints, Seed, central_differences
 from trawlkit.common.errors import DataError, ModelError, counted
 from trawlkit.common.newton import Surface
 from trawlkit.common.parameters import Space

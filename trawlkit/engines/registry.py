@@ -7,15 +7,13 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.engines.cohorts.engine import CohortEngine
 from trawlkit.engines.counts.engine import CountEngine
 from trawlkit.engines.counts.panels import ExactPanelEngine, PanelEngine
-from trawlkit.engines.exponential.complete import CompleteEngine
-from trawlkit.engines.exponential.paths import PathEngine
+from trawlkit.engines.exponential.paths import CompleteEngine, PathEngine
 from trawlkit.engines.exponential.snapshots.engine import ExactSnapshotEngine
-from trawlkit.engines.exponential.varying.engine import VaryingPathEngine
+from trawlkit.engines.exponential.varying import VaryingPathEngine
 from trawlkit.engines.interface import Accuracy, Computes, Engine, Filters, Forecasts
-from trawlkit.engines.matching.complete import LifetimesEngine
-from trawlkit.engines.matching.engine import MatchingEngine
+from trawlkit.engines.matching.engine import LifetimesEngine, MatchingEngine
 from trawlkit.engines.methods import Method
-from trawlkit.engines.multivariate.engine import JointPairwiseEngine
+from trawlkit.engines.multivariate import JointPairwiseEngine
 from trawlkit.engines.pairwise.engine import PairwiseEngine
 from trawlkit.process import Process
 

@@ -105,8 +105,6 @@ def match_moments(
     return attrs.evolve(process, basis=basis, trawl=trawl), [by_marginal, by_acf]
 
 
-# What all engines for sampled series share: starting values, and residuals and scores from rolling predictions.
-
 #: A basis takes its sizes from the changes of a series only if they are so few.
 _MOST_SUGGESTED = 8
 #: A table of probabilities may have left out a value that is less likely than this.

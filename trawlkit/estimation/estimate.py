@@ -11,8 +11,7 @@ import pandas as pd
 from scipy.special import ndtri, stdtrit
 
 from trawlkit.activity.stateful import gain_names
-from trawlkit.common.arrays import Floats, Seed, check_alpha, read_only
-from trawlkit.common.differences import central_differences
+from trawlkit.common.arrays import Floats, Seed, central_differences, check_alpha, read_only
 from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataWarning, remedy, warn
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import Range, Space
@@ -40,8 +39,6 @@ def bic(llf: float, df: float, nobs: int) -> float:
     """Return Schwarz's criterion."""
     return math.log(max(nobs, 1)) * df - 2 * llf
 
-
-# An estimate and its uncertainty.
 
 PERSISTENCE = (
     "The model's errors stay correlated over much of the data, as under a trend, drifting rates or long memory. The "

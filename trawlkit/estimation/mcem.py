@@ -6,8 +6,6 @@ crawls when most is missing. So each step is lengthened towards Newton's, as far
 draws grows once the steps are lost in the noise.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection
 
@@ -114,8 +112,6 @@ def read_round(complete: Floats, draws: Draws, least_share: float) -> Round:
         is_rising=bool((np.abs(score @ flat) > _LEVEL_SLOPE + 3 * batch_errors(draws.scores @ flat)).any()),
     )
 
-
-# Monte Carlo EM, with steps that allow for the missing information.
 
 #: The draws of each chain in the first round.
 _FIRST_EFFORT = 16

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import numbers
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -14,13 +15,15 @@ from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.checks import describe_roughness, require_distinct_effects
 from trawlkit.activity.panels import Varying
 from trawlkit.activity.stateful import gain_names
+from trawlkit.bases.finite import FiniteBasis
 from trawlkit.common import deadline
 from trawlkit.common.arrays import Floats, Seed, check_count, new_seed
-from trawlkit.common.errors import ModelError, option, remedy
+from trawlkit.common.errors import LimitError, ModelError, option, remedy
 from trawlkit.common.newton import Boundary
 from trawlkit.common.parameters import NonNegative, Space, as_float, given_names
 from trawlkit.common.progress import progress_bar
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.screening import sizes_wander
 from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import Engine, PieceScores
 from trawlkit.engines.methods import Method
@@ -56,8 +59,6 @@ def poisson_limit(space: Space, position: Floats) -> Boundary | None:
     outwards = there - space.position(attrs.evolve(process, basis=basis.with_excess(100 * _AS_GOOD_AS_NONE)))
     return Boundary(there, outwards / np.linalg.norm(outwards))
 
-
-# The steps that all the methods of estimation share: check, start, search and report.
 
 TOLERANCE = 1e-9
 MAX_ITER = 500
@@ -349,3 +350,56 @@ def _on_boundary(space: Space, outcome: Outcome, zeros: Collection[str]) -> list
     undetermined = outcome.information.undetermined if outcome.information else outcome.undetermined
     assert undetermined is not None
     return [name for name, is_flat in zip(space.ranges, undetermined, strict=True) if is_flat or name in zeros]
+
+
+# The limits on the time and the work of a fit, and what to try instead.
+
+#: If its data rule the model out, a fit is given up after so many updates of a hidden state: at least, and for each
+#: jump. The first takes about five seconds.
+_CELLS = 5e8
+_CELLS_PER_JUMP = 1e4
+
+
+def check_seconds(name: str, seconds: object) -> None:
+    """Raise `ModelError` unless this is a length of time."""
+    if isinstance(seconds, bool) or not (isinstance(seconds, numbers.Real) and float(seconds) > 0):
+        raise ModelError(option(name) + f" takes a positive number of seconds, not {seconds!r}.")
+
+
+@contextmanager
+def limited(process: Process, data: Dataset, seconds: float | None) -> Iterator[None]:
+    """Raise `LimitError` if a fit takes longer. None limits its work instead, if the data rule the model out."""
+    if seconds is not None:
+        check_seconds("time_limit", seconds)
+    is_hopeless = seconds is None and process.trawl.memoryless and sizes_wander(data)
+    cells = max(_CELLS, _CELLS_PER_JUMP * data.nobs) if is_hopeless else math.inf
+    with deadline.within(seconds, cells) as limit:
+        yield
+    if limit.has_passed and is_hopeless:
+        raise LimitError(_hopeless(process, data))
+    if limit.has_passed:
+        raise LimitError(
+            f"The fit did not end within {seconds:g} seconds. " + remedy("Raise {time_limit}, or try a simpler model.")
+        )
+
+
+def _hopeless(process: Process, data: Dataset) -> str:
+    rate = data.nobs / data.duration
+    if process.is_stationary:
+        advice = remedy(
+            "If the rows are snapshots, say {kind}; otherwise fit {sample}.",
+            kind="sampled",
+            sample=float(f"{5 / rate:.0e}"),
+        )
+    else:
+        template = "A price that bounces across a wide spread does this. Fit its mid-quote, "
+        if not isinstance(process.basis, FiniteBasis):
+            template += "give each size its own rate with {finite}, "
+        template += "or hold the fleeting moves to about the time between trades with {fixed}."
+        advice = remedy(template, fixed={"phi": float(f"{rate:.1g}")})
+    return (
+        "This fit would take very long, and the model cannot suit these data: the jumps of each size wander instead of "
+        "cancelling, and the search is heading for a great many hidden events. "
+        + advice
+        + remedy(" To wait for it all the same, give {time_limit}.", time_limit=math.inf)
+    )

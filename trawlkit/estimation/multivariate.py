@@ -1,7 +1,5 @@
 """Fitting several series that share events: each margin by itself first, and then all together."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -13,7 +11,7 @@ from trawlkit.common.errors import LimitError
 from trawlkit.common.newton import Information, climb
 from trawlkit.common.progress import progress_bar
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.panels.joint import JointData
+from trawlkit.data.panels.dataset import JointData
 from trawlkit.engines.registry import engine_of
 from trawlkit.estimation.estimate import Estimate, Settings
 from trawlkit.estimation.methods import estimate

@@ -64,9 +64,6 @@ class Ridge:
         ]
 
 
-# One fit in progress.
-
-
 @attrs.define(eq=False)
 class Problem:
     """One fit in progress."""

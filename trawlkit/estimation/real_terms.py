@@ -1,7 +1,5 @@
 """The derived quantities of a model whose rates may change, in real time and averaged over its data."""
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 
@@ -10,9 +8,8 @@ import numpy as np
 from trawlkit.activity.areas import AreaTable, CohortGrid, on_whole_steps
 from trawlkit.activity.base import Quantities
 from trawlkit.activity.calendar import Calendar
-from trawlkit.activity.excitation import excitation_of
 from trawlkit.activity.panels import PanelCovariates
-from trawlkit.activity.schedule import Schedule
+from trawlkit.activity.schedule import Schedule, excitation_of
 from trawlkit.activity.stateful import Counts, follows_counts, gain_names, observed_and_hidden, reproductions
 from trawlkit.common.parameters import POSITIVE, Range
 from trawlkit.data.dataset import Dataset

@@ -165,9 +165,6 @@ class OnlineFilter:
         return Forecast(horizons, self._state.predict(self._level, horizons.lengths, generator), self._tick)
 
 
-# The public filter and smoother.
-
-
 def hidden_counts(
     process: Process,
     data: Dataset,

@@ -1,7 +1,5 @@
 """Forecasts as one tidy table, with a row for each series and step."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 

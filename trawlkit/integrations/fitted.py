@@ -18,8 +18,8 @@ from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.snapshots import SnapshotEngine
 from trawlkit.forecasting.forecast import Forecast, forecaster
 from trawlkit.model import TrawlModel
-from trawlkit.results.panels.separate import stand_in
 from trawlkit.results.results import TrawlResults
+from trawlkit.results.separate import stand_in
 from trawlkit.selection.search import select_model
 
 #: Fewer counts than this show no model. The pairwise likelihood, for one, needs more than its ten lags.

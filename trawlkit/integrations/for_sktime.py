@@ -1,7 +1,5 @@
 """A forecaster for sktime."""
 
-from __future__ import annotations
-
 from typing import Any, ClassVar, Self
 
 import numpy as np

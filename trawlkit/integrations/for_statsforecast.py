@@ -1,7 +1,5 @@
 """A model for statsforecast, which asks only for the right methods, so that this need not import it."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Sequence
 from typing import Any, Self

@@ -1,7 +1,5 @@
 """A fit's activities over its data, with bands by the delta method."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -13,8 +11,7 @@ from trawlkit.activity.base import Activity, Curve, acting_on_steps
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.schedule import Stopwatch
 from trawlkit.activity.stateful import follows_counts
-from trawlkit.common.arrays import Floats, Ints
-from trawlkit.common.differences import central_differences
+from trawlkit.common.arrays import Floats, Ints, central_differences
 from trawlkit.common.errors import ModelError
 from trawlkit.data.dataset import Dataset
 from trawlkit.engines.interface import Multipliers

@@ -12,7 +12,7 @@ from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataErro
 from trawlkit.common.parallel import run_all
 from trawlkit.common.parameters import NonNegative, Parametric, Range
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.panels.joint import JointData
+from trawlkit.data.panels.dataset import JointData
 from trawlkit.estimation.estimate import Estimate, Settings
 from trawlkit.estimation.methods import estimate
 from trawlkit.estimation.multivariate import estimate_jointly

@@ -4,8 +4,6 @@ At the estimate, the approximate score of the data is zero. The debiased estimat
 also have a mean score of zero there. The spread of their scores gives its standard errors.
 """
 
-from __future__ import annotations
-
 from typing import TypeVar
 
 import attrs

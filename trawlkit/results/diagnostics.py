@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, kolmogorov, ndtri
 
-from trawlkit.activity.excitation import excitation_of
-from trawlkit.activity.schedule import Schedule
+from trawlkit.activity.schedule import Schedule, excitation_of
 from trawlkit.activity.stateful import follows_counts
 from trawlkit.common.arrays import TINY, Floats, Ints, check_alpha, check_count
 from trawlkit.common.errors import Message, option, remedy

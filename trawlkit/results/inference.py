@@ -15,9 +15,8 @@ from scipy.special import chdtrc, fdtrc
 
 from trawlkit.activity.base import Curve
 from trawlkit.activity.calendar import Calendar
-from trawlkit.activity.excitation import SelfExciting, excitation_of
-from trawlkit.common.arrays import TINY, Floats
-from trawlkit.common.differences import central_differences
+from trawlkit.activity.schedule import SelfExciting, excitation_of
+from trawlkit.common.arrays import TINY, Floats, central_differences
 from trawlkit.common.errors import BoundaryWarning, DataError, DataWarning, ModelError, warn
 from trawlkit.common.newton import MAX_STEP, Maximum, Surface, climb
 from trawlkit.common.parameters import Range
@@ -99,8 +98,6 @@ def _inside(fit: Estimate) -> Floats:
     """Return the position of the estimates, with any that are on a boundary moved to the middle of their range."""
     return np.where([name in fit.boundary for name in fit._space.ranges], 0.0, fit._space.origin)
 
-
-# Likelihood-ratio and Wald tests, and which likelihoods can be compared at all.
 
 #: No data can tell this position, in logs or logits, from the end of a range.
 _AS_GOOD_AS_THE_END = 30.0

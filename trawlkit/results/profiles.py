@@ -88,8 +88,6 @@ def inflation_of(fit: Estimate, slope: Floats) -> float:
     return float(slope @ fit.position_covariance @ slope) / plain if plain > 0 else 1.0
 
 
-# Profile likelihoods, and the intervals that they give.
-
 #: The end of a profile's interval is looked for in so many strides of so many standard errors, each at most so long.
 _STRIDES = 12
 _ERRORS_PER_STRIDE = 2.5

@@ -1,7 +1,5 @@
 """The object that a fit returns."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, Self
 
@@ -18,8 +16,7 @@ from trawlkit.engines.interface import Continues, PieceScores
 from trawlkit.estimation.estimate import PERSISTENCE
 from trawlkit.estimation.sandwich import RobustCovariance, robust_covariance
 from trawlkit.filtering.filter import Filter, Smoother
-from trawlkit.forecasting.forecast import Forecast, forecast
-from trawlkit.forecasting.outlook import Outlook, outlook
+from trawlkit.forecasting.forecast import Forecast, Outlook, forecast, outlook
 from trawlkit.forecasting.reach import require_reachable, with_future
 from trawlkit.results import diagnostics
 from trawlkit.results.activity import activity

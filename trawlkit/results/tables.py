@@ -1,7 +1,5 @@
 """Tables with a block for each series of any results: one fit to a series, a list or a panel, or separate fits."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,9 +11,9 @@ from trawlkit.common.arrays import Seed
 from trawlkit.data.events import EventPath
 from trawlkit.data.series import Observed
 from trawlkit.forecasting.table import name_of_level
-from trawlkit.results.panels.results import PanelResults
-from trawlkit.results.panels.separate import SeparateFits
+from trawlkit.results.panels import PanelResults
 from trawlkit.results.results import TrawlResults
+from trawlkit.results.separate import SeparateFits
 
 Fits = TrawlResults | PanelResults | SeparateFits
 

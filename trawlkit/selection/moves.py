@@ -10,11 +10,10 @@ import attrs
 import numpy as np
 
 from trawlkit.activity.base import Activity, factors_in, product_of
-from trawlkit.activity.excitation import SelfExciting
-from trawlkit.activity.feedback import Feedback
 from trawlkit.activity.panels import Varying
+from trawlkit.activity.rates import Feedback, Shocks
+from trawlkit.activity.schedule import SelfExciting
 from trawlkit.activity.seasonal import Seasonal, most_harmonics
-from trawlkit.activity.shocks import Shocks
 from trawlkit.activity.stateful import links_in
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam

@@ -14,18 +14,9 @@ from trawlkit.activity.base import Activity
 from trawlkit.activity.panels import Varying
 from trawlkit.activity.stateful import follows_counts
 from trawlkit.bases.base import LevyBasis
-from trawlkit.common import deadline
+from trawlkit.common import deadline, errors
 from trawlkit.common.arrays import Seed, new_seed
-from trawlkit.common.errors import (
-    ConvergenceWarning,
-    DataError,
-    LimitError,
-    ModelError,
-    collecting,
-    message_of,
-    remedy,
-    warn,
-)
+from trawlkit.common.errors import ConvergenceWarning, DataError, LimitError, ModelError, collecting, remedy, warn
 from trawlkit.common.parallel import run_all
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
@@ -34,8 +25,7 @@ from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.screening import warn_of_misfit, without_spikes
 from trawlkit.engines.monte_carlo import Loglike, MonteCarlo, check_precision
 from trawlkit.estimation.estimate import Estimate, bic
-from trawlkit.estimation.methods import estimate
-from trawlkit.estimation.time_limit import check_seconds
+from trawlkit.estimation.methods import check_seconds, estimate
 from trawlkit.selection.moves import RANKED_ROWS, Moves, PanelMoves, Step
 from trawlkit.selection.quick import choose, explicable
 from trawlkit.selection.trials import Judge, Trial
@@ -71,7 +61,7 @@ def _outcome(trial: Trial, best: Trial, judge: Judge) -> str:
     if isinstance(trial.failure, TimeoutError):
         return "ran out of time" if trial.seconds else "no time was left to try it"
     if trial.failure is not None:
-        return "refused: " + message_of(trial.failure).split(". ")[0].rstrip(".")
+        return "refused: " + errors.message_of(trial.failure).split(". ")[0].rstrip(".")
     if not math.isfinite(trial.score):
         return "some value is impossible under it, or too unlikely to simulate"
     gap = trial.score - best.score
@@ -85,8 +75,6 @@ def _outcome(trial: Trial, best: Trial, judge: Judge) -> str:
         return "gains too little for its extra parameters"
     return "has a lower likelihood"
 
-
-# A stepwise search among the models that suit the data.
 
 #: A gap in BIC that counts as very strong evidence.
 _CLEAR_GAP = 10.0

@@ -15,9 +15,8 @@ from trawlkit.engines.interface import Engine
 from trawlkit.engines.monte_carlo import Loglike, MonteCarlo
 from trawlkit.engines.registry import accuracy_of, engine_for, engines_for
 from trawlkit.estimation.estimate import BETWEEN_BASES, Settings, bic
-from trawlkit.estimation.methods import default_method, highest_point, settings_for
+from trawlkit.estimation.methods import default_method, highest_point, limited, settings_for
 from trawlkit.estimation.sandwich import error_of_mean
-from trawlkit.estimation.time_limit import limited
 from trawlkit.results.backtest import Plan, run_backtest
 from trawlkit.verbs import Model
 

@@ -62,8 +62,6 @@ def sort_nearly_sorted(times: Floats, sizes: Ints, end: float, patience: int) ->
     return count if patience > 0 else -count
 
 
-# Exact simulation of paths, for any basis and any trawl.
-
 #: The most events that one simulation may expect.
 MAX_EVENTS = 200_000_000
 

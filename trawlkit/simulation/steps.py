@@ -11,7 +11,7 @@ from trawlkit.activity import kernels as rates
 from trawlkit.activity.areas import CohortGrid, Cohorts, gauss
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.kernels import ADDED, FACTOR, VARIANCE, Network, Rates
-from trawlkit.activity.shocks import concentration
+from trawlkit.activity.rates import concentration
 from trawlkit.activity.stateful import Counts, compiled, observed_and_hidden, reproductions, slots
 from trawlkit.bases.base import LevyBasis
 from trawlkit.common.arrays import Array, Floats, Ints
@@ -250,8 +250,6 @@ def fill_counts(
             rates.update(observed, states, series, counts[series, step])
     return True
 
-
-# Simulating snapshots a step at a time, as feedback and shocks need.
 
 #: The most values in one set of simulated futures, which take 800 MB.
 MAX_VALUES = 100_000_000

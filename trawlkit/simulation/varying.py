@@ -4,8 +4,6 @@ Arrivals are proposed at the curve's highest rate, and thinned. They and their l
 and a walk through them in order finds their real times. The curves enter as the polynomials that the likelihood uses.
 """
 
-from __future__ import annotations
-
 import heapq
 import math
 from typing import NamedTuple
@@ -15,7 +13,7 @@ import numpy as np
 from trawlkit.activity.areas import Births, Past, gauss
 from trawlkit.activity.base import Activity, Curve, cell_edges, functions_of_time
 from trawlkit.activity.calendar import Calendar
-from trawlkit.activity.excitation import excitation_of
+from trawlkit.activity.schedule import excitation_of
 from trawlkit.common.arrays import TINY, Floats, Ints
 from trawlkit.common.compiled import kernel
 from trawlkit.common.errors import LimitError
@@ -142,8 +140,6 @@ def walk(curves: Curves, sums: Floats, alive: int, draws: Floats, times: Floats,
         for k in range(len(sums)):
             sums[k] += count - before
 
-
-# Simulation under a clock or an arrival curve.
 
 #: The most events in all the paths behind one forecast, which take several minutes.
 MAX_EVENTS_IN_ALL = 2_000_000_000

@@ -1,7 +1,5 @@
 """Simulating any model over a window: a new one, that of some data, or the time after them."""
 
-from __future__ import annotations
-
 import datetime
 import math
 import numbers
@@ -12,27 +10,164 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from trawlkit.activity.areas import CohortGrid
 from trawlkit.activity.base import Activity, acting_on_steps
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.curves import Anchored
-from trawlkit.common.arrays import Floats, Ints, Seed
-from trawlkit.common.errors import DataError, ModelError
+from trawlkit.activity.panels import PanelCovariates, Varying
+from trawlkit.activity.rates import concentration
+from trawlkit.activity.stateful import as_network, compiled, links_in, observed_and_hidden
+from trawlkit.bases.finite import Poisson
+from trawlkit.bases.infinite import NegativeBinomial
+from trawlkit.common.arrays import Floats, Ints, Seed, check_count
+from trawlkit.common.errors import DataError, LimitError, ModelError
 from trawlkit.data.dataset import Dataset, TimeScale
 from trawlkit.data.events import EventPath
-from trawlkit.data.panels.dataset import PanelData
-from trawlkit.data.panels.joint import JointData
+from trawlkit.data.panels.assembly import MAX_ROWS
+from trawlkit.data.panels.dataset import JointData, PanelData
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import Observed
 from trawlkit.data.time.spacing import MONTH, days_of, named_spacing, spacing_of
 from trawlkit.data.time.timebase import Timebase, months_in
+from trawlkit.joint_process import JointProcess
 from trawlkit.process import Process
-from trawlkit.simulation.joint import simulate_jointly
-from trawlkit.simulation.panels import blank_panel, simulate_panel
-from trawlkit.simulation.paths import check_duration, simulate_path
-from trawlkit.simulation.steps import simulate_steps
+from trawlkit.simulation.paths import check_duration, require_few_events, simulate_path
+from trawlkit.simulation.steps import SeriesLaws, fill_counts, largest_drawn_size, simulate_steps
 from trawlkit.simulation.varying import Simulator
+from trawlkit.trawls.base import Trawl
+from trawlkit.trawls.quadrature import invert
+
+# Simulating snapshots of several series that share events, exactly.
+#
+# An event is a point with a time of birth and a height between 0 and 1. It is alive in a series for as long as that
+# series' survival function is above its height, so one height gives its lifetimes in all of them.
+
+
+def _points(trawls: list[Trawl], rate: float, duration: float, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    """Draw the births and the heights of the events that are alive under some trawl at time 0, or arrive later."""
+    require_few_events(rate * (duration + sum(trawl.area() for trawl in trawls)))
+    births = [rng.uniform(0, duration, rng.poisson(rate * duration))]
+    heights = [1 - rng.random(len(births[0]))]
+    for number, trawl in enumerate(trawls):
+        # The ages of what is alive have the same law as its remaining lives.
+        ages = trawl.draw_remaining(rng.poisson(rate * trawl.area()), rng)
+        own = (1 - rng.random(len(ages))) * trawl.checked_survival(ages)
+        is_new = np.ones(len(ages), dtype=bool)
+        for earlier in trawls[:number]:
+            is_new &= own > earlier.checked_survival(ages)
+        births.append(-ages[is_new])
+        heights.append(own[is_new])
+    return np.concatenate(births), np.concatenate(heights)
+
+
+def _counts(process: JointProcess, names: list[str], rate: float, times: Floats, rng: np.random.Generator) -> Ints:
+    """Return what some series get from the events that just these share, with a row for each series."""
+    trawls = [process.margins[name].trawl for name in names]
+    odds = np.array([process.odds(name) for name in names])
+    is_poisson = isinstance(process.margins[names[0]].basis, Poisson)
+    births, heights = _points(trawls, rate if is_poisson else rate * math.log1p(odds.sum()), times[-1], rng)
+    sizes = np.ones((len(births), len(names)), dtype=np.int64)
+    if not is_poisson:  # a logarithmic total, dealt out among the series
+        sizes = rng.multinomial(rng.logseries(odds.sum() / (1 + odds.sum()), len(births)), odds / odds.sum())
+
+    counts = []
+    for trawl, own in zip(trawls, sizes.T, strict=True):
+        first_seen = np.searchsorted(times, births)
+        first_gone = np.searchsorted(times, births + invert(trawl.checked_survival, heights))
+        changes = np.bincount(first_seen, own, len(times) + 1) - np.bincount(first_gone, own, len(times) + 1)
+        counts.append(np.cumsum(changes)[:-1])
+    return np.array(counts).astype(np.int64)
+
+
+def simulate_jointly(process: JointProcess, times: Floats, rng: np.random.Generator) -> Ints:
+    """Return the counts at some increasing times from zero, with a column for each series."""
+    process._require_values()
+    common = process.params["common"]
+    counts = _counts(process, list(process.margins), common, times, rng)
+    for row, (name, rate) in enumerate(zip(process.margins, process.rates.values(), strict=True)):
+        counts[row] += _counts(process, [name], rate - common, times, rng)[0]
+    return counts.T
+
+
+# Simulating a panel exactly.
+
+
+def blank_panel(process: Process, grid: SampledSeries, series: Any, exposure: Any) -> Panel:
+    """Return a panel of zeros on a grid, with so many `series` or with those keys; by default those of a network."""
+    if process.factors_of(PanelCovariates):
+        raise ModelError(
+            "The model has effects of a panel's covariates. Use results.simulate(), which has their values."
+        )
+    if series is None and (links := links_in(process.arrivals)):
+        series = links.keys
+    if not np.ndim(series):
+        check_count("series", series)
+        series = range(series)
+    if len(series) * len(grid) > MAX_ROWS:
+        raise LimitError(f"A panel can have at most {MAX_ROWS:,} counts. Use fewer series, or a shorter duration.")
+    first_rows = Panel.from_wide(pd.DataFrame(0, range(1), list(series)), exposure=exposure)
+    zeros = np.zeros(len(first_rows) * len(grid))
+    return attrs.evolve(first_rows.between(0, len(grid)), grid=grid, counts=zeros)
+
+
+def _series_laws(process: Process, count: int, rng: np.random.Generator, factors: Floats | None) -> SeriesLaws:
+    """Draw each series' level and dispersion, unless those `factors` are given."""
+    levels = dispersions = np.ones(count)
+    for varying in process.factors_of(Varying):
+        levels, dispersions = np.exp(varying.loadings @ rng.standard_normal((len(varying.what), count)))
+    if factors is not None:
+        levels, dispersions = factors.copy()
+    basis = process.basis
+    if type(basis) is not NegativeBinomial:
+        return SeriesLaws(levels, np.full(count, basis.checked_total()), np.zeros(count), dispersions)
+    odds = dispersions * basis.params["p"] / (1 - basis.params["p"])
+    return SeriesLaws(levels, basis.params["m"] / dispersions * np.log1p(odds), odds / (1 + odds), dispersions)
+
+
+def _effects(process: Process, panel: Panel) -> Floats:
+    logs = np.zeros(len(panel.counts))
+    for factor in process.factors_of(PanelCovariates):
+        logs += factor.log_effects(np.column_stack([panel.covariates[name] for name in factor.names]))
+    return np.exp(logs, out=logs)
+
+
+def simulate_panel(process: Process, like: Panel, rng: np.random.Generator, factors: Floats | None = None) -> Panel:
+    """Return new counts for the steps, the gaps, the exposures and the covariates of a panel.
+
+    Any `factors` are a row of levels and a row of dispersions, to use in place of new draws.
+    """
+    process._require_values()
+    if refusal := process.refusal_of_panels:
+        raise ModelError(refusal)
+    grid = like.grid
+    square = like.between(0, len(grid))
+    shape = len(like), len(grid)
+    basis = process.basis
+    sizes = basis.sizes_within(largest_drawn_size(basis))
+    totals = np.cumsum(basis.checked_rates(sizes))
+    links = links_in(process.arrivals)
+    observed, hidden = observed_and_hidden(process.arrivals)
+    counts = square.counts.reshape(shape).copy()
+    has_ended = fill_counts(
+        CohortGrid(process.arrivals, Calendar.of(grid), len(grid)).cohorts(process.arrivals, process.trawl),
+        _series_laws(process, len(like), rng, factors),
+        sizes,
+        totals / totals[-1],
+        concentration(process.trawl, grid.dt),
+        compiled(observed),
+        compiled(hidden),
+        as_network(links.among(like.labels) if links else None),
+        np.ones(shape) if square.exposure is None else square.exposure.reshape(shape),
+        _effects(process, square).reshape(shape),
+        rng,
+        counts,
+    )
+    if not has_ended:
+        raise LimitError("A series ran away, to millions of arrivals in a step. Use lower rates, or weaker feedback.")
+    own_rows = np.repeat(len(grid) * np.arange(len(like)), like.lengths) + like.steps()
+    return attrs.evolve(like, counts=counts.ravel()[own_rows], source=None)
 
 
 def _sampler(

@@ -1,7 +1,5 @@
 """The exponential trawl, and those whose departure rates are drawn from a continuous law."""
 
-from __future__ import annotations
-
 import math
 from typing import Any, ClassVar, Self
 

@@ -1,7 +1,5 @@
 """Mixtures of exponential lifetimes."""
 
-from __future__ import annotations
-
 import functools
 import itertools
 from collections.abc import Mapping

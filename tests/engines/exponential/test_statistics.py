@@ -9,8 +9,7 @@ from tests.support import NoScale, PowerLaw
 from trawlkit import ExpTrawl, FleetingPriceModel, Geometric, NegativeBinomial, Skellam, TrawlModel, TwoSided
 from trawlkit.common.parameters import Space
 from trawlkit.data.coerce import as_dataset
-from trawlkit.engines.exponential.complete import CompleteEngine
-from trawlkit.engines.exponential.paths import PathEngine
+from trawlkit.engines.exponential.paths import CompleteEngine, PathEngine
 from trawlkit.engines.exponential.statistics import m_step
 
 models = pytest.mark.parametrize(

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 from trawlkit import ExpTrawl, GammaTrawl, MultivariateTrawlModel, NegativeBinomial, Poisson, TrawlModel
-from trawlkit.engines.multivariate.engine import CrossLaw, CrossPairs
+from trawlkit.engines.multivariate import CrossLaw, CrossPairs
 
 TRAWLS = ExpTrawl(0.8), GammaTrawl(3, 3)
 SURVIVALS = (lambda age: np.exp(-0.8 * age)), (lambda age: (1 + age / 3) ** -4.0)

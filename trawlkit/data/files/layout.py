@@ -97,8 +97,6 @@ def parse_numbers(cells: pd.Series, decimal: str) -> Any:
     return (numbers.astype("Int64") if numbers.dtype.kind == "i" and text.hasnans else numbers).reindex(cells.index)
 
 
-# Finding the delimiter, the header and the first row of data from the top of a file.
-
 Rows = list[list[str]]
 #: How many rows from the top show the layout.
 HEAD_ROWS = 400

@@ -7,18 +7,11 @@ import pandas as pd
 
 from trawlkit.common.arrays import Array, Bools, Floats, Ints, first_true
 from trawlkit.common.errors import DataError, DataWarning, LimitError, counted, option, remedy, warn
-from trawlkit.data.absent import (
-    Absent,
-    check_absent,
-    check_one_step,
-    describe_absent_zeros,
-    every_step,
-    seem_to_be_zeros,
-)
+from trawlkit.data import sampled
 from trawlkit.data.marks import ask_what_mark_means, describe_code, find_code
 from trawlkit.data.panels.cells import Cells
 from trawlkit.data.panels.keys import require_distinct, say_keys, warn_of_alike
-from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.sampled import Absent, SampledSeries, check_absent, check_one_step, describe_absent_zeros, every_step
 from trawlkit.data.series import Ties, check_ties
 from trawlkit.data.source import quoted
 from trawlkit.data.time.timebase import say_times
@@ -232,7 +225,7 @@ def _warn_of_hidden_zeros(cells: Cells, layout: _Layout, places: Ints) -> None:
     lengths = np.diff(layout.offsets)
     steps = np.arange(layout.offsets[-1]) + np.repeat(layout.starts - layout.offsets[:-1], lengths)
     has_cell = layout.has_cell[np.isin(steps, places)]
-    if seem_to_be_zeros(np.flatnonzero(has_cell).astype(float), cells.counts, None):
+    if sampled.seem_to_be_zeros(np.flatnonzero(has_cell).astype(float), cells.counts, None):
         warn(describe_absent_zeros(int(np.sum(~has_cell))), DataWarning)
 
 

@@ -1,7 +1,5 @@
 """Taking long and wide tables apart into cells, each with its series, its time and its count."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple

@@ -12,13 +12,12 @@ import pandas as pd
 
 from trawlkit.common.arrays import first_true
 from trawlkit.common.errors import DataError, DataWarning, remedy, warn
-from trawlkit.data.absent import Absent, check_one_step, describe_absent_zeros, every_step, with_zeros
 from trawlkit.data.events import EventPath
 from trawlkit.data.kinds import Kind, are_dates, infer_kind, refuse_separate_counts
 from trawlkit.data.levels import OffGrid, onto_grid, read_levels
 from trawlkit.data.reading import order
 from trawlkit.data.reading.order import refuse_codes, without_strays
-from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.sampled import Absent, SampledSeries, check_one_step, describe_absent_zeros, every_step, with_zeros
 from trawlkit.data.series import Observed, Ties
 from trawlkit.data.source import naming_lines
 from trawlkit.data.time.spacing import days_of, named_spacing

@@ -1,7 +1,5 @@
 """Times that are written as numbers: plain ones, dates and times of day without marks, Excel's days, and epochs."""
 
-from __future__ import annotations
-
 import re
 from typing import Any, NamedTuple
 
@@ -99,8 +97,6 @@ def _weeks_in_headings(table: Table) -> str | None:
     named = [name for name, signs in (("iso", {"iso"}), ("mmwr", {"mmwr", "cdc"})) if of_weeks & signs]
     return named[0] if len(named) == 1 else None
 
-
-# Times that are written as numbers: plain ones, dates and times of day without marks, Excel's days, and epochs.
 
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 #: Seconds since 1970 in the years 1979 to 2103, and Excel's days in 1954 to 2119. Other numbers are seldom dates.

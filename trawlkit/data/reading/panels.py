@@ -13,7 +13,6 @@ import pandas as pd
 
 from trawlkit.common.arrays import as_list
 from trawlkit.common.errors import DataError, DataWarning, option, remedy, warn
-from trawlkit.data.absent import Absent
 from trawlkit.data.files.contents import file_name
 from trawlkit.data.files.layout import cell_kind
 from trawlkit.data.files.table import Table
@@ -27,7 +26,7 @@ from trawlkit.data.reading.build import require_times
 from trawlkit.data.reading.order import in_zone
 from trawlkit.data.reading.read import LAYOUT, naming, parse_rows, read_series, table_in
 from trawlkit.data.reading.times import read_column
-from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.sampled import Absent, SampledSeries
 from trawlkit.data.series import Ties
 from trawlkit.data.source import Source, listed, quoted
 

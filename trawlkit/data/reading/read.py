@@ -8,7 +8,6 @@ import pandas as pd
 
 from trawlkit.common.arrays import as_list, check_flags
 from trawlkit.common.errors import DataError, message_of, remedy
-from trawlkit.data.absent import Absent, check_absent
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.files.contents import MAX_BYTES, MAX_LINE, file_name
@@ -19,8 +18,9 @@ from trawlkit.data.levels import OffGrid
 from trawlkit.data.panels.keys import warn_of_alike
 from trawlkit.data.reading import columns
 from trawlkit.data.reading.build import Builder, Built, Group, require_times
-from trawlkit.data.reading.calendar import read_columns
 from trawlkit.data.reading.order import check_keys, in_zone
+from trawlkit.data.reading.times import read_columns
+from trawlkit.data.sampled import Absent, check_absent
 from trawlkit.data.screening import warn_of_closures
 from trawlkit.data.series import Observed, Ties, check_ties
 from trawlkit.data.source import Source, quoted

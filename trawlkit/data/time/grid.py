@@ -10,15 +10,8 @@ import pandas as pd
 from trawlkit.common.arrays import Floats, Ints, first_true
 from trawlkit.common.errors import DataError, remedy
 from trawlkit.data.source import name_row
-from trawlkit.data.time.spacing import (
-    days_of,
-    find_half_months,
-    find_weekday_of_month,
-    localised,
-    named_spacing,
-    shared_time_of_day,
-    steps_on_calendar,
-)
+from trawlkit.data.time import spacing
+from trawlkit.data.time.spacing import days_of, find_half_months, find_weekday_of_month, localised, shared_time_of_day
 from trawlkit.data.time.timebase import UNIT_SECONDS, Timebase, as_index, as_number, months_in
 
 _JITTER = 0.02  # of a step
@@ -53,9 +46,9 @@ def find_grid(
         calendar = calendar or find_half_months(labels)
         gaps = _calendar_gaps(labels, timebase)
     if calendar is not None and labels is not None:
-        steps = steps_on_calendar(labels, calendar)
+        steps = spacing.steps_on_calendar(labels, calendar)
         regular_share = float(np.mean(np.diff(steps) == 1)) if len(steps) > 1 else 0.0
-        return Grid(named_spacing(calendar).seconds / timebase.seconds, steps, regular_share, calendar)
+        return Grid(spacing.named_spacing(calendar).seconds / timebase.seconds, steps, regular_share, calendar)
     if calendar is not None:
         raise DataError(remedy("{calendar} needs dates, and these times are numbers. Leave it out."))
     if gaps is None:

@@ -5,8 +5,6 @@ months differ, weekends may not count, and a day has 23 or 25 hours when the clo
 the two, for the rows of a series and for any step before or after them.
 """
 
-from __future__ import annotations
-
 import math
 import re
 from abc import ABC, abstractmethod

@@ -15,16 +15,14 @@ from trawlkit.activity.areas import Cohorts
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.stateful import has_shocks, rates_in
 from trawlkit.bases.compound import log_no_events
-from trawlkit.common.arrays import TINY, Array, Floats, Ints, first_true
-from trawlkit.common.differences import central_differences
+from trawlkit.common.arrays import TINY, Array, Floats, Ints, central_differences, first_true
 from trawlkit.common.errors import ConvergenceWarning, remedy, warn
 from trawlkit.common.parallel import run_all
 from trawlkit.common.parameters import Space, given_names
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.cohorts.particles import CohortStates, Particles
-from trawlkit.engines.cohorts.proposal_kernels import NEW
-from trawlkit.engines.cohorts.track import Track
+from trawlkit.engines.cohorts.proposals import NEW, Track
 from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import Filters, PieceScores
 from trawlkit.engines.laws import Pmf, tabulate
@@ -139,8 +137,6 @@ def _distinct(keys: Ints) -> tuple[Ints, Ints]:
     positions, distinct = pd.factorize(keys)
     return distinct, positions
 
-
-# The engine for sampled series under any basis and trawl.
 
 #: The most steps of particles in one round of filters: for a quick estimate, by default, and for a given precision.
 _QUICK_WORK = 2e6

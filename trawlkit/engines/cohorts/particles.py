@@ -13,20 +13,8 @@ from trawlkit.common import deadline
 from trawlkit.common.arrays import Array, Floats, Ints, new_seed
 from trawlkit.common.compiled import kernel
 from trawlkit.common.errors import ConvergenceWarning, LimitError, warn
-from trawlkit.engines.cohorts.proposal_kernels import (
-    FALLS,
-    OF_SIZE,
-    OF_TOTAL,
-    RISES,
-    TABULATED_SIZES,
-    Laws,
-    Ring,
-    Scratch,
-    choose_tilt,
-    propose,
-    tilt_factor,
-)
-from trawlkit.engines.cohorts.track import Track
+from trawlkit.engines.cohorts import proposals
+from trawlkit.engines.cohorts.proposals import FALLS, OF_SIZE, RISES, TABULATED_SIZES, Laws, Ring, Scratch, Track
 from trawlkit.engines.interface import States
 from trawlkit.engines.laws import Moments, Pmf
 from trawlkit.engines.monte_carlo import CHAINS, resample
@@ -51,7 +39,7 @@ def _fill_plain(laws: Laws, row: int, plain: Floats) -> None:
     for side in (RISES, FALLS):
         if laws.reach[side] > 1:
             for total in range(plain.shape[2]):
-                plain[side, OF_TOTAL, total] = math.exp(laws.totals[row, side, total])
+                plain[side, proposals.OF_TOTAL, total] = math.exp(laws.totals[row, side, total])
                 plain[side, OF_SIZE, total] = math.exp(laws.log_rates[side, total] + laws.log_areas[row])
 
 
@@ -111,11 +99,13 @@ def advance(
         value = values[step]
         tilt = 0.0
         if step and not math.isnan(value):
-            tilt = choose_tilt(ring.groups[then], ring.lengths[then], ring.parents[now], survival, rises, falls, value)
+            tilt = proposals.choose_tilt(
+                ring.groups[then], ring.lengths[then], ring.parents[now], survival, rises, falls, value
+            )
         for attempt in range(_ATTEMPTS):
             for size in range(-TABULATED_SIZES, TABULATED_SIZES + 1):
-                scratch.tilt_factors[size] = tilt_factor(tilt, size)
-            if not propose(laws, ring, step, value, tilt, merges, rises, falls, scratch, log_weights, rng):
+                scratch.tilt_factors[size] = proposals.tilt_factor(tilt, size)
+            if not proposals.propose(laws, ring, step, value, tilt, merges, rises, falls, scratch, log_weights, rng):
                 return step
             largest = log_weights.max()
             if largest > -np.inf:
@@ -169,8 +159,6 @@ def add_moments(rows: Array, last: int, sizes: Ints, sums: Floats, squares: Floa
             squares[step, column] += count * (2 * so_far[column] + count)
             so_far[column] += count
 
-
-# A particle filter that runs along one series.
 
 #: The groups that a particle has room for at first.
 _FIRST_ROOM = 8

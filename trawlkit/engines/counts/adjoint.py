@@ -9,22 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trawlkit.activity.kernels import (
-    FACTOR,
-    PARAMS,
-    PREDICT,
-    SEEN,
-    START,
-    STATE,
-    UPDATE,
-    VARIANCE,
-    WORK_ROWS,
-    Rates,
-    differentiate,
-    joint_variance,
-)
+from trawlkit.activity import kernels
+from trawlkit.activity.kernels import FACTOR, PARAMS, PREDICT, SEEN, START, STATE, UPDATE, VARIANCE, WORK_ROWS, Rates
 from trawlkit.common.arrays import Floats
 from trawlkit.common.compiled import inlined_kernel, inner_kernel, kernel, private_kernel
+from trawlkit.engines.counts import laws
 from trawlkit.engines.counts.filter import (
     AREA,
     COVARIANCE,
@@ -52,18 +41,7 @@ from trawlkit.engines.counts.filter import (
     squared_sizes,
     total_of,
 )
-from trawlkit.engines.counts.laws import (
-    Events,
-    Newcomers,
-    Sizes,
-    Survivors,
-    is_tabulated,
-    log_newcomers_slopes,
-    newcomers_on,
-    soft_floor,
-    soft_floor_slopes,
-    survivors_with,
-)
+from trawlkit.engines.counts.laws import Events, Newcomers, Sizes, Survivors, newcomers_on, soft_floor, survivors_with
 from trawlkit.engines.counts.split import (
     Split,
     closed_form_slopes,
@@ -120,7 +98,7 @@ def _undo_means(state: Floats, split: Split, prior_variance: float, by_state: Fl
     for age in range(ages):
         prior = state[PRIOR_MEAN, age]
         by_floored = (by_state[MEAN, age] - by_scale / total) * split.mean / total
-        of_value, of_knee = soft_floor_slopes(prior + slope * state[LINK, age], MEAN_KNEE * prior)
+        of_value, of_knee = laws.soft_floor_slopes(prior + slope * state[LINK, age], MEAN_KNEE * prior)
         by_state[MEAN, age] = by_floored * (of_value + MEAN_KNEE * of_knee)
         by_state[LINK, age] += by_floored * of_value * slope
         by_slope += by_floored * of_value * state[LINK, age]
@@ -238,7 +216,7 @@ def _undo_observe(
     )
 
     by_prior_mean, by_prior_variance = survivors_slopes(survivors, split, scratch)
-    if is_tabulated(sizes, survivors.total):
+    if laws.is_tabulated(sizes, survivors.total):
         by_area, by_total_rate, by_shock_variance = tabulated_slopes(
             newcomers, sizes, split, value, scratch, slopes.log_rates
         )
@@ -323,7 +301,7 @@ def _undo_advance(
 @inlined_kernel
 def _undo_quiet(events: Events, area: float, shock_variance: float, numbers: Floats) -> tuple[float, float]:
     """Add to the derivatives by the `Events` for a quiet step, and return those by its area and its shock variance."""
-    by_mean, by_excess = log_newcomers_slopes(newcomers_on(events, area, shock_variance), 0)
+    by_mean, by_excess = laws.log_newcomers_slopes(newcomers_on(events, area, shock_variance), 0)
     numbers[EVENT_MEAN] += by_mean * area
     numbers[OVERDISPERSION] += by_excess / area
     return by_mean * events.mean - by_excess / area * events.overdispersion / area, by_excess
@@ -358,7 +336,7 @@ def _undo_hidden(
     by_arrived = by_variance = by_expected = 0.0
     for rate in range(len(hidden.functions)):
         weights = back.by_terms if stage == PREDICT else back.by_beliefs[rate]
-        differentiate(hidden, rate, stage, beliefs, step, value, weights, back.work)
+        kernels.differentiate(hidden, rate, stage, beliefs, step, value, weights, back.work)
         for column in range(width):
             by_params[rate * width + column] += found[PARAMS, column]
         for column in range(hidden.size):
@@ -421,7 +399,7 @@ def _run_backwards(
 
         factor, variance = believed(hidden, beliefs, step) if has_hidden else (1.0, 0.0)
         area *= factor
-        shock_variance = joint_variance(shock_variance, variance)
+        shock_variance = kernels.joint_variance(shock_variance, variance)
         if step:
             by_area, by_shock = _undo_advance(
                 before, parts.survival, events.overdispersion, area, shock_variance, by_state, by_before, slopes

@@ -4,8 +4,6 @@ A long series has a sharp posterior, far from the prior's centre. So each series
 and scaled to the curvature there (Liu and Pierce, 1994).
 """
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Callable
 from functools import cache

@@ -1,7 +1,5 @@
 """The engine for counts at equal steps, under any basis of positive sizes, trawl and arrivals."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -199,8 +197,6 @@ def _arrivals_off_boundaries(fitted: Process, data: Dataset) -> dict[str, float]
             found[name] = float(np.clip(value, *limits))
     return found
 
-
-# The engine for counts at equal steps, under any basis of positive sizes, trawl and arrivals.
 
 #: A chunk has at least so many rows, beside which the Python around it takes no time. There are at most so many.
 _ROWS_OF_A_CHUNK = 8192

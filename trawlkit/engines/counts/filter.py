@@ -13,16 +13,8 @@ from trawlkit.activity import kernels as rates
 from trawlkit.activity.kernels import FACTOR, VARIANCE, Rates
 from trawlkit.common.arrays import TINY, Floats, Ints
 from trawlkit.common.compiled import inlined_kernel, inner_kernel, kernel, private_kernel
-from trawlkit.engines.counts.laws import (
-    Events,
-    Newcomers,
-    Sizes,
-    Survivors,
-    log_no_event,
-    newcomers_on,
-    soft_floor,
-    survivors_with,
-)
+from trawlkit.engines.counts import laws
+from trawlkit.engines.counts.laws import Events, Newcomers, Sizes, Survivors, log_no_event, newcomers_on, survivors_with
 from trawlkit.engines.counts.split import Split, log_prob_given, scratch_for, split_value
 
 #: A cohort's mean is bent away from zero once a regression would take it under this share of what it was.
@@ -215,7 +207,7 @@ def _update_means(state: Floats, split: Split, prior_variance: float) -> None:
     slope = (split.mean - total_of(state, PRIOR_MEAN)) / prior_variance
     for age in range(state.shape[1]):
         prior = state[PRIOR_MEAN, age]
-        state[MEAN, age] = soft_floor(prior + slope * state[LINK, age], MEAN_KNEE * prior)
+        state[MEAN, age] = laws.soft_floor(prior + slope * state[LINK, age], MEAN_KNEE * prior)
     scale = split.mean / max(total_of(state, MEAN), LEAST_VARIANCE)
     for age in range(state.shape[1]):
         state[MEAN, age] *= scale

@@ -6,8 +6,6 @@ rate that has a state, and always for one step. Other laws, and those of sums, a
 recursion if the rates are linear.
 """
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterator
@@ -15,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from trawlkit.activity.kernels import VARIANCE
-from trawlkit.activity.shocks import concentration
+from trawlkit.activity.rates import concentration
 from trawlkit.activity.stateful import Counts, as_network, compiled, follows_counts, rates_in, slots
 from trawlkit.bases.compound import MAX_TABLE
 from trawlkit.common import deadline
@@ -23,24 +21,10 @@ from trawlkit.common.arrays import Array, Bools, Floats, Ints, new_seed
 from trawlkit.common.errors import DataWarning, LimitError, warn
 from trawlkit.common.parallel import run_all
 from trawlkit.data.panels.future import Ahead
+from trawlkit.engines.counts import forecast_kernels
 from trawlkit.engines.counts.effects import FORECAST_ORDERS, posterior
 from trawlkit.engines.counts.filter import MEAN, UNSEEN_AREA, Room
-from trawlkit.engines.counts.forecast_kernels import (
-    EXPECTED,
-    KEPT_MEAN,
-    KEPT_VARIANCE,
-    TOTAL,
-    Model,
-    Origins,
-    Workspace,
-    draw_futures,
-    fill_laws,
-    fill_means,
-    newcomers_table,
-    predictions,
-    ranges_of,
-    survivors_table,
-)
+from trawlkit.engines.counts.forecast_kernels import EXPECTED, KEPT_VARIANCE, TOTAL, Model, Origins, Workspace
 from trawlkit.engines.counts.inputs import Batch, Family, sizes_of, survival_over
 from trawlkit.engines.counts.likelihood import Chunk
 from trawlkit.engines.counts.split import scratch_for
@@ -180,7 +164,9 @@ class Forecaster:
         lags, columns = np.unique(steps * self._batch.step if lengths is None else lengths, return_inverse=True)
         survival = survival_over(self._process.trawl, self._batch.step, len(self._inputs.survival), lags.astype(float))
         scratch = scratch_for(self._largest, self._sizes)
-        return predictions(origins, model, np.ascontiguousarray(steps), survival[columns.reshape(steps.shape)], scratch)
+        return forecast_kernels.predictions(
+            origins, model, np.ascontiguousarray(steps), survival[columns.reshape(steps.shape)], scratch
+        )
 
     def _known_laws(
         self, origins: Origins, model: Model, steps: Ints, levels: Floats | None, outcomes: Floats, most_products: float
@@ -195,7 +181,7 @@ class Forecaster:
         by_row = Laws(*[field.reshape(steps.size, *field.shape[2:]) for field in laws])
         probs = np.repeat(origins.probs, steps.shape[1], axis=0)
         limits = self._largest, self._longest_table, most_products
-        if not fill_laws(
+        if not forecast_kernels.fill_laws(
             table.reshape(-1, *table.shape[2:]), probs, self._sizes, levels, outcomes.ravel(), limits, by_row
         ):
             raise self._too_wide("or ask for no quantiles")
@@ -233,7 +219,7 @@ class Forecaster:
         by_node = origins.states[:, :, MEAN] + model.parts.event_mean * origins.states[:, :, UNSEEN_AREA]
         cohorts = np.einsum("on,ona->oa", origins.probs, by_node)
         means = np.empty((count, horizon))
-        fill_means(origins, model, self._network, self._workspace(origins, model), cohorts, means)
+        forecast_kernels.fill_means(origins, model, self._network, self._workspace(origins, model), cohorts, means)
         return means
 
     def _futures(
@@ -244,7 +230,9 @@ class Forecaster:
         futures = np.empty((*outcomes.shape, draws), dtype=np.int64)
         log_probs = np.full(outcomes.shape, -np.inf)
         room = self._workspace(origins, model)
-        draw_futures(origins, model, self._network, room, self._ceiling, outcomes, rng, futures, log_probs)
+        forecast_kernels.draw_futures(
+            origins, model, self._network, room, self._ceiling, outcomes, rng, futures, log_probs
+        )
         return futures, log_probs - math.log(draws)
 
     def _warn_of_runaways(self, share: float) -> None:
@@ -272,12 +260,14 @@ class Forecaster:
         """Turn predictions by step and node into laws."""
 
         def law(prediction: Floats) -> Pmf:
-            kept_first, kept_stop = ranges_of(prediction)[:2]
-            newcomers = Pmf(*newcomers_table(prediction, self._sizes, _ROUNDING, self._longest_table))
+            kept_first, kept_stop = forecast_kernels.ranges_of(prediction)[:2]
+            newcomers = Pmf(*forecast_kernels.newcomers_table(prediction, self._sizes, _ROUNDING, self._longest_table))
             if not len(newcomers.probabilities) or kept_stop - kept_first > _LONGEST_TABLE:
                 raise self._too_wide("or forecast_table")
-            moments = prediction[KEPT_MEAN], prediction[KEPT_VARIANCE]
-            return Pmf(*survivors_table(int(prediction[TOTAL]), *moments, _LONGEST_TABLE)).plus(newcomers)
+            moments = prediction[forecast_kernels.KEPT_MEAN], prediction[KEPT_VARIANCE]
+            return Pmf(*forecast_kernels.survivors_table(int(prediction[TOTAL]), *moments, _LONGEST_TABLE)).plus(
+                newcomers
+            )
 
         nodes = np.flatnonzero(probs > _ROUNDING).tolist()
         return [Pmf.mixture([(probs[node], law(row[node])) for node in nodes]).trimmed() for row in table]

@@ -18,7 +18,7 @@ from trawlkit.activity.areas import AreaTable, Births, gauss, nodes_per_step, on
 from trawlkit.activity.base import Activity, Curve, functions_of_time, product_of
 from trawlkit.activity.calendar import Calendar
 from trawlkit.activity.panels import PanelCovariates, Varying
-from trawlkit.activity.shocks import concentration
+from trawlkit.activity.rates import concentration
 from trawlkit.activity.stateful import StatefulRate, compiled, has_shocks, links_in, observed_and_hidden, of_arrivals
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.compound import checked_top, tail_sums
@@ -184,8 +184,6 @@ class StepAreas:
         of_steps = self._curve.sums_of_gradients(curve, nodes * self.weights(trawl)[0])
         return {name: np.append(of_steps[name], of_first[name]) for name in curve.ranges}
 
-
-# What the filter takes from a process, and the derivatives of that by the parameters.
 
 #: The ages that are told apart if every event has the size 1. More change the log-likelihood by next to nothing.
 AGES_OF_UNITS = 16

@@ -1,7 +1,5 @@
 """What the engine does only for a panel: check its covariates, work on samples of its series, and tell them apart."""
 
-from __future__ import annotations
-
 import functools
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager

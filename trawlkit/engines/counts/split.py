@@ -12,22 +12,8 @@ import numpy as np
 
 from trawlkit.common.arrays import Floats
 from trawlkit.common.compiled import inlined_kernel, private_kernel
-from trawlkit.engines.counts.laws import (
-    Newcomers,
-    Sizes,
-    Survivors,
-    is_tabulated,
-    log_newcomers,
-    log_newcomers_slopes,
-    log_rising_over_factorial,
-    log_rising_slope,
-    log_survivors_weight,
-    newcomers_ratio,
-    rising_slope_beyond,
-    survivors_moment_slopes,
-    survivors_ratio,
-    tabulate_newcomers,
-)
+from trawlkit.engines.counts import laws
+from trawlkit.engines.counts.laws import Newcomers, Sizes, Survivors, log_rising_over_factorial, tabulate_newcomers
 
 #: Terms are left out once they are this small a share of the largest.
 _NEGLIGIBLE = 1e-15
@@ -85,8 +71,8 @@ def scratch_for(largest: int, sizes: Sizes) -> Floats:
 def _ratio(survivors: Survivors, newcomers: Newcomers, value: int, count: int) -> float:
     """Return the term for count + 1 survivors, over that for count."""
     if value == UNSEEN:
-        return survivors_ratio(survivors, count)
-    return survivors_ratio(survivors, count) / newcomers_ratio(newcomers, value - count - 1)
+        return laws.survivors_ratio(survivors, count)
+    return laws.survivors_ratio(survivors, count) / laws.newcomers_ratio(newcomers, value - count - 1)
 
 
 @private_kernel
@@ -266,7 +252,7 @@ def _split_by_table(survivors: Survivors, table: Floats, value: int, terms: Floa
     for count in range(length):
         terms[count] = log_weight + table[value - count]
         if count < survivors.total:
-            log_weight += math.log(survivors_ratio(survivors, count))
+            log_weight += math.log(laws.survivors_ratio(survivors, count))
     for count in range(length):
         if terms[count] > terms[peak]:
             peak = count
@@ -287,7 +273,7 @@ def prior_of(survivors: Survivors, scratch: Floats) -> Split:
 @inlined_kernel
 def split_value(survivors: Survivors, newcomers: Newcomers, sizes: Sizes, value: int, scratch: Floats) -> Split:
     """Return the law of the survivors given the value. It is empty if the value is impossible."""
-    if is_tabulated(sizes, survivors.total):
+    if laws.is_tabulated(sizes, survivors.total):
         table = scratch[TABLE, : value + 1]
         tabulate_newcomers(sizes, newcomers.area, newcomers.shock_variance, table, scratch[SCRATCH])
         return _split_by_table(survivors, table, value, scratch[TERMS])
@@ -301,13 +287,13 @@ def log_prob_given(
     """Return the log probability of a value that has just been split: that of its likeliest term, over its share."""
     if not split.length:
         return -np.inf
-    found = log_survivors_weight(survivors, split.peak) - math.log(split.peak_prob)
+    found = laws.log_survivors_weight(survivors, split.peak) - math.log(split.peak_prob)
     if survivors.narrowing:
         prior = prior_of(survivors, scratch[OTHER_TABLE:])
-        found -= log_survivors_weight(survivors, prior.peak) - math.log(prior.peak_prob)
-    if is_tabulated(sizes, survivors.total):
+        found -= laws.log_survivors_weight(survivors, prior.peak) - math.log(prior.peak_prob)
+    if laws.is_tabulated(sizes, survivors.total):
         return found + scratch[TABLE, value - split.peak]
-    return found + log_newcomers(newcomers, value - split.peak)
+    return found + laws.log_newcomers(newcomers, value - split.peak)
 
 
 # Derivatives. Each is a sum over the splits of a weight times the derivative of that split's log term.
@@ -330,14 +316,14 @@ def weigh_terms(split: Split, by_log_prob: float, by_mean: float, by_variance: f
 def _wide_sums(split: Split, scratch: Floats, step: float, end: int, sign: int) -> tuple[float, float, float]:
     """With x for ``end + sign * count``, return the weighted sums of 1, and of how x and `log_rising_slope` differ from
     their values at the peak."""
-    at_peak = rising_slope_beyond(step, float(end + sign * split.peak))
+    at_peak = laws.rising_slope_beyond(step, float(end + sign * split.peak))
     weight = 0.0
     shift = 0.0
     rise = 0.0
     for i in range(split.length):
         weight += scratch[TERMS, i]
         shift += scratch[TERMS, i] * sign * (scratch[COUNTS, i] - split.peak)
-        rise += scratch[TERMS, i] * (rising_slope_beyond(step, end + sign * scratch[COUNTS, i]) - at_peak)
+        rise += scratch[TERMS, i] * (laws.rising_slope_beyond(step, end + sign * scratch[COUNTS, i]) - at_peak)
     return weight, shift, rise
 
 
@@ -357,7 +343,7 @@ def survivors_slopes(law: Survivors, split: Split, scratch: Floats) -> tuple[flo
             count = _count_of(split, scratch, i)
             shift += weights[i] * (count - prior.mean)
             widening += weights[i] * ((count - law.centre) ** 2 - (prior.mean - law.centre) ** 2 - prior.variance)
-        return survivors_moment_slopes(law, shift / (stays * leaves), 0.0, -widening / 2, law.narrowing * shift)
+        return laws.survivors_moment_slopes(law, shift / (stays * leaves), 0.0, -widening / 2, law.narrowing * shift)
 
     # The slopes are those of one term, with all the weight, plus what the other terms differ from it by.
     by_chance = 0.0
@@ -379,12 +365,12 @@ def survivors_slopes(law: Survivors, split: Split, scratch: Floats) -> tuple[flo
             by_clumping += (kept + i) * of_staying - gone * of_leaving
             weight += weights[i]
     gone = law.total - kept
-    of_staying = log_rising_slope(law.clumping / stays, kept) / stays
-    of_leaving = log_rising_slope(law.clumping / leaves, gone) / leaves
+    of_staying = laws.log_rising_slope(law.clumping / stays, kept) / stays
+    of_leaving = laws.log_rising_slope(law.clumping / leaves, gone) / leaves
     by_chance += weight * (kept - law.clumping * of_staying) / stays
     by_chance -= weight * (gone - law.clumping * of_leaving) / leaves
-    by_clumping += weight * (of_staying + of_leaving - log_rising_slope(law.clumping, law.total))
-    return survivors_moment_slopes(law, by_chance, by_clumping, 0.0, 0.0)
+    by_clumping += weight * (of_staying + of_leaving - laws.log_rising_slope(law.clumping, law.total))
+    return laws.survivors_moment_slopes(law, by_chance, by_clumping, 0.0, 0.0)
 
 
 @private_kernel
@@ -405,7 +391,7 @@ def closed_form_slopes(law: Newcomers, split: Split, value: int, scratch: Floats
             extra += weight
             by_excess += weight * (arrived / (1 + arrived * law.excess) - law.mean / inflation)
             weight += scratch[TERMS, i]
-    of_mean, of_excess = log_newcomers_slopes(law, arrived)
+    of_mean, of_excess = laws.log_newcomers_slopes(law, arrived)
     return weight * of_mean + extra / (law.mean * inflation), weight * of_excess + by_excess
 
 

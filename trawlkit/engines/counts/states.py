@@ -4,8 +4,6 @@ The filter knows the total size of each cohort, and a smoother improves on that 
 cohort's counts of events of each size have moments that follow from the basis (`_counts_by_size`).
 """
 
-from __future__ import annotations
-
 import math
 from functools import cached_property
 from typing import NamedTuple

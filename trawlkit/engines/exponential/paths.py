@@ -14,16 +14,16 @@ from trawlkit.common.errors import DataError, LimitError, remedy
 from trawlkit.common.parallel import Pool
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
+from trawlkit.data.hidden_events import HiddenEvents
 from trawlkit.engines.events import EventEngine
 from trawlkit.engines.exponential.dynamics import Dynamics, refuse_memory
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood
 from trawlkit.engines.exponential.path_states import OnlinePathFilter, PathFilter, PathSmoother
 from trawlkit.engines.exponential.prices.likelihood import PriceLikelihood
 from trawlkit.engines.exponential.starts import start_from_jumps
-from trawlkit.engines.exponential.stationary.bundles import bundled
-from trawlkit.engines.exponential.stationary.likelihood import StationaryLikelihood
+from trawlkit.engines.exponential.stationary.likelihood import StationaryLikelihood, bundled
 from trawlkit.engines.exponential.stationary.rival_maxima import other_splits
-from trawlkit.engines.exponential.statistics import Statistics, m_step
+from trawlkit.engines.exponential.statistics import Statistics, complete_statistics, m_step
 from trawlkit.engines.feasibility import first_impossible, require_sizes
 from trawlkit.engines.interface import Continues, EMStep, EMSteps, Filters, Forecasts, Online, Pieces, RunsOnline
 from trawlkit.engines.laws import Pmf
@@ -188,3 +188,55 @@ class PathEngine(ExponentialEngine, EMSteps, Pieces, Filters, Forecasts, Continu
         path = self.data.parts[0]
         running = self._likelihood(path, path).running_filter(dynamics, float(path.times[0]), headroom)
         return OnlinePathFilter(running, dynamics, headroom)
+
+
+# The engine for event paths whose hidden counts are known.
+
+
+class CompleteEngine(ExponentialEngine, EMSteps, Pieces):
+    """The likelihood of event paths together with their hidden counts, with or without the initial ones."""
+
+    computes = "counts"
+    accuracy = "exact"
+    methods = (Method("complete", "closed form"),)
+
+    @classmethod
+    def refusal(cls, process: Process) -> str | None:
+        if process.activities:
+            return "This engine is for constant rates."
+        return super().refusal(process)
+
+    def __init__(
+        self, process: Process, data: Dataset, initial: str = "stationary", lags: int | None = None, rng: Seed = None
+    ) -> None:
+        super().__init__(process, data, initial)
+        statistics, constants = zip(*(complete_statistics(path, not self.is_conditional) for path in data), strict=True)
+        self.statistics = Statistics.combine(statistics)
+        self.constant = math.fsum(constants)
+
+    def em_step(self, process: Process, fixed: Collection[str]) -> EMStep:
+        """With nothing hidden, one step reaches the maximum."""
+        return EMStep(*self.score(process), m_step(self.statistics, process, fixed))
+
+    def loglike(self, process: Process) -> float:
+        return self.statistics.loglike(process) + self.constant
+
+    def score(self, process: Process) -> tuple[float, dict[str, float]]:
+        return self.loglike(process), self.statistics.score(process)
+
+    def pieces(self, process: Process) -> list[Floats]:
+        result = []
+        for path in self.data:
+            counts = path.truth.counts(path.jumps)
+            starts = self.block_rows(path)
+            values = []
+            for start, stop in zip(starts, [*starts[1:], len(path)], strict=True):
+                block = EventPath.assemble(
+                    times=path.times[start : stop + 1],
+                    values=path.values[start : stop + 1],
+                    end=path.end if stop == len(path) else path.times[stop],
+                    truth=HiddenEvents(path.truth.sizes, counts[start], path.truth.causes[start:stop]),
+                )
+                values.append(complete_statistics(block, not self.is_conditional and start == 0)[0].loglike(process))
+            result.append(np.array(values))
+        return result

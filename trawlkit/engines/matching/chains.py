@@ -14,17 +14,7 @@ from trawlkit.common.arrays import Array, Floats, Ints
 from trawlkit.common.compiled import inner_kernel, kernel
 from trawlkit.common.parallel import run_all
 from trawlkit.engines.matching import kernels
-from trawlkit.engines.matching.kernels import (
-    STEPS,
-    Index,
-    Matching,
-    Moves,
-    Weights,
-    interpolate,
-    place,
-    sweep_on,
-    weigh,
-)
+from trawlkit.engines.matching.kernels import STEPS, Index, Matching, Moves, Weights, interpolate, sweep_on, weigh
 from trawlkit.engines.matching.weights import FORBIDDEN, Weigher
 from trawlkit.engines.monte_carlo import MonteCarlo
 
@@ -61,7 +51,7 @@ def _add_slopes(weights: Weights, slopes: Slopes, matching: Matching, blocks: In
 
         # An event whose arrival and departure are both seen.
         age = times[partner] - times[jump]
-        entry, share = place(age, first_age, len(by_age))
+        entry, share = kernels.place(age, first_age, len(by_age))
         born = slopes.born[jump]
         below = slopes.by_age[entry]
         above = slopes.by_age[entry + 1]
@@ -102,8 +92,6 @@ def score(
         sweep_on(index, weights, matching, moves, count, seed, held)
         _add_slopes(weights, slopes, matching, blocks, found[draw])
 
-
-# One Markov chain of matchings, run in calls that are short enough for Ctrl-C to be seen.
 
 #: The moves in one call of a kernel. Each row of its answer costs as much as so many more.
 _MOVES_PER_CALL = 5_000_000

@@ -1,7 +1,5 @@
 """The hidden counts of one path given its past, by independent particle filters."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 from functools import cached_property
@@ -286,8 +284,6 @@ def advance(
             _resample(particles, after, chances, answers.after[stop], rng.random())
     return last
 
-
-# The hidden counts of one path given its past, by independent particle filters.
 
 #: About how many live events all the filters may visit, within limits on the particles of each.
 _WORK = 1_000_000_000

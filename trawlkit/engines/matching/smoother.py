@@ -1,7 +1,5 @@
 """The hidden events of one path, from draws of its matchings."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property

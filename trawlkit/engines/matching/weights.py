@@ -1,7 +1,5 @@
 """The log weight of each part of a matching, under one process."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
@@ -91,8 +89,6 @@ def causes_of(partners: Array, first: int) -> Array:
     is_departure = (partners == FROM_START) | ((partners >= 0) & (partners < first + np.arange(partners.shape[-1])))
     return np.where(is_departure, DEPARTURE, np.where(partners == FOR_GOOD, PERMANENT, ARRIVAL)).astype(np.int8)
 
-
-# The log weight of each part of a matching, under one process.
 
 #: The log weight of a lifetime that the trawl rules out. It is finite, so that a chain can find its way out of one.
 REMOTE = -1e7

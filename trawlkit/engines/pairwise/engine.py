@@ -1,7 +1,5 @@
 """The pairwise likelihood, and forecasts from the latest value alone."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Iterator
 from functools import cached_property
@@ -12,8 +10,7 @@ from trawlkit.activity.areas import AreaTable
 from trawlkit.activity.base import Activity, acting_on_steps, functions_of_time
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.compound import MAX_TABLE
-from trawlkit.common.arrays import TINY, Floats, Ints, check_count
-from trawlkit.common.differences import central_differences
+from trawlkit.common.arrays import TINY, Floats, Ints, central_differences, check_count
 from trawlkit.common.errors import DataError, LimitError, remedy
 from trawlkit.common.newton import MAX_STEP, Surface
 from trawlkit.common.parameters import Space
@@ -216,8 +213,6 @@ class ExpandedSurface(Surface):
             self._remainder = np.nan_to_num(expansion.remainder(self.space, position), posinf=0.0, neginf=0.0)
         return value, gradient, information + self._remainder
 
-
-# The pairwise likelihood, and forecasts from the latest value alone.
 
 #: With more entries than this in the tables of all the pairs, a fit takes minutes.
 _MOST_TABLE_ENTRIES = 1_000_000

@@ -207,8 +207,6 @@ def log_pairs(
     return worst
 
 
-# The joint law of two values of a trawl process.
-
 _PAIRS_PER_CALL = 20_000
 _TERMS_PER_CALL = 400_000
 

@@ -66,8 +66,6 @@ def _extreme_rows(season: Seasonal, trawl: Trawl, series: SampledSeries) -> list
     return list(calendar.wall(calendar.start + extremes * series.dt))
 
 
-# What a fit's summary says.
-
 _REJECTION_LEVEL = 0.01
 
 

@@ -18,17 +18,7 @@ from trawlkit.forecasting.reach import require_reachable, with_future
 from trawlkit.results import diagnostics, profiles
 from trawlkit.results.activity import Binned, hidden_counts_of, with_band
 from trawlkit.results.reporting import drawing
-from trawlkit.results.reporting.drawing import (
-    FAN,
-    FITTED,
-    OBSERVED,
-    TRUE,
-    Timeline,
-    axes_or_new,
-    finish,
-    in_unit,
-    versus,
-)
+from trawlkit.results.reporting.drawing import FITTED, OBSERVED, TRUE, Timeline, axes_or_new, finish, in_unit, versus
 
 Window = tuple[Any, Any] | None
 _MOST_PANELS = 4
@@ -208,7 +198,7 @@ def plot_forecast(fit: Estimate, horizon: Any = None, ax: Any = None, *, series:
     timeline = Timeline.between(data, max(data.closing_time - 2 * ahead[-1], data.times[0]), data.closing_time)
     timeline.line(ax, data.to_series(), OBSERVED, with_range=True)
     future = timeline.positions(data.timebase.times(times_after(data, ahead)))
-    for alpha, shade in FAN.items():
+    for alpha, shade in drawing.FAN.items():
         lower, upper = forecast.interval(alpha).T.to_numpy()
         ax.fill_between(future, lower, upper, step="pre", color=shade, lw=0, label=f"{1 - alpha:.0%}")
     ax.plot(future, forecast.mean, color=FITTED, label="mean")

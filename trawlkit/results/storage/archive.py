@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.activity.base import Activity
-from trawlkit.activity.curves import Anchored
-from trawlkit.activity.trend import Trend
+from trawlkit.activity.curves import Anchored, Trend
 from trawlkit.common.arrays import Array
 from trawlkit.common.errors import DataError
 from trawlkit.common.newton import Information

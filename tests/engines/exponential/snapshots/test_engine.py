@@ -23,7 +23,7 @@ from trawlkit import (
     TrawlModel,
 )
 from trawlkit.engines.exponential.dynamics import Dynamics
-from trawlkit.engines.exponential.snapshots.chain import SampleChain
+from trawlkit.engines.exponential.snapshots.engine import SampleChain
 
 
 @given(rates, st.just(0.0) | rates, phis, st.floats(0.05, 2), seeds)

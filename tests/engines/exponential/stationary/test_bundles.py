@@ -6,21 +6,21 @@ import pytest
 
 from trawlkit import ExpTrawl, FiniteBasis, Skellam, TrawlModel
 from trawlkit.engines.exponential.paths import PathEngine
-from trawlkit.engines.exponential.stationary import bundles
+from trawlkit.engines.exponential.stationary import likelihood
 
 TRUTH = TrawlModel(Skellam(2, 1), ExpTrawl(0.5))
 
 
 @pytest.fixture
 def days(monkeypatch):
-    monkeypatch.setattr(bundles, "_JUMPS", 500)
+    monkeypatch.setattr(likelihood, "_JUMPS", 500)
     return [TRUTH.simulate(10 + seed, rng=seed) for seed in range(40)]
 
 
 @pytest.mark.parametrize("initial", ["stationary", "conditional"])
-@pytest.mark.parametrize("cells", [bundles.CELLS_PER_CALL, 1], ids=["together", "too wide"])
+@pytest.mark.parametrize("cells", [likelihood.CELLS_PER_CALL, 1], ids=["together", "too wide"])
 def test_the_likelihood_and_the_score_are_sums_over_the_paths(days, initial, cells, monkeypatch):
-    monkeypatch.setattr(bundles, "CELLS_PER_CALL", cells)
+    monkeypatch.setattr(likelihood, "CELLS_PER_CALL", cells)
     engine = PathEngine(TRUTH, TRUTH.read(days), initial)
     assert 1 < len(engine._sums.items) < len(days)
     # The second needs a wider window than the first leaves behind.

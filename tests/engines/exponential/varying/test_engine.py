@@ -28,7 +28,7 @@ from trawlkit import (
     parameter,
 )
 from trawlkit.data.coerce import as_dataset
-from trawlkit.engines.exponential.varying.engine import VaryingPathEngine
+from trawlkit.engines.exponential.varying import VaryingPathEngine
 
 
 @attrs.frozen
@@ -215,7 +215,7 @@ def test_exact_forecasts_match_continuations(kind, name):
 
 
 def test_a_simulated_forecast_states_its_error(monkeypatch):
-    monkeypatch.setattr("trawlkit.engines.exponential.varying.likelihood.FORECAST_DRAWS", 100)
+    monkeypatch.setattr("trawlkit.engines.exponential.varying.FORECAST_DRAWS", 100)
     plain = TrawlModel(Skellam(0.7, 0.5), ExpTrawl(0.8))
     path, model = plain.simulate(20, rng=1), attrs.evolve(plain, clock=SelfExciting([1.0], [0.0]))
     laws = [model.forecast(path, 1.0, rng=seed) for seed in range(40)]

@@ -15,7 +15,7 @@ import numpy as np
 
 from trawlkit.common.arrays import Array, Floats, Ints
 from trawlkit.common.compiled import inlined_kernel, kernel
-from trawlkit.engines.exponential.size_pairs import Answers
+from trawlkit.engines.exponential.path_likelihood import Answers
 
 #: The greatest depth at which plain weights are safe from underflow.
 LINEAR_DEPTH = 250.0

@@ -12,21 +12,12 @@ from trawlkit.common import deadline
 from trawlkit.common.arrays import TINY, Floats, Ints
 from trawlkit.common.compiled import CELLS_OF_A_CALL, interruptibly
 from trawlkit.data.hidden_events import ARRIVAL, PERMANENT
-from trawlkit.engines.exponential.count_laws import CountsLaw, InitialLevels, PairLaw
+from trawlkit.engines.exponential import path_likelihood, recursion
 from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood, Posterior, RunningFilter, TooNarrowError
 from trawlkit.engines.exponential.prices import count_grid_kernels
 from trawlkit.engines.exponential.prices.count_grid_kernels import filter_grid, grid_law
-from trawlkit.engines.exponential.recursion import (
-    CELLS_PER_BLOCK,
-    EDGE_TOLERANCE,
-    NO_BOOSTS,
-    History,
-    Pass,
-    Recursion,
-    too_wide,
-)
-from trawlkit.engines.exponential.size_pairs import Answers
+from trawlkit.engines.exponential.recursion import CELLS_PER_BLOCK, EDGE_TOLERANCE, CountsLaw, History, Pass, too_wide
 from trawlkit.engines.exponential.statistics import Statistics
 
 # One size pair of a price: a grid of both counts, which deepens until it is exact.
@@ -34,14 +25,14 @@ from trawlkit.engines.exponential.statistics import Statistics
 FIRST_DEPTH = 40.0
 
 
-class CountGrid(Recursion):
+class CountGrid(recursion.Recursion):
     """A pair of a fleeting price.
 
     `rates` has a row for each side: the permanent and the fleeting arrival rate, over phi.
     """
 
     _trace = staticmethod(count_grid_kernels.trace_grid_back)
-    _describe = staticmethod(PairLaw.on_grid)
+    _describe = staticmethod(recursion.PairLaw.on_grid)
 
     def __init__(self, history: History, phi: float, rates: Floats, depth: float) -> None:
         super().__init__(history, phi)
@@ -115,8 +106,6 @@ class CountGrid(Recursion):
     def _retreat(self, law: Floats, record: Any, moments: Floats, causes: Floats) -> Floats:
         return count_grid_kernels.retreat_grid(law, *record, moments, causes)
 
-
-# The exact likelihood and filter of a fleeting price, given its first value.
 
 _STILL = History(np.empty(0, dtype=np.int8), np.empty(0), 0.0)
 
@@ -211,7 +200,7 @@ class PriceLikelihood(PathLikelihood):
     def posterior(self, dynamics: Dynamics) -> Posterior:
         magnitudes, means = _followed(dynamics, self.pairs.largest)
         grids = [self._log_weights(dynamics, *pair)[1] for pair in zip(magnitudes.tolist(), means, strict=True)]
-        return Posterior(InitialLevels.independent(magnitudes), [[(1.0, grid)] for grid in grids])
+        return Posterior(recursion.InitialLevels.independent(magnitudes), [[(1.0, grid)] for grid in grids])
 
     def running_filter(self, dynamics: Dynamics, start: float, headroom: int, is_brief: bool = False) -> RunningFilter:
         magnitudes = self.pairs.magnitudes if is_brief else _followed(dynamics, self.pairs.largest)[0]
@@ -240,7 +229,7 @@ class GridFilter(RunningFilter):
             self.rates = np.vstack([self.rates, [grid.rates]])
 
     def feed(
-        self, times: Floats, jumps: Ints, done: Ints, at: Floats, boosts: Floats = NO_BOOSTS
+        self, times: Floats, jumps: Ints, done: Ints, at: Floats, boosts: Floats = recursion.NO_BOOSTS
     ) -> tuple[Floats, Floats]:
         sizes = np.abs(jumps)
         self._follow(np.setdiff1d(sizes, self.magnitudes))
@@ -252,7 +241,7 @@ class GridFilter(RunningFilter):
             pair_done = np.searchsorted(rows, done)
             history = (jumps[rows] < 0).view(np.int8), np.diff(instants), boosts[rows] if len(boosts) else boosts
             rates = self.rates[pair], self.dynamics.phi, self.depth
-            answers = Answers.empty(len(done))
+            answers = path_likelihood.Answers.empty(len(done))
             queries = pair_done, at - instants[pair_done], answers
             grid, change, _ = interruptibly(filter_grid, grid, corner, *history, *rates, *queries)
             if math.isnan(change) or not (answers.edge_probability <= EDGE_TOLERANCE).all():
@@ -267,7 +256,7 @@ class GridFilter(RunningFilter):
     def law(self, time: float) -> CountsLaw:
         self.look(time)
         laws = [
-            PairLaw.on_grid(
+            recursion.PairLaw.on_grid(
                 corner, grid_law(grid, corner, self.dynamics.phi * (time - latest), self.depth).probabilities
             )
             for grid, corner, _, latest in self.states

@@ -180,8 +180,6 @@ def filter_samples(
     return len(kinds)
 
 
-# One pass of the filter of two hidden counts over a sampled series, with a window of a given width.
-
 #: The most cells in the tables of one kind of transition.
 MAX_TRANSITIONS = 60_000_000
 _CELLS_AT_ONCE = 10_000_000

@@ -8,17 +8,8 @@ import numpy as np
 from trawlkit.common import deadline
 from trawlkit.common.arrays import Array, Floats, Ints
 from trawlkit.common.compiled import CELLS_OF_A_CALL, brief_kernel, kernel
-from trawlkit.engines.exponential.count_laws import PairLaw
-from trawlkit.engines.exponential.recursion import (
-    CELLS_PER_BLOCK,
-    EDGE_TOLERANCE,
-    MAX_WIDTH,
-    History,
-    Pass,
-    Recursion,
-    too_wide,
-    wider,
-)
+from trawlkit.engines.exponential import recursion
+from trawlkit.engines.exponential.recursion import CELLS_PER_BLOCK, EDGE_TOLERANCE, MAX_WIDTH, PairLaw, Pass, Recursion
 
 # Compiled recursions for one size pair whose starting level is given.
 #
@@ -341,8 +332,6 @@ def trace_back(counts: Ints, sides: Array, chances: Floats, corners: Ints, unifo
                 counts[draw, 1 - sides[n]] += 1
 
 
-# One size pair of a stationary process, given its starting level: a window of counts that widens until it is exact.
-
 NO_CHANCES = np.empty((0, 2))
 NO_SHAPES = np.empty((0, 5), dtype=np.int64)
 
@@ -353,7 +342,7 @@ class CountWindow(Recursion):
     _trace = staticmethod(trace_back)
     _describe = staticmethod(PairLaw.on_diagonal)
 
-    def __init__(self, history: History, phi: float, up: float, down: float, level: int, width: int) -> None:
+    def __init__(self, history: recursion.History, phi: float, up: float, down: float, level: int, width: int) -> None:
         super().__init__(history, phi)
         self.rates = (up, down, phi)
         self.level = level
@@ -365,7 +354,7 @@ class CountWindow(Recursion):
         row = np.empty(COLUMNS)
         while True:
             if self.width > MAX_WIDTH:
-                raise too_wide(MAX_WIDTH)
+                raise recursion.too_wide(MAX_WIDTH)
             window = np.empty((self.width, COLUMNS))
             corner = np.empty(2, np.int64)
             law = np.empty(self.width)
@@ -389,7 +378,7 @@ class CountWindow(Recursion):
                 row[RATIO] += scale
                 self._passed = Pass(window, corner, checkpoints, None) if is_narrow else None
                 return row
-            self.width = wider(self.width, row[EDGE])
+            self.width = recursion.wider(self.width, row[EDGE])
 
     def _forward(self, cut: int = 0) -> Pass:
         return self._passed if self._passed and not cut else super()._forward(cut)

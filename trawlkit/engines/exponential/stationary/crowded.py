@@ -73,8 +73,6 @@ def log_sums(
     return sums
 
 
-# The residuals of a path on which many events of several positive sizes are alive.
-
 # With fewer events alive the filter is quick, and the sum is not smooth.
 _CROWD = 50
 # A block is short beside a lifetime, so the starting counts that matter within it also do at one of its ends.

@@ -8,13 +8,11 @@ import numpy as np
 from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.compiled import kernel
 from trawlkit.common.errors import LimitError, remedy
-from trawlkit.engines.exponential import initial_level_kernels
-from trawlkit.engines.exponential.count_laws import CountsLaw, InitialLevels, PairLaw
+from trawlkit.engines.exponential import initial_level_kernels, recursion
 from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.initial_level_kernels import mix, surround, widen
-from trawlkit.engines.exponential.path_likelihood import RunningFilter, TooNarrowError
-from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH, NO_BOOSTS, too_wide
-from trawlkit.engines.exponential.size_pairs import Answers
+from trawlkit.engines.exponential.path_likelihood import Answers, RunningFilter, TooNarrowError
+from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH, NO_BOOSTS, CountsLaw, PairLaw, too_wide
 from trawlkit.engines.exponential.stationary.count_window import (
     COLUMNS,
     EDGE,
@@ -240,8 +238,6 @@ def filter_window(
     return scale
 
 
-# The filter of a stationary process: a window for each size pair and starting level, fed jumps.
-
 #: The most cells in all of a filter's windows together.
 MAX_CELLS = 20_000_000
 
@@ -361,7 +357,7 @@ class MixtureFilter(RunningFilter):
             weights.append(windows.weights[live_slots])
             alternatives.append(list(zip(windows.chances[live_slots], laws, strict=True)))
         target = self.first_value - int(self.magnitudes @ windows.live[:, 0])
-        return CountsLaw(InitialLevels(self.magnitudes, weights, target), alternatives)
+        return CountsLaw(recursion.InitialLevels(self.magnitudes, weights, target), alternatives)
 
     def narrow(self) -> None:
         """Stop following the levels beyond the margin around those that are live."""

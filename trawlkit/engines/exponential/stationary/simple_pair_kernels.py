@@ -7,17 +7,10 @@ import numpy as np
 
 from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.compiled import brief_kernel, kernel
+from trawlkit.engines.exponential.path_likelihood import LOWEST, RISES
 from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH
-from trawlkit.engines.exponential.size_pairs import LOWEST, RISES
-from trawlkit.engines.exponential.stationary.count_window import (
-    ARRIVALS,
-    EDGE,
-    INTEGRATED,
-    RATIO,
-    conclude,
-    log_power,
-    open_window,
-)
+from trawlkit.engines.exponential.stationary import count_window
+from trawlkit.engines.exponential.stationary.count_window import ARRIVALS, EDGE, INTEGRATED, RATIO, log_power
 
 #: Stands for "no bound" on a starting level.
 UNBOUNDED = 2**56
@@ -121,8 +114,8 @@ def simple_log_weights(
                         return False
                     window = np.empty((width, len(row)))
                     law = np.empty(width)
-                    open_window(window, corner, level, kept_up, kept_down)
-                    conclude(window, corner, up, down, phi, duration, law, row)
+                    count_window.open_window(window, corner, level, kept_up, kept_down)
+                    count_window.conclude(window, corner, up, down, phi, duration, law, row)
                     if row[EDGE] < 1e-3 * EDGE_TOLERANCE:
                         break
                     width *= 2

@@ -1,7 +1,5 @@
 """The object that a multivariate fit returns."""
 
-from __future__ import annotations
-
 import functools
 import math
 from collections.abc import Iterator
@@ -19,7 +17,7 @@ from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataErro
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import POSITIVE, Range, Space
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.panels.joint import JointData
+from trawlkit.data.panels.dataset import JointData
 from trawlkit.engines.registry import engine_of
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.estimation.multivariate import space_of
@@ -122,8 +120,6 @@ def write_report(fit: Any, file: FilePath, title: str | None = None) -> None:
     """Write the summary and the plots as one HTML page. The arguments are as for `TrawlResults.report`."""
     write_page(file, summarise(fit, title=title), [fit.dataset.describe()], None, _pictures(fit), in_flags=False)
 
-
-# The object that a multivariate fit returns.
 
 #: Independent series are so many standard deviations below zero once in 200 times.
 _CLEARLY_NEGATIVE = -2.58

@@ -96,8 +96,6 @@ def warn_briefly(attempts: Mapping[Any, Attempt], verb: str) -> None:
                 warn(whose + message, category)
 
 
-# A separate fit for each of many series.
-
 #: An exposure that changes over time enters a separate fit as a covariate of this name, with the coefficient 1.
 LOG_EXPOSURE = "log_exposure"
 

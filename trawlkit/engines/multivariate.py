@@ -1,4 +1,8 @@
-"""The engine for several series that share events."""
+"""The pairwise likelihood of several series that share events (Veraart, 2019).
+
+It adds the pairs between each two series, at lags of both signs and zero, to the pairs within each. Two counts of
+different series are what their shared area holds, plus independent remainders.
+"""
 
 from __future__ import annotations
 
@@ -11,13 +15,12 @@ import numpy as np
 from scipy.special import gammaln, logsumexp
 
 from trawlkit.bases.finite import Poisson
-from trawlkit.common.arrays import TINY, Floats, Ints, log
-from trawlkit.common.differences import central_differences
+from trawlkit.common.arrays import TINY, Floats, Ints, central_differences, log
 from trawlkit.common.errors import DataError, LimitError
 from trawlkit.common.newton import Surface
 from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.panels.joint import JointData
+from trawlkit.data.panels.dataset import JointData
 from trawlkit.engines.interface import PieceScores
 from trawlkit.engines.pairwise.engine import PairwiseEngine
 from trawlkit.engines.snapshots import DEFAULT_LAGS

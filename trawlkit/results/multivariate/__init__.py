@@ -1,1 +1,0 @@
-"""What a fit of several series that share events gives."""
