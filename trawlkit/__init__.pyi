@@ -10,9 +10,14 @@ from .activity.schedule import SelfExciting as SelfExciting
 from .activity.seasonal import Seasonal as Seasonal
 from .activity.stateful import StatefulRate as StatefulRate
 from .bases.base import LevyBasis as LevyBasis
-from .bases.finite import FiniteBasis as FiniteBasis, Poisson as Poisson, Skellam as Skellam
-from .bases.infinite import Geometric as Geometric, NegativeBinomial as NegativeBinomial
-from .bases.two_sided import TwoSided as TwoSided
+from .bases.families import (
+    FiniteBasis as FiniteBasis,
+    Geometric as Geometric,
+    NegativeBinomial as NegativeBinomial,
+    Poisson as Poisson,
+    Skellam as Skellam,
+    TwoSided as TwoSided,
+)
 from .common.errors import (
     BoundaryWarning as BoundaryWarning,
     ConvergenceWarning as ConvergenceWarning,

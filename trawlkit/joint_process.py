@@ -8,8 +8,7 @@ from typing import Any, ClassVar, Self
 import attrs
 import numpy as np
 
-from trawlkit.bases.finite import Poisson
-from trawlkit.bases.infinite import NegativeBinomial
+from trawlkit.bases.families import NegativeBinomial, Poisson
 from trawlkit.common.arrays import Array, Floats, like
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import NonNegative, Parametric, Range, Space, declared

@@ -10,9 +10,7 @@ from trawlkit.activity.panels import PanelCovariates, Varying
 from trawlkit.activity.rates import Feedback, NetworkFeedback, Shocks
 from trawlkit.activity.schedule import SelfExciting
 from trawlkit.activity.seasonal import Seasonal
-from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
-from trawlkit.bases.infinite import Geometric, NegativeBinomial
-from trawlkit.bases.two_sided import TwoSided
+from trawlkit.bases.families import FiniteBasis, Geometric, NegativeBinomial, Poisson, Skellam, TwoSided
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import Parametric
 from trawlkit.data.files.contents import MAX_BYTES
@@ -21,9 +19,8 @@ from trawlkit.multivariate_model import MultivariateTrawlModel
 from trawlkit.price_model import FleetingPriceModel
 from trawlkit.results.multivariate import MultivariateResults
 from trawlkit.results.separate import SeparateFits
-from trawlkit.results.storage.archive import Separate, load
+from trawlkit.results.storage.archive import Separate, class_key, load
 from trawlkit.results.storage.atomic import FilePath
-from trawlkit.results.storage.codec import class_key
 from trawlkit.trawls.families import ExpTrawl, GammaTrawl, GIGTrawl, InverseGaussianTrawl, LogNormalTrawl, WeibullTrawl
 from trawlkit.trawls.mixtures import HyperExpTrawl, MixedExpTrawl
 from trawlkit.verbs import as_results

@@ -11,8 +11,7 @@ from trawlkit.common.arrays import Seed
 from trawlkit.data.panels.dataset import JointData
 from trawlkit.engines.registry import engine_of
 from trawlkit.engines.snapshots import DEFAULT_LAGS
-from trawlkit.estimation.methods import MAX_ITER, TOLERANCE, settings_for
-from trawlkit.estimation.multivariate import estimate_jointly
+from trawlkit.estimation.methods import MAX_ITER, TOLERANCE, estimate_jointly, settings_for
 from trawlkit.joint_process import JointProcess
 from trawlkit.results.multivariate import MultivariateResults
 from trawlkit.simulation.windows import simulate_jointly, snapshot_rows

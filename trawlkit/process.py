@@ -14,7 +14,7 @@ from trawlkit.activity.schedule import excitation_of
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.activity.stateful import rates_in
 from trawlkit.bases.base import LevyBasis
-from trawlkit.bases.infinite import NegativeBinomial
+from trawlkit.bases.families import NegativeBinomial
 from trawlkit.common.arrays import like
 from trawlkit.common.errors import DataError, ModelError, remedy
 from trawlkit.common.parameters import Parametric, Range, parameter

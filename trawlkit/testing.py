@@ -8,8 +8,7 @@ import attrs
 import numpy as np
 from scipy.special import chdtrc
 
-from trawlkit.activity.base import Activity, Curve, functions_of_time
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Activity, Calendar, Curve, functions_of_time
 from trawlkit.activity.checks import describe_roughness
 from trawlkit.bases.base import LevyBasis
 from trawlkit.common.arrays import Floats

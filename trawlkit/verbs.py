@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypedDict, Unpack, overload
 
 from trawlkit.common.arrays import Seed
+from trawlkit.common.deadline import progress_bar
 from trawlkit.common.errors import ConvergenceWarning, DataError, ModelError, remedy, warn
-from trawlkit.common.progress import progress_bar
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
@@ -20,8 +20,7 @@ from trawlkit.estimation import methods
 from trawlkit.estimation.estimate import Estimate, Settings
 from trawlkit.estimation.methods import MAX_ITER, TOLERANCE, default_initial, default_method, estimate, settings_for
 from trawlkit.filtering.filter import Filter, Smoother
-from trawlkit.forecasting.forecast import Forecast, forecast
-from trawlkit.forecasting.reach import require_future_rows
+from trawlkit.forecasting.forecast import Forecast, forecast, require_future_rows
 from trawlkit.process import Process
 from trawlkit.results.panels import MemberResults, PanelResults
 from trawlkit.results.results import TrawlResults

@@ -22,12 +22,12 @@ from trawlkit import (
     TrawlModel,
     Trend,
 )
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar
 from trawlkit.common.newton import Surface
 from trawlkit.common.parameters import Space
 from trawlkit.data.coerce import as_dataset
 from trawlkit.engines.pairwise.engine import PairwiseEngine
-from trawlkit.engines.spans import SpanAreas
+from trawlkit.engines.snapshots import SpanAreas
 
 SEASON = Seasonal(5, coefficients=[0.6, -0.3])
 STEPS = Covariates(pd.DataFrame({"x": np.sin(np.arange(4000.0))}), [0.7])

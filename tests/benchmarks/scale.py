@@ -8,8 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 from tests.benchmarks.harness import at_most, benchmark, best_times, faster, fitting, peak_memory, under, with_jumps
 from tests.support import PAPER, ROOT
-from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.stationary.likelihood import StationaryLikelihood
+from trawlkit.engines.exponential.statistics import Dynamics
 
 LONG_FIT = (
     "from trawlkit import *\n"

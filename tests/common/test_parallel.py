@@ -11,7 +11,7 @@ import pytest
 
 from tests.support import PAPER, ROOT
 from trawlkit import ExpTrawl, FiniteBasis, FleetingPriceModel, LimitError, Poisson, Skellam, TrawlModel, compare
-from trawlkit.common import progress
+from trawlkit.common import deadline
 from trawlkit.data.coerce import as_dataset
 from trawlkit.engines.exponential.path_likelihood import SizePairs
 from trawlkit.engines.exponential.paths import PathEngine
@@ -117,7 +117,7 @@ class Terminal(io.StringIO):
 )
 def test_progress_bars_show_in_terminals_only(monkeypatch, stream, switch, shown):
     monkeypatch.setattr(sys, "stderr", stream())
-    monkeypatch.setattr(progress, "DELAY", 0)
+    monkeypatch.setattr(deadline, "DELAY", 0)
     model = TrawlModel(Poisson(1), ExpTrawl(1))
     model.fit(model.simulate(50, rng=0), progress=switch).bootstrap(2, rng=0, progress=switch)
     text = sys.stderr.getvalue()
@@ -127,7 +127,7 @@ def test_progress_bars_show_in_terminals_only(monkeypatch, stream, switch, shown
 @pytest.mark.slow
 def test_compiling_is_announced_once_where_a_bar_would_show(tmp_path):
     code = (
-        "import sys; from trawlkit.common.progress import progress_bar\n"
+        "import sys; from trawlkit.common.deadline import progress_bar\n"
         "from trawlkit.engines.exponential.stationary.count_window import log_power\n"
         "with progress_bar('fit', None, sys.argv[1] == 'on'): log_power(2.0, 3.0), log_power(2, 3)"
     )

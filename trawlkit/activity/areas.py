@@ -16,8 +16,7 @@ import numpy as np
 from numpy.polynomial import legendre
 from scipy.special import erfc
 
-from trawlkit.activity.base import Activity, Curve, cell_edges, functions_of_time
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Activity, Calendar, Curve, cell_edges, functions_of_time
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.common.arrays import TINY, Floats, Ints
 from trawlkit.common.errors import DataError, LimitError

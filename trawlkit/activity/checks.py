@@ -3,8 +3,7 @@
 import numpy as np
 
 from trawlkit.activity.areas import gauss
-from trawlkit.activity.base import Activity, Curve, cell_edges, functions_of_time
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Activity, Calendar, Curve, cell_edges, functions_of_time
 from trawlkit.activity.curves import LogLinear
 from trawlkit.common.arrays import TINY, Floats
 from trawlkit.common.errors import DataError

@@ -12,8 +12,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.activity.base import Activity, Quantities
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Activity, Calendar, Quantities
 from trawlkit.common.arrays import Array, Floats
 from trawlkit.common.errors import DataError, ModelError, remedy
 from trawlkit.common.parameters import POSITIVE, Linear, Range, as_float

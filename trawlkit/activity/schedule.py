@@ -11,8 +11,7 @@ import attrs
 import numpy as np
 
 from trawlkit.activity.areas import exponential_weights, gauss
-from trawlkit.activity.base import Activity, Curve, cell_edges, factors_in, functions_of_time
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Activity, Calendar, Curve, cell_edges, factors_in, functions_of_time
 from trawlkit.activity.kernels import decayed_sums
 from trawlkit.common.arrays import Bools, Floats, Ints
 from trawlkit.common.errors import ModelError

@@ -9,8 +9,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.activity.base import Quantities
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar, Quantities
 from trawlkit.activity.curves import EPOCH, Anchored, Axis, Coefficients, as_coefficients, wall_ends
 from trawlkit.common.arrays import Floats, check_count
 from trawlkit.common.errors import DataError, DataWarning, LimitError, ModelError, remedy, warn

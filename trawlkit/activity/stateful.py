@@ -31,7 +31,7 @@ from trawlkit.common.compiled import address_of, note_source
 from trawlkit.common.errors import DataError, ModelError
 from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.panels.cells import as_pandas, numbers_of
+from trawlkit.data.panels.assembly import as_pandas, numbers_of
 from trawlkit.data.panels.keys import as_keys, matched, require_distinct, say_keys
 
 # The weights of the links between the series of a panel.

@@ -18,7 +18,7 @@ from trawlkit.activity.base import product_of
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.panels import PanelCovariates
 from trawlkit.activity.rates import Feedback, Shocks
-from trawlkit.bases.finite import FiniteBasis
+from trawlkit.bases.families import FiniteBasis
 from trawlkit.cli.fitting import given_options, inputs_of, is_saved, obtain, prepare, read_parts, source_of
 from trawlkit.cli.messages import in_flags
 from trawlkit.cli.request import BASES, PROCESSES, TRAWLS, Request, take

@@ -14,9 +14,7 @@ from trawlkit.activity.rates import Feedback, Shocks
 from trawlkit.activity.schedule import SelfExciting
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.bases.base import LevyBasis
-from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
-from trawlkit.bases.infinite import Geometric, NegativeBinomial
-from trawlkit.bases.two_sided import TwoSided
+from trawlkit.bases.families import FiniteBasis, Geometric, NegativeBinomial, Poisson, Skellam, TwoSided
 from trawlkit.cli import options
 from trawlkit.data.dataset import Dataset
 from trawlkit.model import TrawlModel

@@ -19,8 +19,7 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.core.ccallback import CFunc
 from numba.extending import is_jitted
 
-from trawlkit.common.deadline import excuse_compiling
-from trawlkit.common.progress import announce_compiling
+from trawlkit.common.deadline import announce_compiling, excuse_compiling
 
 # A cache of compiled kernels that notices every change to what they were compiled from.
 #

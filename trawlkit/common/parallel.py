@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from trawlkit.common.deadline import progress_bar
 from trawlkit.common.errors import Caution, ModelError, collecting, muting, warn_of
-from trawlkit.common.progress import progress_bar
 
 Starmap = Callable[[Callable[..., Any], list[Any]], Iterable[Any]]
 

@@ -8,7 +8,7 @@ import pandas as pd
 from trawlkit.common.arrays import Floats
 from trawlkit.common.errors import DataError, DataWarning, option, remedy, warn
 from trawlkit.data.levels import read_levels
-from trawlkit.data.time.grid import find_grid, find_resolution
+from trawlkit.data.time.spacing import find_grid, find_resolution
 from trawlkit.data.time.timebase import as_index, read_times
 
 Kind = Literal["events", "sampled"]

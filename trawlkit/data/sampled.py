@@ -15,8 +15,7 @@ from trawlkit.common.errors import DataError, DataWarning, Message, option, reme
 from trawlkit.data.levels import OffGrid, onto_grid, read_levels, require_same_length
 from trawlkit.data.series import BY_CONTENT, Observed, Ties, check_ties
 from trawlkit.data.source import name_row
-from trawlkit.data.time.grid import MAX_SAMPLES, count_per_step, find_grid
-from trawlkit.data.time.spacing import Spacing, spacing_of
+from trawlkit.data.time.spacing import MAX_SAMPLES, Spacing, count_per_step, find_grid, spacing_of
 from trawlkit.data.time.timebase import UNIT_SECONDS, Timebase, as_index, read_times, say_times, unit_name
 
 # Steps that have no row: whether nobody looked, or there was nothing to count.

@@ -13,7 +13,7 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.data.marks import describe_code, find_code
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.panels.keys import as_keys, say_keys
-from trawlkit.data.time.grid import find_resolution
+from trawlkit.data.time.spacing import find_resolution
 
 _SAMPLE = 20_000  # rows that are enough to show a pattern
 #: Counts that come and go are very unlikely to rise so often without one fall.

@@ -14,8 +14,7 @@ from trawlkit.common.errors import DataError, ModelError, counted
 from trawlkit.common.newton import Surface
 from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.events import EventPath
-from trawlkit.data.hidden_events import HiddenEvents
+from trawlkit.data.events import EventPath, HiddenEvents
 from trawlkit.data.kinds import Kind
 from trawlkit.engines.laws import Moments, Pmf
 from trawlkit.engines.methods import Method

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln, logsumexp
 
-from trawlkit.bases.finite import Poisson
+from trawlkit.bases.families import Poisson
 from trawlkit.common.arrays import TINY, Floats, Ints, central_differences, log
 from trawlkit.common.errors import DataError, LimitError
 from trawlkit.common.newton import Surface

@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from trawlkit.activity.areas import AreaTable, CohortGrid, on_whole_steps
-from trawlkit.activity.base import Quantities
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar, Quantities
 from trawlkit.activity.panels import PanelCovariates
 from trawlkit.activity.schedule import Schedule, excitation_of
 from trawlkit.activity.stateful import Counts, follows_counts, gain_names, observed_and_hidden, reproductions

@@ -11,7 +11,7 @@ from trawlkit.common.errors import LimitError, ModelError, option, remedy
 from trawlkit.common.newton import MAX_STEP, climb
 from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.hidden_events import HiddenEvents
+from trawlkit.data.events import HiddenEvents
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.engines.interface import EMSteps, Panels
 from trawlkit.engines.methods import Method, Search

@@ -27,8 +27,7 @@ from trawlkit.filtering.hidden_counts import (
     count_series,
     require_size,
 )
-from trawlkit.forecasting.forecast import Forecast
-from trawlkit.forecasting.reach import require_reachable
+from trawlkit.forecasting.forecast import Forecast, require_reachable
 from trawlkit.process import Process
 
 # Filtering a jump at a time.

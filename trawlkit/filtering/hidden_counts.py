@@ -11,8 +11,7 @@ from scipy.special import ndtri
 from trawlkit.bases.base import LevyBasis
 from trawlkit.common.arrays import Floats, Ints, Seed, check_alpha, check_count, first_true
 from trawlkit.common.errors import ModelError
-from trawlkit.data.events import EventPath
-from trawlkit.data.hidden_events import DEPARTURE, PERMANENT
+from trawlkit.data.events import DEPARTURE, PERMANENT, EventPath
 from trawlkit.data.levels import in_prices
 from trawlkit.engines.interface import FilteredJumps, SmoothedJumps, States
 from trawlkit.engines.laws import Moments, Pmf

@@ -21,8 +21,14 @@ from trawlkit.engines.interface import LooksAhead
 from trawlkit.engines.laws import Answer, Laws, Question
 from trawlkit.engines.registry import engine_for, history_method
 from trawlkit.engines.snapshots import SnapshotEngine, SteppingEngine
-from trawlkit.forecasting.forecast import forecaster
-from trawlkit.forecasting.reach import MAX_STEPS, require_reachable, warn_if_explosive, warn_if_lost, with_future
+from trawlkit.forecasting.forecast import (
+    MAX_STEPS,
+    forecaster,
+    require_reachable,
+    warn_if_explosive,
+    warn_if_lost,
+    with_future,
+)
 from trawlkit.process import Process
 from trawlkit.simulation.steps import MAX_VALUES
 

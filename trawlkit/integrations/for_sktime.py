@@ -12,8 +12,7 @@ except ModuleNotFoundError as error:
         'TrawlForecaster needs sktime. In a clone of the project run: pip install ".[sktime]"', name=error.name
     ) from error
 
-from trawlkit.bases.finite import Poisson
-from trawlkit.bases.infinite import NegativeBinomial
+from trawlkit.bases.families import NegativeBinomial, Poisson
 from trawlkit.common.errors import DataError, DataWarning, warn
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.forecasting.forecast import Forecast

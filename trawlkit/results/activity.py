@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.activity.areas import AreaTable
-from trawlkit.activity.base import Activity, Curve, acting_on_steps
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Activity, Calendar, Curve, acting_on_steps
 from trawlkit.activity.schedule import Stopwatch
 from trawlkit.activity.stateful import follows_counts
 from trawlkit.common.arrays import Floats, Ints, central_differences

@@ -14,8 +14,7 @@ from trawlkit.common.parameters import NonNegative, Parametric, Range
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import JointData
 from trawlkit.estimation.estimate import Estimate, Settings
-from trawlkit.estimation.methods import estimate
-from trawlkit.estimation.multivariate import estimate_jointly
+from trawlkit.estimation.methods import estimate, estimate_jointly
 from trawlkit.simulation.windows import simulate_like
 
 # A parameter counts as near a boundary if more than this share of the draws end there.

@@ -14,7 +14,7 @@ from trawlkit.common.arrays import TINY, Floats, Ints, check_alpha, check_count
 from trawlkit.common.errors import Message, option, remedy
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.hidden_events import ARRIVAL
+from trawlkit.data.events import ARRIVAL
 from trawlkit.data.levels import in_prices
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.patterns import decays_slowly, find_periods

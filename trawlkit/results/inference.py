@@ -13,8 +13,7 @@ import attrs
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from trawlkit.activity.base import Curve
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar, Curve
 from trawlkit.activity.schedule import SelfExciting, excitation_of
 from trawlkit.common.arrays import TINY, Floats, central_differences
 from trawlkit.common.errors import BoundaryWarning, DataError, DataWarning, ModelError, warn

@@ -20,15 +20,14 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import JointData
 from trawlkit.engines.registry import engine_of
 from trawlkit.estimation.estimate import Estimate
-from trawlkit.estimation.multivariate import space_of
+from trawlkit.estimation.methods import space_of
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.joint_process import JointProcess, JointSpace
-from trawlkit.results.base import Results
 from trawlkit.results.inference import HypothesisTest
 from trawlkit.results.reporting import describe, plots
 from trawlkit.results.reporting.drawing import axes_or_new, finish, in_unit, versus
 from trawlkit.results.reporting.report import Picture, write_page
-from trawlkit.results.results import TrawlResults
+from trawlkit.results.results import Results, TrawlResults
 from trawlkit.results.storage.atomic import FilePath
 from trawlkit.results.summary import Summary
 from trawlkit.simulation.windows import simulate_like

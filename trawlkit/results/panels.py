@@ -20,15 +20,13 @@ from trawlkit.data.panels.keys import as_keys, as_text, matched
 from trawlkit.data.panels.panel import Panel
 from trawlkit.engines.interface import Panels
 from trawlkit.filtering.hidden_counts import FilteredSeries, SmoothedSeries
-from trawlkit.forecasting.forecast import Outlook, outlook
-from trawlkit.forecasting.reach import with_future
+from trawlkit.forecasting.forecast import Outlook, outlook, with_future
 from trawlkit.forecasting.table import Asked, forecast_table, name_of_level
 from trawlkit.results.activity import hidden_counts_of, require_activities
-from trawlkit.results.base import ProcessResults
 from trawlkit.results.reporting import describe, drawing
 from trawlkit.results.reporting.drawing import FAN, FITTED, OBSERVED, Timeline, axes_or_new, finish
 from trawlkit.results.reporting.report import Picture, write_page
-from trawlkit.results.results import TrawlResults
+from trawlkit.results.results import ProcessResults, TrawlResults
 from trawlkit.results.storage.atomic import FilePath
 from trawlkit.results.summary import Summary
 from trawlkit.simulation.windows import simulate_panel

@@ -12,10 +12,10 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.panels import OfPanels
-from trawlkit.bases.finite import Poisson
+from trawlkit.bases.families import Poisson
 from trawlkit.common.arrays import Seed, new_seed
 from trawlkit.common.errors import Caution, DataError, DataWarning, Message, ModelError, collecting, message_of, warn
 from trawlkit.common.newton import Information

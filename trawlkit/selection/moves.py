@@ -16,9 +16,7 @@ from trawlkit.activity.schedule import SelfExciting
 from trawlkit.activity.seasonal import Seasonal, most_harmonics
 from trawlkit.activity.stateful import links_in
 from trawlkit.bases.base import LevyBasis
-from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
-from trawlkit.bases.infinite import Geometric, NegativeBinomial
-from trawlkit.bases.two_sided import TwoSided
+from trawlkit.bases.families import FiniteBasis, Geometric, NegativeBinomial, Poisson, Skellam, TwoSided
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.patterns import Period, decays_slowly, find_periods

@@ -8,9 +8,7 @@ import numpy as np
 from trawlkit.activity.areas import AreaTable
 from trawlkit.activity.base import Activity, functions_of_time, product_of
 from trawlkit.bases.base import LevyBasis
-from trawlkit.bases.finite import FiniteBasis, Poisson, Skellam
-from trawlkit.bases.infinite import Geometric, NegativeBinomial
-from trawlkit.bases.two_sided import TwoSided
+from trawlkit.bases.families import FiniteBasis, Geometric, NegativeBinomial, Poisson, Skellam, TwoSided
 from trawlkit.common.arrays import Bools, Floats
 from trawlkit.common.errors import DataError, DataWarning, collecting, option, remedy, warn
 from trawlkit.data.dataset import Dataset

@@ -8,8 +8,7 @@ import numpy as np
 from trawlkit.common.arrays import Array, Floats, Ints
 from trawlkit.common.compiled import kernel
 from trawlkit.common.errors import LimitError, ModelError
-from trawlkit.data.events import EventPath
-from trawlkit.data.hidden_events import PERMANENT, HiddenEvents
+from trawlkit.data.events import PERMANENT, EventPath, HiddenEvents
 from trawlkit.process import Process
 
 # The compiled merge of arrivals and departures into a path.

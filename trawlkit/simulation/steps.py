@@ -9,7 +9,7 @@ import numpy as np
 
 from trawlkit.activity import kernels as rates
 from trawlkit.activity.areas import CohortGrid, Cohorts, gauss
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar
 from trawlkit.activity.kernels import ADDED, FACTOR, VARIANCE, Network, Rates
 from trawlkit.activity.rates import concentration
 from trawlkit.activity.stateful import Counts, compiled, observed_and_hidden, reproductions, slots

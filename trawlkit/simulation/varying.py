@@ -11,17 +11,15 @@ from typing import NamedTuple
 import numpy as np
 
 from trawlkit.activity.areas import Births, Past, gauss
-from trawlkit.activity.base import Activity, Curve, cell_edges, functions_of_time
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Activity, Calendar, Curve, cell_edges, functions_of_time
 from trawlkit.activity.schedule import excitation_of
 from trawlkit.common.arrays import TINY, Floats, Ints
 from trawlkit.common.compiled import kernel
 from trawlkit.common.errors import LimitError
-from trawlkit.data.events import EventPath
-from trawlkit.data.hidden_events import ARRIVAL, DEPARTURE, PERMANENT
+from trawlkit.data.events import ARRIVAL, DEPARTURE, PERMANENT, EventPath
 from trawlkit.process import Process
 from trawlkit.simulation.paths import assemble_path, check_duration, require_few_events
-from trawlkit.trawls.quadrature import invert
+from trawlkit.trawls.base import invert
 
 # The compiled walk through arrivals and departures on a clock whose speed changes.
 #

@@ -11,15 +11,13 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.activity.areas import CohortGrid
-from trawlkit.activity.base import Activity, acting_on_steps
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Activity, Calendar, acting_on_steps
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.curves import Anchored
 from trawlkit.activity.panels import PanelCovariates, Varying
 from trawlkit.activity.rates import concentration
 from trawlkit.activity.stateful import as_network, compiled, links_in, observed_and_hidden
-from trawlkit.bases.finite import Poisson
-from trawlkit.bases.infinite import NegativeBinomial
+from trawlkit.bases.families import NegativeBinomial, Poisson
 from trawlkit.common.arrays import Floats, Ints, Seed, check_count
 from trawlkit.common.errors import DataError, LimitError, ModelError
 from trawlkit.data.dataset import Dataset, TimeScale
@@ -36,8 +34,7 @@ from trawlkit.process import Process
 from trawlkit.simulation.paths import check_duration, require_few_events, simulate_path
 from trawlkit.simulation.steps import SeriesLaws, fill_counts, largest_drawn_size, simulate_steps
 from trawlkit.simulation.varying import Simulator
-from trawlkit.trawls.base import Trawl
-from trawlkit.trawls.quadrature import invert
+from trawlkit.trawls.base import Trawl, invert
 
 # Simulating snapshots of several series that share events, exactly.
 #

@@ -24,7 +24,7 @@ from trawlkit import (
     TwoSided,
 )
 from trawlkit.engines.pairwise.pair_law import log_pair_probabilities
-from trawlkit.engines.spans import SpanAreas
+from trawlkit.engines.snapshots import SpanAreas
 
 trawls = st.sampled_from(
     [ExpTrawl(1.3), GammaTrawl(0.6, 0.4), InverseGaussianTrawl(1.2, 0.8), MixedExpTrawl(0.7, 3, 0.5)]

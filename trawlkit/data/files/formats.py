@@ -17,9 +17,8 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.errors import DataError, muting, remedy
-from trawlkit.data.files import layout
 from trawlkit.data.files.contents import PARQUET, ZIP, Contents, line_at, require_short_lines, require_size
-from trawlkit.data.files.layout import HEAD_ROWS, Layout, decimal_marks, find_delimiter, find_layout, split
+from trawlkit.data.files.layout import HEAD_ROWS, Layout, cell_kind, decimal_marks, find_delimiter, find_layout, split
 from trawlkit.data.files.table import Table, require_package
 from trawlkit.data.marks import Marks
 from trawlkit.data.source import listed, quoted
@@ -162,7 +161,7 @@ def _require_no_row_inside(cell: str, line: int, width: int, delimiter: str) -> 
     """Refuse a cell whose later lines look like rows of data: a stray quotation mark has swallowed them."""
     for inner in re.split(_LINE_END, cell)[1:]:
         parts = inner.split(None if delimiter == " " else delimiter)
-        typed = sum(layout.cell_kind(part) in ("number", "date", "clock") for part in parts)
+        typed = sum(cell_kind(part) in ("number", "date", "clock") for part in parts)
         if typed >= min(width, 2):
             raise DataError(f"A quoted cell in line {line} runs on over what look like more rows. " + _PLAIN_QUOTES)
 

@@ -13,7 +13,7 @@ import pandas as pd
 from trawlkit.common.arrays import Bools
 from trawlkit.common.errors import DataError, Message, option, remedy
 from trawlkit.data.files import layout
-from trawlkit.data.files.layout import Layout
+from trawlkit.data.files.layout import Layout, column_kind, decimal_marks, grouping_mark, parse_numbers
 from trawlkit.data.marks import Marks, ask_what_mark_means, looks_like_mark
 from trawlkit.data.source import quoted
 
@@ -100,7 +100,7 @@ class Table:
             unmarked = [cell for cell in map(str, stored.dropna().unique()[:_SAMPLE]) if not self._is_mark(cell)]
         if not unmarked and self.marks and len(sample):
             return "number"
-        return layout.column_kind(unmarked or map(str, sample))
+        return column_kind(unmarked or map(str, sample))
 
     def _is_mark(self, cell: str) -> bool:
         return cell.strip() in self.marks.meanings or looks_like_mark(cell)
@@ -148,7 +148,7 @@ class Table:
         text = self.text(column)
         if self.kind(column) == "text" and text.dropna().str.lower().isin(_TRUTHS).all():
             return text.str.lower().map(_TRUTHS).astype(float), None
-        return layout.parse_numbers(text, self.decimal or self._find_decimal(column, text, are_times)), text
+        return parse_numbers(text, self.decimal or self._find_decimal(column, text, are_times)), text
 
     def _not_a_number(self, column: int, wrong: pd.Series) -> str:
         return (
@@ -198,10 +198,10 @@ class Table:
 
     def _find_decimal(self, column: int, text: pd.Series, are_times: bool) -> str:
         marked = text[text.str.contains("[.,]", regex=True, na=False)]
-        marks = layout.decimal_marks(marked)
+        marks = decimal_marks(marked)
         if not len(marked) or len(marks) == 1:
             return marks.pop() if marks else "."
-        if not marks and (grouping := layout.grouping_mark(text.dropna())):
+        if not marks and (grouping := grouping_mark(text.dropna())):
             return "." if grouping == "," else ","
         # A quoted "1,234" is surely thousands as a count, but as a time it could be either.
         if not marks and self.usual_decimal and not (are_times and "," in marked.iloc[0]):

@@ -15,7 +15,7 @@ import pandas as pd
 from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.errors import DataError
 from trawlkit.data.dataset import Dataset, TimeScale, tally
-from trawlkit.data.panels.cells import as_pandas, by_time
+from trawlkit.data.panels.assembly import as_pandas, by_time
 from trawlkit.data.panels.future import FutureRows
 from trawlkit.data.panels.keys import as_keys, as_text, matched, say_keys
 from trawlkit.data.panels.panel import Panel

@@ -12,7 +12,7 @@ import pandas as pd
 from trawlkit.common.arrays import Floats, Ints, first_true
 from trawlkit.common.errors import DataError, DataWarning, remedy, warn
 from trawlkit.data.horizons import read_horizons
-from trawlkit.data.panels.cells import as_pandas, keys_of, numbers_of, times_of
+from trawlkit.data.panels.assembly import as_pandas, keys_of, numbers_of, times_of
 from trawlkit.data.panels.keys import as_keys, places_among, say_keys
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.source import listed, quoted

@@ -13,8 +13,7 @@ import pandas as pd
 from trawlkit.common.arrays import Floats, Ints, read_only, runs
 from trawlkit.common.errors import DataWarning, warn
 from trawlkit.data.marks import Marks
-from trawlkit.data.panels.assembly import assemble, merged
-from trawlkit.data.panels.cells import Cells, Headings, long_cells, series_cells, wide_cells
+from trawlkit.data.panels.assembly import Cells, Headings, assemble, long_cells, merged, series_cells, wide_cells
 from trawlkit.data.panels.keys import as_keys, as_text, matched, say_keys
 from trawlkit.data.sampled import Absent, SampledSeries
 from trawlkit.data.series import Ties

@@ -18,8 +18,7 @@ from trawlkit.data.files.layout import cell_kind
 from trawlkit.data.files.table import Table
 from trawlkit.data.marks import Marks, ask_what_mark_means, describe_code, find_code
 from trawlkit.data.names import calendar_part, has_role, is_row_number, words
-from trawlkit.data.panels.assembly import merged
-from trawlkit.data.panels.cells import series_cells, times_in_headings, wide_cells
+from trawlkit.data.panels.assembly import merged, series_cells, times_in_headings, wide_cells
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.reading import columns
 from trawlkit.data.reading.build import require_times

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.special import logsumexp
 
 from trawlkit.activity.areas import Cohorts
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar
 from trawlkit.activity.stateful import has_shocks, rates_in
 from trawlkit.bases.compound import log_no_events
 from trawlkit.common.arrays import TINY, Array, Floats, Ints, central_differences, first_true

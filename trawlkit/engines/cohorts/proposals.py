@@ -7,14 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from trawlkit.activity.areas import CohortGrid, on_whole_steps
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar
 from trawlkit.activity.rates import concentration
 from trawlkit.activity.stateful import Counts, rates_in
 from trawlkit.bases.compound import checked_top, one_sign, shocked_logpmf
 from trawlkit.common.arrays import TINY, Array, Floats, Ints, log
 from trawlkit.common.compiled import inlined_kernel, inner_kernel
 from trawlkit.data.sampled import SampledSeries
-from trawlkit.engines.spans import floored
+from trawlkit.engines.snapshots import floored
 from trawlkit.process import Process
 from trawlkit.simulation.steps import BEFORE, BIRTH, COUNT, SIZE, thinned
 

@@ -10,12 +10,11 @@ import attrs
 import numpy as np
 
 from trawlkit.activity.areas import steps_at
-from trawlkit.activity.base import functions_of_time
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar, functions_of_time
 from trawlkit.activity.panels import Varying
 from trawlkit.activity.stateful import Story, follows_counts, gain_names, has_shocks, of_arrivals, rates_in
 from trawlkit.bases.base import LevyBasis
-from trawlkit.bases.infinite import NegativeBinomial
+from trawlkit.bases.families import NegativeBinomial
 from trawlkit.common.arrays import Floats, Ints, new_seed
 from trawlkit.common.errors import ModelError, remedy
 from trawlkit.common.newton import Surface
@@ -33,8 +32,7 @@ from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import Accuracy, Filters, Multipliers, Pieces, Scores
 from trawlkit.engines.laws import Answer, Laws, Pmf, Question
 from trawlkit.engines.methods import Method
-from trawlkit.engines.snapshots import DRAWS, SteppingEngine
-from trawlkit.engines.spans import SpanAreas
+from trawlkit.engines.snapshots import DRAWS, SpanAreas, SteppingEngine
 from trawlkit.process import Process
 from trawlkit.simulation.steps import require_few_values
 from trawlkit.trawls.base import Trawl

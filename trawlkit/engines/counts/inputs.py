@@ -15,14 +15,13 @@ import attrs
 import numpy as np
 
 from trawlkit.activity.areas import AreaTable, Births, gauss, nodes_per_step, on_whole_steps, step_weights
-from trawlkit.activity.base import Activity, Curve, functions_of_time, product_of
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Activity, Calendar, Curve, functions_of_time, product_of
 from trawlkit.activity.panels import PanelCovariates, Varying
 from trawlkit.activity.rates import concentration
 from trawlkit.activity.stateful import StatefulRate, compiled, has_shocks, links_in, observed_and_hidden, of_arrivals
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.compound import checked_top, tail_sums
-from trawlkit.bases.infinite import NegativeBinomial
+from trawlkit.bases.families import NegativeBinomial
 from trawlkit.common.arrays import TINY, Floats, Ints, log, runs
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import slopes_by_name
@@ -31,7 +30,7 @@ from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.counts.filter import Parts
 from trawlkit.engines.counts.laws import Events, Sizes
-from trawlkit.engines.spans import floored
+from trawlkit.engines.snapshots import floored
 from trawlkit.process import Process
 from trawlkit.trawls.base import Trawl
 

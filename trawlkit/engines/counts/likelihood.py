@@ -20,7 +20,7 @@ from trawlkit.engines.counts.adjoint import NUMBERS, OVERDISPERSION, Slopes, run
 from trawlkit.engines.counts.effects import FORECAST_ORDERS, LIKELIHOOD_ORDERS, Nodes, Orders, nodes_for, posterior
 from trawlkit.engines.counts.filter import Room, Rows, Runs, apply_beliefs, room_for, run_through
 from trawlkit.engines.counts.inputs import Batch, Family, Inputs, Jacobian
-from trawlkit.engines.spans import floored
+from trawlkit.engines.snapshots import floored
 from trawlkit.process import Process
 
 

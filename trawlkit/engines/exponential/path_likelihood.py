@@ -12,9 +12,8 @@ import numpy as np
 from trawlkit.common.arrays import Array, Floats, Ints, read_only
 from trawlkit.common.compiled import kernel
 from trawlkit.data.events import EventPath
-from trawlkit.engines.exponential.dynamics import Dynamics, Multipliers
 from trawlkit.engines.exponential.recursion import NO_BOOSTS, CountsLaw, History, InitialLevels, Recursion, predict
-from trawlkit.engines.exponential.statistics import Statistics
+from trawlkit.engines.exponential.statistics import Dynamics, Multipliers, Statistics
 from trawlkit.engines.laws import Pmf
 
 # A path's jumps, sorted into pairs of sizes ±m.

@@ -14,8 +14,8 @@ from scipy.special import gammaln, xlog1py, xlogy
 from trawlkit.common import deadline
 from trawlkit.common.arrays import Array, Floats, Ints, log
 from trawlkit.common.errors import LimitError
-from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.initial_level_kernels import log_convolve
+from trawlkit.engines.exponential.statistics import Dynamics
 from trawlkit.engines.laws import Pmf, tabulate
 
 # The joint law of all the hidden counts at one time.

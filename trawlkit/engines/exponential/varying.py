@@ -13,20 +13,17 @@ import attrs
 import numpy as np
 
 from trawlkit.activity.areas import Births, gauss
-from trawlkit.activity.base import cell_edges, functions_of_time
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar, cell_edges, functions_of_time
 from trawlkit.activity.schedule import Readings, Schedule, Stopwatch, Timing, excitation_of
 from trawlkit.common.arrays import TINY, Floats, Ints, log
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import NonNegative, Range, given_names, slopes_by_name
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.events import EventPath
-from trawlkit.data.hidden_events import ARRIVAL, DEPARTURE
-from trawlkit.engines.exponential.dynamics import Dynamics, Multipliers, refuse_memory
+from trawlkit.data.events import ARRIVAL, DEPARTURE, EventPath
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood, Posterior, RunningFilter
 from trawlkit.engines.exponential.paths import EM, LBFGS, PathEngine
 from trawlkit.engines.exponential.recursion import NO_BOOSTS, CountsLaw, predict
-from trawlkit.engines.exponential.statistics import Statistics, m_step
+from trawlkit.engines.exponential.statistics import Dynamics, Multipliers, Statistics, m_step, refuse_memory
 from trawlkit.engines.interface import EMStep
 from trawlkit.engines.laws import Pmf
 from trawlkit.process import Process

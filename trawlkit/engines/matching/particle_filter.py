@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar
 from trawlkit.activity.schedule import Readings, Stopwatch
 from trawlkit.common.arrays import Array, Floats, Ints, log, new_seed
 from trawlkit.common.compiled import CELLS_PER_CALL, inner_kernel, kernel

@@ -8,19 +8,18 @@ from typing import Any
 import numpy as np
 
 from trawlkit.activity.areas import Births
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar
 from trawlkit.bases.compound import split_totals
 from trawlkit.common.arrays import Array, Floats, Ints
-from trawlkit.data.events import EventPath
-from trawlkit.data.hidden_events import ARRIVAL, DEPARTURE, PERMANENT, HiddenEvents
+from trawlkit.data.events import ARRIVAL, DEPARTURE, PERMANENT, EventPath, HiddenEvents
 from trawlkit.engines.interface import SmoothedJumps
 from trawlkit.engines.laws import Moments, Pmf, tabulate
 from trawlkit.engines.matching.kernels import TO_END
 from trawlkit.engines.matching.weights import Weigher, causes_of
 from trawlkit.engines.monte_carlo import CHAINS, batch_errors, law_of_chains
 from trawlkit.simulation.windows import Continuer
+from trawlkit.trawls.base import invert
 from trawlkit.trawls.families import ExpTrawl
-from trawlkit.trawls.quadrature import invert
 
 
 class MatchingSmoother(SmoothedJumps):

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from trawlkit.activity.areas import Births, gauss
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar
 from trawlkit.activity.schedule import Schedule
 from trawlkit.common.arrays import TINY, Array, Floats, Ints, log
 from trawlkit.common.errors import ModelError, remedy
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.hidden_events import ARRIVAL, DEPARTURE, PERMANENT, HiddenEvents
+from trawlkit.data.events import ARRIVAL, DEPARTURE, PERMANENT, HiddenEvents
 from trawlkit.engines.matching.kernels import FOR_GOOD, FROM_START, SHIFT, TO_END, Index, Matching, Weights
 from trawlkit.process import Process
 from trawlkit.trawls.base import Trawl

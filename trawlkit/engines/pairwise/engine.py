@@ -20,8 +20,7 @@ from trawlkit.engines.interface import Pieces
 from trawlkit.engines.laws import Pmf
 from trawlkit.engines.methods import Method
 from trawlkit.engines.pairwise.pair_law import laws_given, log_pair_probabilities
-from trawlkit.engines.snapshots import DEFAULT_LAGS, Block, TabulatingEngine, by_situation, last_value
-from trawlkit.engines.spans import SpanAreas
+from trawlkit.engines.snapshots import DEFAULT_LAGS, Block, SpanAreas, TabulatingEngine, by_situation, last_value
 from trawlkit.process import Process
 
 # How often each pair of values occurs, which is all that the pairwise likelihood needs of the data.

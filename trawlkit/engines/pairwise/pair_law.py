@@ -16,7 +16,7 @@ from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.compiled import inner_kernel, kernel
 from trawlkit.common.errors import DataError, LimitError
 from trawlkit.engines.laws import Pmf, tabulate
-from trawlkit.engines.spans import SpanAreas
+from trawlkit.engines.snapshots import SpanAreas
 
 # Long sums of smooth terms, from a few of the terms.
 #

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.activity.areas import CohortGrid
-from trawlkit.activity.calendar import Calendar
+from trawlkit.activity.base import Calendar
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.panels import PanelCovariates
 from trawlkit.activity.seasonal import Seasonal

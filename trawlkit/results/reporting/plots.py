@@ -13,8 +13,7 @@ from trawlkit.engines.interface import Forecasts
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.filtering.hidden_counts import integer_band, require_size
 from trawlkit.filtering.initial_bounds import initial_bounds
-from trawlkit.forecasting.forecast import Forecast, forecaster
-from trawlkit.forecasting.reach import require_reachable, with_future
+from trawlkit.forecasting.forecast import Forecast, forecaster, require_reachable, with_future
 from trawlkit.results import diagnostics, profiles
 from trawlkit.results.activity import Binned, hidden_counts_of, with_band
 from trawlkit.results.reporting import drawing

@@ -22,8 +22,8 @@ from trawlkit import (
     Skellam,
     TrawlModel,
 )
-from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.snapshots.engine import SampleChain
+from trawlkit.engines.exponential.statistics import Dynamics
 
 
 @given(rates, st.just(0.0) | rates, phis, st.floats(0.05, 2), seeds)

@@ -29,10 +29,10 @@ from trawlkit import (
     TrawlModel,
     TwoSided,
 )
-from trawlkit.engines.exponential import path_states as filtered
-from trawlkit.engines.exponential.dynamics import Dynamics
+from trawlkit.engines.exponential import paths as filtered
 from trawlkit.engines.exponential.stationary import count_window as recursions
 from trawlkit.engines.exponential.stationary.crowded import crowded_residuals
+from trawlkit.engines.exponential.statistics import Dynamics
 
 
 def assert_matches(model, path, dense):

@@ -11,14 +11,13 @@ from scipy.special import gammaln, xlogy
 from trawlkit.common import deadline
 from trawlkit.common.arrays import TINY, Floats, Ints
 from trawlkit.common.compiled import CELLS_OF_A_CALL, interruptibly
-from trawlkit.data.hidden_events import ARRIVAL, PERMANENT
+from trawlkit.data.events import ARRIVAL, PERMANENT
 from trawlkit.engines.exponential import path_likelihood, recursion
-from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood, Posterior, RunningFilter, TooNarrowError
 from trawlkit.engines.exponential.prices import count_grid_kernels
 from trawlkit.engines.exponential.prices.count_grid_kernels import filter_grid, grid_law
 from trawlkit.engines.exponential.recursion import CELLS_PER_BLOCK, EDGE_TOLERANCE, CountsLaw, History, Pass, too_wide
-from trawlkit.engines.exponential.statistics import Statistics
+from trawlkit.engines.exponential.statistics import Dynamics, Statistics
 
 # One size pair of a price: a grid of both counts, which deepens until it is exact.
 

@@ -10,25 +10,23 @@ import numpy as np
 from scipy.special import logsumexp
 
 from trawlkit.activity.areas import AreaTable
-from trawlkit.activity.base import Activity, acting_on_steps
-from trawlkit.activity.calendar import Calendar
-from trawlkit.bases.finite import Poisson
+from trawlkit.activity.base import Activity, Calendar, acting_on_steps
+from trawlkit.bases.families import Poisson
 from trawlkit.common.arrays import TINY, Floats, Ints
 from trawlkit.common.errors import LimitError, option, remedy
 from trawlkit.common.parallel import Pool
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.sampled import SampledSeries
-from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, CountsLaw, PairLaw, predict, wider
 from trawlkit.engines.exponential.snapshots import window
 from trawlkit.engines.exponential.snapshots.window import Flow, WindowFilter, log_matmul, log_prior, transition_table
+from trawlkit.engines.exponential.statistics import Dynamics
 from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import Continues, Filters, Pieces, States
 from trawlkit.engines.laws import Moments, Pmf, tabulate
 from trawlkit.engines.methods import Method
-from trawlkit.engines.snapshots import Block, TabulatingEngine, by_situation, last_value
-from trawlkit.engines.spans import SpanAreas, floored
+from trawlkit.engines.snapshots import Block, SpanAreas, TabulatingEngine, by_situation, floored, last_value
 from trawlkit.process import Process
 from trawlkit.simulation.windows import Continuer
 

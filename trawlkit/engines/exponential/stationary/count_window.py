@@ -1,7 +1,7 @@
 """One size pair of a stationary process, given its starting level: a window of counts that widens until it is exact."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from trawlkit.common import deadline
 from trawlkit.common.arrays import Array, Floats, Ints
 from trawlkit.common.compiled import CELLS_OF_A_CALL, brief_kernel, kernel
 from trawlkit.engines.exponential import recursion
+from trawlkit.engines.exponential.path_likelihood import LOWEST, RISES
 from trawlkit.engines.exponential.recursion import CELLS_PER_BLOCK, EDGE_TOLERANCE, MAX_WIDTH, PairLaw, Pass, Recursion
 
 # Compiled recursions for one size pair whose starting level is given.
@@ -412,3 +413,116 @@ class CountWindow(Recursion):
 def narrower(width: int, edge: float) -> int:
     """Return the width to try next time. A window that a wild trial widened would slow every later pass."""
     return max(4 * width // 5, 4) if edge < 1e-50 else width
+
+
+# Compiled bounds on the pairs' starting levels, and closed forms for the pairs that need no recursion.
+
+#: Stands for "no bound" on a starting level.
+UNBOUNDED = 2**56
+
+
+class LevelBounds(NamedTuple):
+    """The lowest and the highest possible starting level of each pair, and whether any can make the first value."""
+
+    bounds: Ints
+    is_possible: bool
+
+
+@brief_kernel
+def level_bounds(magnitudes: Ints, means: Floats, seen: Ints, tally: Ints, target: int) -> LevelBounds:
+    """Bound the starting levels. `seen` gives each pair's row of `tally`, or -1."""
+    count = len(magnitudes)
+    bounds = np.empty((count, 2), np.int64)
+    totals = np.zeros(2, np.int64)
+    open_ends = np.zeros(2, np.int64)
+    divisor = 0
+    for pair in range(count):
+        divisor = math.gcd(divisor, magnitudes[pair])
+        for end in range(2):
+            if means[pair, 1 - end] > 0:
+                bounds[pair, end] = UNBOUNDED if end else -UNBOUNDED
+                open_ends[end] += 1
+            else:  # with one sign only, the level is a count and cannot cross zero
+                bounds[pair, end] = -tally[seen[pair], LOWEST + end] if seen[pair] >= 0 else 0
+                totals[end] += magnitudes[pair] * bounds[pair, end]
+    possible = target % divisor == 0 if divisor else target == 0
+    for pair in range(count):
+        size = magnitudes[pair]
+        low = bounds[pair, 0]
+        high = bounds[pair, 1]
+        low_open = int(low == -UNBOUNDED)
+        high_open = int(high == UNBOUNDED)
+        if open_ends[0] == low_open:
+            bounds[pair, 1] = min(high, (target - totals[0] + (0 if low_open else size * low)) // size)
+        if open_ends[1] == high_open:
+            bounds[pair, 0] = max(low, -((totals[1] - (0 if high_open else size * high) - target) // size))
+        possible &= bounds[pair, 0] <= bounds[pair, 1]
+    return LevelBounds(bounds, possible)
+
+
+@brief_kernel
+def first_width(up: float, down: float) -> int:
+    """Return a width of window that usually passes its check, or more than MAX_WIDTH."""
+    return int(min(5.0 + 10.0 * (up * down) ** 0.25, 2.0 * MAX_WIDTH)) if up > 0 and down > 0 else 1
+
+
+@kernel
+def simple_log_weights(
+    means: Floats,
+    seen: Ints,
+    spans: Ints,
+    tally: Ints,
+    area: Floats,
+    crossings: Ints,
+    starts: Ints,
+    phi: float,
+    duration: float,
+    table: Floats,
+) -> bool:
+    """Fill the rows of `table`, one per starting level in `spans`, of pairs that are one-sided or still.
+
+    The columns are those of `conclude`. Returns False if a window would be too wide.
+    """
+    slot = 0
+    corner = np.zeros(2, np.int64)
+    for pair in range(len(means)):
+        up = means[pair, 0]
+        down = means[pair, 1]
+        position = seen[pair]
+        for level in range(spans[pair, 0], spans[pair, 1] + 1):
+            row = table[slot]
+            slot += 1
+            if up == 0 or down == 0:
+                # The count is known throughout. Each departure contributes the count before it.
+                side = int(up == 0)
+                first = abs(level)
+                row[:] = 0.0
+                row[ARRIVALS + side] = first
+                row[INTEGRATED] = first * duration
+                if position >= 0:
+                    row[ARRIVALS + side] += tally[position, RISES + side]
+                    row[INTEGRATED] += (1 - 2 * side) * area[position]
+                    for step in range(starts[position + 1] - starts[position]):
+                        lower = level + tally[position, LOWEST] + step
+                        before = -lower if side else lower + 1
+                        row[RATIO] += log_power(float(before), float(crossings[starts[position] + step, 1 - side]))
+                row[RATIO] += log_power(up + down, row[ARRIVALS + side])
+                row[RATIO] -= math.lgamma(first + 1.0) + phi * row[INTEGRATED]
+            elif position < 0:
+                # Only events that outlive the whole window count, so thin the means and start there.
+                keep = math.exp(-phi * duration)
+                kept_up = max(up * keep, 1e-150)
+                kept_down = max(down * keep, 1e-150)
+                width = first_width(kept_up, kept_down)
+                while True:
+                    if width > MAX_WIDTH:
+                        return False
+                    window = np.empty((width, len(row)))
+                    law = np.empty(width)
+                    open_window(window, corner, level, kept_up, kept_down)
+                    conclude(window, corner, up, down, phi, duration, law, row)
+                    if row[EDGE] < 1e-3 * EDGE_TOLERANCE:
+                        break
+                    width *= 2
+                row[RATIO] += log_power(up, float(corner[0])) + log_power(down, float(corner[1]))
+    return True

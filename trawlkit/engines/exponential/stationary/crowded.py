@@ -16,7 +16,7 @@ from trawlkit.common.arrays import Array, Floats, Ints, log
 from trawlkit.common.compiled import kernel
 from trawlkit.data.events import EventPath
 from trawlkit.engines.exponential import initial_level_kernels
-from trawlkit.engines.exponential.dynamics import Dynamics
+from trawlkit.engines.exponential.statistics import Dynamics
 
 # The compiled Fourier series of the sum over starting counts.
 

@@ -12,18 +12,25 @@ from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.compiled import CELLS_OF_A_CALL, CELLS_PER_CALL
 from trawlkit.common.errors import LimitError, remedy
 from trawlkit.common.parallel import Pool
-from trawlkit.data.events import EventPath
-from trawlkit.data.hidden_events import ARRIVAL, DEPARTURE
+from trawlkit.data.events import ARRIVAL, DEPARTURE, EventPath
 from trawlkit.engines.exponential import initial_level_kernels
-from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood, Posterior, RunningFilter
 from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH, InitialLevels, Recursion, too_wide, wider
 from trawlkit.engines.exponential.stationary import count_window
-from trawlkit.engines.exponential.stationary.count_window import COLUMNS, EDGE, INTEGRATED, RATIO, CountWindow, narrower
+from trawlkit.engines.exponential.stationary.count_window import (
+    COLUMNS,
+    EDGE,
+    INTEGRATED,
+    RATIO,
+    CountWindow,
+    first_width,
+    level_bounds,
+    narrower,
+    simple_log_weights,
+)
 from trawlkit.engines.exponential.stationary.crowded import crowded_residuals
 from trawlkit.engines.exponential.stationary.running_filter import MixtureFilter, OnePairFilter, too_many_terms
-from trawlkit.engines.exponential.stationary.simple_pair_kernels import first_width, level_bounds, simple_log_weights
-from trawlkit.engines.exponential.statistics import Statistics
+from trawlkit.engines.exponential.statistics import Dynamics, Statistics
 from trawlkit.process import Process
 
 #: The most cell updates that one evaluation may spend on starting levels beyond a few for each pair,

@@ -21,9 +21,9 @@ from trawlkit.common.arrays import TINY, Floats, Ints
 from trawlkit.common.errors import LimitError
 from trawlkit.common.parallel import Pool
 from trawlkit.data.dataset import Dataset
-from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.starts import match_variance
 from trawlkit.engines.exponential.stationary.count_window import ARRIVALS, RATIO
+from trawlkit.engines.exponential.statistics import Dynamics
 from trawlkit.process import Process
 
 _MOST_ROUNDS = 40

@@ -9,7 +9,6 @@ from trawlkit.common.arrays import Floats, Ints
 from trawlkit.common.compiled import kernel
 from trawlkit.common.errors import LimitError, remedy
 from trawlkit.engines.exponential import initial_level_kernels, recursion
-from trawlkit.engines.exponential.dynamics import Dynamics
 from trawlkit.engines.exponential.initial_level_kernels import mix, surround, widen
 from trawlkit.engines.exponential.path_likelihood import Answers, RunningFilter, TooNarrowError
 from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH, NO_BOOSTS, CountsLaw, PairLaw, too_wide
@@ -17,11 +16,13 @@ from trawlkit.engines.exponential.stationary.count_window import (
     COLUMNS,
     EDGE,
     advance,
+    first_width,
+    level_bounds,
     open_window,
     window_law,
     window_moments,
 )
-from trawlkit.engines.exponential.stationary.simple_pair_kernels import first_width, level_bounds
+from trawlkit.engines.exponential.statistics import Dynamics
 
 # The compiled filter of a stationary process: a window for each pair and starting level, mixed as it goes.
 
