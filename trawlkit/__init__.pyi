@@ -44,9 +44,8 @@ from .filtering.hidden_counts import (
 from .filtering.initial_bounds import InitialBounds as InitialBounds, initial_bounds as initial_bounds
 from .forecasting.forecast import Forecast as Forecast, Outlook as Outlook
 from .loading import load_results as load_results
-from .model import TrawlModel as TrawlModel
+from .model import FleetingPriceModel as FleetingPriceModel, TrawlModel as TrawlModel
 from .multivariate_model import MultivariateTrawlModel as MultivariateTrawlModel
-from .price_model import FleetingPriceModel as FleetingPriceModel
 from .results.backtest import Backtest as Backtest, PanelBacktest as PanelBacktest
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.comparison import compare as compare

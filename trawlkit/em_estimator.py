@@ -70,8 +70,7 @@ class EMEstimator:
         progress: bool | None = None,
     ) -> TrawlResults:
         """Estimate the parameters, and return `TrawlResults`. The arguments are those of `TrawlModel.fit`."""
-        settings = attrs.evolve(
-            settings_for(self.method, fixed, initial, lags, self.tol, self.max_iter), accelerate=self.accelerate
-        )
+        plain = settings_for(self.method, fixed, initial, lags, self.tol, self.max_iter)
+        settings = attrs.evolve(plain, accelerate=self.accelerate)
         dataset = as_dataset(data, kind, time_unit, self.model.time_scale)
         return fit_dataset(self.model, dataset, settings, cov_type, n_jobs, progress, time_limit)

@@ -14,9 +14,8 @@ from trawlkit.bases.families import FiniteBasis, Geometric, NegativeBinomial, Po
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import Parametric
 from trawlkit.data.files.contents import MAX_BYTES
-from trawlkit.model import TrawlModel
+from trawlkit.model import FleetingPriceModel, TrawlModel
 from trawlkit.multivariate_model import MultivariateTrawlModel
-from trawlkit.price_model import FleetingPriceModel
 from trawlkit.results.multivariate import MultivariateResults
 from trawlkit.results.separate import SeparateFits
 from trawlkit.results.storage.archive import Separate, class_key, load

@@ -72,9 +72,8 @@ class Process(Parametric, ABC):
             )
 
     def __repr__(self) -> str:
-        fields = [
-            field.name for field in sorted(attrs.fields(type(self)), key=lambda field: field.kw_only) if field.repr
-        ]
+        declared = sorted(attrs.fields(type(self)), key=lambda field: field.kw_only)
+        fields = [field.name for field in declared if field.repr]
         shown = [f"{name}={getattr(self, name)!r}" for name in fields if name not in _SLOTS or name in self.activities]
         return f"{type(self).__name__}({', '.join(shown)})"
 
@@ -92,9 +91,8 @@ class Process(Parametric, ABC):
 
     def factors_of(self, kind: type[Factor]) -> list[Factor]:
         """Return the factors of its activities that are of one class."""
-        return [
-            factor for activity in self.activities.values() for factor in activity.factors if isinstance(factor, kind)
-        ]
+        factors = [factor for activity in self.activities.values() for factor in activity.factors]
+        return [factor for factor in factors if isinstance(factor, kind)]
 
     def covariate_names(self, kind: type[Covariates | PanelCovariates]) -> list[str]:
         """Return the names of its covariates of one class."""
@@ -185,9 +183,8 @@ class Process(Parametric, ABC):
 
     def _replace(self, params: Mapping[str, float | None]) -> Self:
         extra: dict[str, Any] = {name: params[name] for name in self._extra_ranges if name in params}
-        trawl = self.trawl._replace(
-            {name: params[alias] for name, alias in self.trawl_names.items() if alias in params}
-        )
+        of_trawl = {name: params[alias] for name, alias in self.trawl_names.items() if alias in params}
+        trawl = self.trawl._replace(of_trawl)
         for slot, activity in self.activities.items():
             prefix = f"{slot}."
             given = {name.removeprefix(prefix): value for name, value in params.items() if name.startswith(prefix)}

@@ -71,9 +71,8 @@ def check_basis(basis: LevyBasis) -> None:
     values = np.arange(-12, 13)
     areas = np.array([0.5, 3.0]) / total
     found: Any
-    found, expected = (
-        np.exp(law(basis, values, areas)) for law in (type(basis).log_probabilities, LevyBasis.log_probabilities)
-    )
+    laws = (type(basis).log_probabilities, LevyBasis.log_probabilities)
+    found, expected = (np.exp(law(basis, values, areas)) for law in laws)
     _require_close(basis, "log_probabilities", found, expected, "rates")
 
     drawn = np.asarray(basis.draw_sizes(_DRAWS, np.random.default_rng(0)))
@@ -82,9 +81,8 @@ def check_basis(basis: LevyBasis) -> None:
     common = _DRAWS * rates / total >= 10
     observed = np.array([np.sum(drawn == size) for size in sizes[common]])
     expected = _DRAWS * rates[common] / total
-    misfit = np.sum((observed - expected) ** 2 / expected) + (observed - expected).sum() ** 2 / (
-        _DRAWS - expected.sum() + 10
-    )
+    of_the_rest = (observed - expected).sum() ** 2 / (_DRAWS - expected.sum() + 10)
+    misfit = np.sum((observed - expected) ** 2 / expected) + of_the_rest
     _require(chdtrc(common.sum() + 1, misfit) > _RARE, basis, "draw_sizes", "does not follow rates")
 
     exposure = 1000 / total
@@ -96,12 +94,10 @@ def check_basis(basis: LevyBasis) -> None:
     )
     _require_close(basis, "gradient", found, expected, "rates", atol=1e-5)
     for fixed in [(), *([name] for name in list(basis.ranges)[:4])]:
-        best, searched = (
-            step(basis, sizes, counts, exposure, fixed) for step in (type(basis).maximise, LevyBasis.maximise)
-        )
-        _require(
-            all(best.params[name] == basis.params[name] for name in fixed), basis, "maximise", "moves a fixed parameter"
-        )
+        steps = (type(basis).maximise, LevyBasis.maximise)
+        best, searched = (step(basis, sizes, counts, exposure, fixed) for step in steps)
+        has_held = all(best.params[name] == basis.params[name] for name in fixed)
+        _require(has_held, basis, "maximise", "moves a fixed parameter")
         shortfall = searched.count_loglike(sizes, counts, exposure) - best.count_loglike(sizes, counts, exposure)
         _require(shortfall < 1e-5, basis, "maximise", f"falls short of the maximum by {shortfall:.3g}")
 
@@ -125,14 +121,12 @@ def check_trawl(trawl: Trawl) -> None:
     ages = area * np.append(0.0, np.geomspace(1e-6, 1e3, 2000))
     _require((np.diff(trawl.checked_survival(ages)) <= 1e-14).all(), trawl, "survival", "rises with age")
     lags = ages[::100]
-    _require_close(
-        trawl, "overlap", trawl.checked_overlap(lags), Trawl.overlap(trawl, lags), "survival", atol=1e-10 * area
-    )
+    integral = Trawl.overlap(trawl, lags)
+    _require_close(trawl, "overlap", trawl.checked_overlap(lags), integral, "survival", atol=1e-10 * area)
     if type(trawl).density is not Trawl.density:
         expected = Trawl.density(trawl, ages[500::50])
-        _require_close(
-            trawl, "density", trawl.checked_density(ages[500::50]), expected, "survival", rtol=1e-3, atol=1e-6 / area
-        )
+        density = trawl.checked_density(ages[500::50])
+        _require_close(trawl, "density", density, expected, "survival", rtol=1e-3, atol=1e-6 / area)
     if trawl.memoryless:
         rate = next(iter(trawl.params.values()), np.nan) if len(trawl.params) == 1 else np.nan
         _require_close(trawl, "survival", trawl.checked_survival(lags), np.exp(-rate * lags), "memoryless", atol=1e-12)

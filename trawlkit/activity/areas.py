@@ -311,9 +311,8 @@ def _convolve(values: Floats, table: Floats, rows: Ints) -> Floats:
     first = max(int(rows[0]) + 1 - len(table), 0)
     values = np.pad(values[first : rows[-1] + 1], ((len(table) - 1 - int(rows[0]) + first, 0), (0, 0)))
     if len(rows) * table.size < 3e7:  # a direct sum keeps the digits of an area that is far smaller than the others
-        return np.sum(
-            [np.convolve(column, weights, "valid") for column, weights in zip(values.T, table.T, strict=True)], axis=0
-        )
+        by_node = [np.convolve(column, weights, "valid") for column, weights in zip(values.T, table.T, strict=True)]
+        return np.sum(by_node, axis=0)
     length = 2 ** len(values).bit_length()
     spectrum = (np.fft.rfft(values, length, axis=0) * np.fft.rfft(table, length, axis=0)).sum(axis=1)
     return np.fft.irfft(spectrum, length)[len(table) - 1 : len(values)]
@@ -364,11 +363,9 @@ class AreaTable:
     def areas(self, arrivals: Activity | None, trawl: Trawl) -> Areas:
         """Return the areas at all the points."""
         parts = [grid.areas(arrivals, trawl) for grid in self._grids]
-        return (
-            parts[0]
-            if len(parts) == 1
-            else Areas(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
-        )
+        if len(parts) == 1:
+            return parts[0]
+        return Areas(*(np.concatenate(field, axis=-1) for field in zip(*parts, strict=True)))
 
 
 def _are_whole(numbers: Floats) -> bool:
@@ -416,9 +413,8 @@ class CohortGrid:
         self.count = count
         self._order = nodes_per_step(arrivals, calendar, self.step)
         self._births = Births(arrivals, calendar, None, calendar.start)
-        self._curve = Curve(
-            arrivals, calendar, calendar.start + self.step * (np.arange(count)[:, None] - gauss(self._order)[0])
-        )
+        times = calendar.start + self.step * (np.arange(count)[:, None] - gauss(self._order)[0])
+        self._curve = Curve(arrivals, calendar, times)
 
     def cohorts(self, arrivals: Activity | None, trawl: Trawl) -> Cohorts:
         """Return the areas."""
@@ -430,9 +426,8 @@ class CohortGrid:
             levels = [self._births.area(arrivals, trawl, row * self.step) / first[row] for row in rows.tolist()]
             first = first * np.interp(np.arange(self.count), rows, levels)
         keep = math.exp(-self.step / trawl.area()) if trawl.memoryless else -1.0
-        return Cohorts(
-            np.exp(self._curve.log(arrivals)), step_weights(trawl, self.step, self._order, overlaps), first, keep
-        )
+        by_age = step_weights(trawl, self.step, self._order, overlaps)
+        return Cohorts(np.exp(self._curve.log(arrivals)), by_age, first, keep)
 
 
 def on_whole_steps(series: SampledSeries) -> tuple[Floats, Ints]:

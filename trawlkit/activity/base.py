@@ -257,9 +257,8 @@ class Activity(Parametric, ABC):
 
     def cell_length(self, calendar: Calendar) -> float:
         """Return a length of time over which m is close to a cubic; infinity if it is constant between its breaks."""
-        return (
-            self.resolution or (self.period and self.period / 128) or calendar.step or calendar.duration / 2000 or 1.0
-        )
+        of_period = self.period and self.period / 128
+        return self.resolution or of_period or calendar.step or calendar.duration / 2000 or 1.0
 
     def cell_breaks(self, calendar: Calendar, first: float, last: float) -> Floats:
         """Return `breaks` in an engine's times."""

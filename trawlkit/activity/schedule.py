@@ -98,9 +98,8 @@ class SelfExciting(Activity):
         return dict.fromkeys(self.params, NonNegative(unit=self.gap))
 
     def _replace(self, params: Mapping[str, float | None]) -> Self:
-        return type(self)(
-            self.timescales, [params.get(name, weight) for name, weight in self.params.items()], gap=self.gap
-        )
+        weights = [params.get(name, weight) for name, weight in self.params.items()]
+        return type(self)(self.timescales, weights, gap=self.gap)
 
     def _require_values(self) -> None:
         if not self.timescales:
@@ -130,9 +129,8 @@ class SelfExciting(Activity):
 
     def started(self, data: Dataset) -> Self:
         """Start the unset weights where half of all jumps would be excited."""
-        return self._replace(
-            {name: self.gap / len(self.weights) for name, weight in self.params.items() if weight is None}
-        )
+        share = self.gap / len(self.weights)
+        return self._replace({name: share for name, weight in self.params.items() if weight is None})
 
 
 def excitation_of(clock: Activity | None) -> SelfExciting | None:
@@ -276,9 +274,8 @@ class Schedule:
             parts = zip(found, (clock, arrivals), at_jumps, (costs, speeds * arriving), strict=True)
             for number, (slot, activity, gains, losses) in enumerate(parts):
                 lost = self._at_nodes[number].pull(activity, losses * elapsed)
-                found[slot] = {
-                    name: gain - lost[name] for name, gain in self._at_times[number].pull(activity, gains).items()
-                }
+                by_name = self._at_times[number].pull(activity, gains)
+                found[slot] = {name: gain - lost[name] for name, gain in by_name.items()}
         if excitation := excitation_of(clock):
             assert self._sums is not None
             assert timing.excitation is not None

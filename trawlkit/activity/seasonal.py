@@ -125,15 +125,9 @@ class Seasonal(Anchored):
         POSITIVE.check("The period", period if seconds is None else seconds)
         label = period if isinstance(period, str) else f"{period:g}"
         names = [f"{wave}{k + 1}[{label}]" for k in range(len(values)) for wave in ("cos", "sin")][: len(values)]
-        self.__attrs_init__(
-            period,
-            values,
-            top_phase,
-            seconds,
-            dict.fromkeys(names, Linear()),
-            Axis(origin, time_unit),
-            fitted_axis and Axis(*fitted_axis),
-        )
+        ranges: dict[str, Range] = dict.fromkeys(names, Linear())
+        axes = Axis(origin, time_unit), fitted_axis and Axis(*fitted_axis)
+        self.__attrs_init__(period, values, top_phase, seconds, ranges, *axes)
 
     def __repr__(self) -> str:
         given = any(value is not None for value in self.coefficients)

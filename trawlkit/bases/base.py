@@ -155,9 +155,8 @@ class LevyBasis(Parametric, ABC):
             slope = 0.0
             # Fourth-order differences of each rate, not of the sum, whose digits would cancel.
             for step, weight in ((1e-3, 8 / 12e-3), (2e-3, -1 / 12e-3)):
-                above, below = (
-                    self._replace({name: allowed.from_line(allowed.to_line(value) + shift)}) for shift in (step, -step)
-                )
+                position = allowed.to_line(value)
+                above, below = (self._replace({name: allowed.from_line(position + shift)}) for shift in (step, -step))
                 change = counts @ log(above.checked_rates(sizes) / below.checked_rates(sizes))
                 slope += weight * (change - exposure * (above.checked_total() - below.checked_total()))
             gradient[name] = slope / allowed.slope(value)

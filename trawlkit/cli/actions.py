@@ -19,9 +19,9 @@ from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.panels import PanelCovariates
 from trawlkit.activity.rates import Feedback, Shocks
 from trawlkit.bases.families import FiniteBasis
-from trawlkit.cli.fitting import given_options, inputs_of, is_saved, obtain, prepare, read_parts, source_of
+from trawlkit.cli import fitting as obtaining
+from trawlkit.cli.fitting import BASES, PROCESSES, TRAWLS, Request, inputs_of, is_saved, obtain, source_of, take
 from trawlkit.cli.messages import in_flags
-from trawlkit.cli.request import BASES, PROCESSES, TRAWLS, Request, take
 from trawlkit.common.arrays import check_alpha
 from trawlkit.common.errors import DataError, ModelError
 from trawlkit.data.panels.panel import Panel
@@ -174,26 +174,14 @@ def compare(
 ) -> None:
     """Fit several models and print their ranking."""
     request, options = take(Request, options)
-    parts, frames = read_parts(source_of(file), request.covariate, **options)
-    data, remarks = prepare(parts, sample, request.is_open and not options["kind"])
-    chosen = rivals(
-        data,
-        PROCESSES.get(request.model),
-        [BASES[name] for name in request.basis],
-        [TRAWLS[name] for name in request.trawl],
-    )
+    parts, frames = obtaining.read_parts(source_of(file), request.covariate, **options)
+    data, remarks = obtaining.prepare(parts, sample, request.is_open and not options["kind"])
+    bases = [BASES[name] for name in request.basis]
+    trawls = [TRAWLS[name] for name in request.trawl]
+    chosen = rivals(data, PROCESSES.get(request.model), bases, trawls)
     models = [attrs.evolve(model, **request.activities(frames)) for model in chosen]
-    table = rank(
-        models,
-        data,
-        by=by,
-        method=request.method,
-        lags=request.lags,
-        rng=request.seed,
-        precision=request.precision,
-        n_jobs=jobs,
-        progress=progress,
-    )
+    fitting: dict[str, Any] = {"method": request.method, "lags": request.lags, "precision": request.precision}
+    table = rank(models, data, by=by, rng=request.seed, n_jobs=jobs, progress=progress, **fitting)
     if as_json:
         click.echo("\n".join(remarks), err=True)
         print_json(table.to_dict(orient="index"))
@@ -327,9 +315,8 @@ def forecast(file: str, future: str | None, output: str | None, **options: Any) 
     if wanted.needs_table or isinstance(fits, PanelResults) or (are_counts and wanted.suits_a_panel):
         table = wanted.table(fits, rows and rows.of_all(fits), running)
     else:
-        ahead = AtHorizons(
-            lengths=wanted.horizon, steps=wanted.steps, alpha=wanted.alpha, given=wanted.given, rng=running["rng"]
-        )
+        seed = running["rng"]
+        ahead = AtHorizons(lengths=wanted.horizon, steps=wanted.steps, alpha=wanted.alpha, given=wanted.given, rng=seed)
         table = ahead.summary(fits, rows.of if rows else None, wanted.pmf)
     remarks = [_SIMULATED.format(table.attrs["error"])] if table.attrs["error"] else []
     write_csv(table, output, fitted.remarks + remarks)
@@ -348,7 +335,7 @@ _OF_ONE_FILE = ("header", "sheet", "member")
 def _split_options(file: str, options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the options for reading the future, and those for the fit. A saved fit has no use for the first."""
     names = (*_SHARED, *_OF_ONE_FILE) if is_saved(file) else _SHARED
-    reading = given_options({name: options[name] for name in names})
+    reading = obtaining.given_options({name: options[name] for name in names})
     if not is_saved(file):
         return reading, options
     return reading, {name: value for name, value in options.items() if name not in names or name == "max_bytes"}

@@ -13,8 +13,9 @@ _FILE = click.argument("file", default="-")
 _JSON = click.option("--json", "as_json", is_flag=True, help="Print JSON, not text.")
 
 
-def _module(name: str) -> Any:
-    return importlib.import_module(f"trawlkit.cli.{name}")
+def _actions() -> Any:
+    """Import the library only when a command runs, so that --help is quick."""
+    return importlib.import_module("trawlkit.cli.actions")
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
@@ -54,7 +55,7 @@ def fit(**arguments: Any) -> None:
       trawlkit fit calls.csv --bin 5min --seasonal 1D:4 --seasonal 7D
       trawlkit fit orders.csv --clock self-exciting
     """
-    _module("actions").fit(**arguments)
+    _actions().fit(**arguments)
 
 
 @main.command()
@@ -72,7 +73,7 @@ def compare(**arguments: Any) -> None:
     Example:
       trawlkit compare spread.csv --basis poisson --basis negative-binomial --trawl exp --trawl gamma
     """
-    _module("actions").compare(**arguments)
+    _actions().compare(**arguments)
 
 
 @main.command()
@@ -85,7 +86,7 @@ def smooth(**arguments: Any) -> None:
 
     FILE holds data, which are fitted first, or a fit saved with `fit --save`.
     """
-    _module("actions").smooth(**arguments)
+    _actions().smooth(**arguments)
 
 
 @main.command()
@@ -125,7 +126,7 @@ def forecast(**arguments: Any) -> None:
     get the model that --search finds, unless you name one. The default horizons are 1, 2, 5 and 10 steps of a
     sampled series, or half-lives of an event path.
     """
-    _module("forecasting").forecast(**arguments)
+    _actions().forecast(**arguments)
 
 
 @main.command()
@@ -145,4 +146,4 @@ def simulate(**arguments: Any) -> None:
     Example:
       trawlkit simulate -p nu_plus=0.0126 -p nu_minus=0.0111 -p phi=0.034 --duration 75600 | trawlkit fit
     """
-    _module("actions").simulate(**arguments)
+    _actions().simulate(**arguments)

@@ -204,9 +204,8 @@ def address_of(function: Callable[..., Any], signature: Any) -> int:
 
     Only the package's own are cached on disk, since nothing is known of what a user's may read.
     """
-    compiled: Any = CFunc(
-        function, (signature.args, signature.return_type), locals={}, options={"error_model": "numpy"}
-    )
+    options = {"error_model": "numpy"}
+    compiled: Any = CFunc(function, (signature.args, signature.return_type), locals={}, options=options)
     if function.__module__.startswith("trawlkit."):
         with suppress(RuntimeError):  # Numba found no writable directory
             compiled._cache = KernelCache(function)

@@ -171,9 +171,8 @@ class Pool:
         with _on_threads(min(count, len(shares))) if are_threads else _on_joblib(n_jobs) as starmap:
 
             def ask_all(method: str, argument: Any) -> list[Any]:
-                tasks = [
-                    (group, self._hints[share], method, argument) for group, share in zip(groups, shares, strict=True)
-                ]
+                pairs = zip(groups, shares, strict=True)
+                tasks = [(group, self._hints[share], method, argument) for group, share in pairs]
                 return [pair for answers in starmap(_ask, tasks) for pair in answers]
 
             self._map = ask_all

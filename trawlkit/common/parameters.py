@@ -233,9 +233,8 @@ class Space:
 
     def __init__(self, template: Any, fixed: Collection[str] = ()) -> None:
         self.template = template
-        self.ranges: dict[str, Range] = {
-            name: allowed for name, allowed in template.ranges.items() if name not in fixed
-        }
+        free = {name: allowed for name, allowed in template.ranges.items() if name not in fixed}
+        self.ranges: dict[str, Range] = free
         #: Which have the same value at a position and at its negative.
         self.is_folded = np.array([isinstance(allowed, NonNegative) for allowed in self.ranges.values()], dtype=bool)
 
@@ -247,9 +246,8 @@ class Space:
     def position(self, value: Any) -> Floats:
         """Return the vector that stands for a basis, trawl or model like the template."""
         params = value.params
-        return np.array(
-            [0.0 if params[name] is None else ends.to_line(params[name]) for name, ends in self.ranges.items()]
-        )
+        positions = [0.0 if params[name] is None else ends.to_line(params[name]) for name, ends in self.ranges.items()]
+        return np.array(positions)
 
     def at(self, position: Floats) -> Any:
         """Return the template with its free parameters at `position`."""

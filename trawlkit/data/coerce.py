@@ -11,11 +11,10 @@ from trawlkit.data.dataset import Dataset, TimeScale
 from trawlkit.data.events import EventPath
 from trawlkit.data.frames import frame_columns, is_frame
 from trawlkit.data.kinds import Kind, check_kind, infer_kind
-from trawlkit.data.levels import require_same_length
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries, only_numbers_rows, time_index
-from trawlkit.data.series import Observed, Ties
+from trawlkit.data.series import Observed, Ties, require_same_length
 from trawlkit.data.time.timebase import as_index, unit_name
 
 _UNKNOWN = TimeScale()

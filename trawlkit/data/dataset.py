@@ -46,9 +46,8 @@ class TimeScale:
         """Describe a series."""
         timebase = series.timebase
         start = None if timebase.is_dated else float(series.times[0]) + (timebase.origin or 0)
-        return cls(
-            timebase.unit, timebase.unit_seconds, getattr(series, "dt", None), getattr(series, "calendar", None), start
-        )
+        step = getattr(series, "dt", None)
+        return cls(timebase.unit, timebase.unit_seconds, step, getattr(series, "calendar", None), start)
 
     @property
     def working_days(self) -> str | None:
@@ -365,9 +364,8 @@ class Dataset:
     def redrawn(self, simulate: Callable[[Any], EventPath]) -> Dataset:
         """Return new series with the same windows and gaps, given a way to simulate a path over the window of one."""
         if self.is_events:
-            return Dataset(
-                tuple(simulate(path).replace(label=path.label) for path in self.parts if path.duration), True
-            )
+            paths = tuple(simulate(path).replace(label=path.label) for path in self.parts if path.duration)
+            return Dataset(paths, True)
         parts = []
         for series in self.parts:
             path = simulate(series)
@@ -379,9 +377,8 @@ class Dataset:
         """Return sampled series: these, or the paths at about this `step`, within reason."""
         if not self.is_events:
             return self
-        return self.sample(
-            float(np.clip(step, self.duration / _MOST_STEPS, max(path.duration for path in self) / _FEWEST_STEPS))
-        )
+        longest = max(path.duration for path in self) / _FEWEST_STEPS
+        return self.sample(float(np.clip(step, self.duration / _MOST_STEPS, longest)))
 
     def sample(self, dt: float) -> Dataset:
         """Sample each event path at one step."""

@@ -12,10 +12,10 @@ import pandas as pd
 from trawlkit.common.arrays import Array, Bools, Floats, Ints, first_true, read_only
 from trawlkit.common.compiled import kernel
 from trawlkit.common.errors import DataError, DataWarning, remedy, warn
+from trawlkit.data import series
 from trawlkit.data.kinds import are_dates
-from trawlkit.data.levels import OffGrid, in_prices, onto_grid, read_levels, require_same_length
 from trawlkit.data.sampled import SampledSeries
-from trawlkit.data.series import BY_CONTENT, Observed, Ties, check_ties
+from trawlkit.data.series import BY_CONTENT, Observed, OffGrid, Ties, in_prices, onto_grid, read_levels
 from trawlkit.data.source import name_row
 from trawlkit.data.time.spacing import MAX_SAMPLES
 from trawlkit.data.time.timebase import Timebase, as_index, from_arrow, read_times
@@ -323,7 +323,7 @@ class EventPath(Observed):
         counts: Any = None,
         off_grid: OffGrid | None = None,
     ) -> None:
-        check_ties(ties)
+        series.check_ties(ties)
         if counts is not None and (ties == "last" or off_grid):
             raise DataError(
                 'ties="last" and off_grid= change the jumps, which the counts cannot follow. Leave them out.'
@@ -332,7 +332,7 @@ class EventPath(Observed):
         values, is_off = (values, None) if off_grid is None else onto_grid(values, tick, off_grid)
         is_usable = ~is_off if off_grid == "drop" and is_off is not None else None
         levels = read_levels(values if is_usable is None else np.where(is_usable, values, 0), tick, allow_missing=False)
-        require_same_length(instants, levels)
+        series.require_same_length(instants, levels)
         closing = float(instants[-1] if end is None else timebase.times(end)[0])
         if not instants[-1] <= closing < math.inf:
             raise DataError(
@@ -432,14 +432,8 @@ class EventPath(Observed):
 
     def opening(self) -> EventPath:
         """Return the first row alone, observed for no time."""
-        return EventPath.assemble(
-            times=self.times[:1],
-            values=self.values[:1],
-            end=float(self.times[0]),
-            timebase=self.timebase,
-            tick=self.tick,
-            label=self.label,
-        )
+        first_row = {"times": self.times[:1], "values": self.values[:1], "end": float(self.times[0])}
+        return EventPath.assemble(**first_row, timebase=self.timebase, tick=self.tick, label=self.label)
 
     def sample(self, dt: Any) -> SampledSeries:
         """Read the level at regular times, from the start of the window to its end.
@@ -457,13 +451,7 @@ class EventPath(Observed):
         # A jump on the grid counts, even where rounding puts the grid point just before it.
         rows = self.rows_at(times + 2 * np.spacing(np.abs(times)))
         remark = f"The path was then sampled every {self.timebase.say(step)}."
-        return SampledSeries.assemble(
-            times=times,
-            values=self.values[rows].astype(float),
-            timebase=self.timebase,
-            tick=self.tick,
-            dt=step,
-            steps=steps,
-            source=self.source and attrs.evolve(self.source, lines=None, remarks=[*self.source.remarks, remark]),
-            label=self.label,
-        )
+        source = self.source and attrs.evolve(self.source, lines=None, remarks=[*self.source.remarks, remark])
+        kept = {"timebase": self.timebase, "tick": self.tick, "label": self.label}
+        values = self.values[rows].astype(float)
+        return SampledSeries.assemble(times=times, values=values, dt=step, steps=steps, source=source, **kept)

@@ -13,18 +13,8 @@ from trawlkit.common.arrays import Floats, first_true
 from trawlkit.common.errors import DataError, DataWarning, LimitError, option, remedy, warn
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import Observed
-from trawlkit.data.time.spacing import (
-    DAY,
-    MONTH,
-    Days,
-    HalfMonths,
-    Months,
-    Spacing,
-    WorkingDays,
-    days_of,
-    localised,
-    name_of_week,
-)
+from trawlkit.data.time import spacing as spacings
+from trawlkit.data.time.spacing import DAY, MONTH, Days, HalfMonths, Months, Spacing, WorkingDays, localised
 from trawlkit.data.time.timebase import UNIT_SECONDS, as_number, in_days, months_in, say_times
 
 #: A duration under this share of a step is taken for a slip, such as "3m" for three months.
@@ -153,7 +143,7 @@ def _length_to(series: Observed, date: pd.Timestamp, name: str) -> float:
     spacing = _spacing(series)
     if spacing is None:
         return (date - end).total_seconds() / series.timebase.seconds
-    if isinstance(spacing, WorkingDays) and not spacing.holds(days_of(dates))[0]:
+    if isinstance(spacing, WorkingDays) and not spacing.holds(spacings.days_of(dates))[0]:
         raise DataError(f"The {name} ends on {date:%A %Y-%m-%d}, which is not a working day. Choose one that is.")
     return float(spacing.steps_to(end, dates)[0]) * spacing.seconds / series.timebase.seconds
 
@@ -238,5 +228,5 @@ def closed_days_remedy(series: Observed, times: pd.Index) -> str | None:
         return None
     return (
         f"{times[position]:%Y-%m-%d} is a {times[position]:%A}, and the data have no row on any. If such days do not "
-        "count, say " + option("calendar", name_of_week(weekdays)) + "."
+        "count, say " + option("calendar", spacings.name_of_week(weekdays)) + "."
     )

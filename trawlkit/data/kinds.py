@@ -7,7 +7,7 @@ import pandas as pd
 
 from trawlkit.common.arrays import Floats
 from trawlkit.common.errors import DataError, DataWarning, option, remedy, warn
-from trawlkit.data.levels import read_levels
+from trawlkit.data.series import read_levels
 from trawlkit.data.time.spacing import find_grid, find_resolution
 from trawlkit.data.time.timebase import as_index, read_times
 
@@ -38,16 +38,9 @@ def infer_kind(times: Any, values: Any, tick: float | None = None) -> Kind:
         return "events"
     if tied > _stray_repeats(len(instants)):  # these are jumps on a coarse clock
         if are_dates(labels) and tied > len(instants) // 4:
-            warn(
-                f"{tied:,} of {len(instants):,} rows repeat the date before, so they are read as jumps in the order "
-                + remedy(
-                    "given. Say {kind} if they are, or {ties} if they add up. If they are several series, pass those "
-                    "apart.",
-                    kind="events",
-                    ties="sum",
-                ),
-                DataWarning,
-            )
+            cause = f"{tied:,} of {len(instants):,} rows repeat the date before, so they are read as jumps in the "
+            advice = "Say {kind} if they are, or {ties} if they add up. If they are several series, pass those apart."
+            warn(cause + "order given. " + remedy(advice, kind="events", ties="sum"), DataWarning)
         return "events"
     share = find_grid(instants[is_new], None if labels is None else labels[is_new], timebase).regular_share
     if share > _NEARLY_ALL:

@@ -63,9 +63,8 @@ def _compound(word: str) -> tuple[str, ...]:
 
 def _core(name: str) -> list[str]:
     """Return the words that say what a column is: not "at" or "utc", and not which end of an interval it is."""
-    return [
-        word for word in words(name) if word not in _FILLERS and not any(word in known for known in _SIDES.values())
-    ]
+    meaningless = set(_FILLERS).union(*_SIDES.values())
+    return [word for word in words(name) if word not in meaningless]
 
 
 def side(name: str) -> str | None:

@@ -62,9 +62,8 @@ def _surprises(signal: Floats) -> Floats:
     for order in range(1, min(_NEIGHBOURS, len(power))):  # the spectrum is steep here, so keep the window centred
         medians[order] = np.median(power[1 : 2 * order])
     # The median of 2n exponential variables is about as precise as the mean of n.
-    counts = np.clip(
-        np.minimum(np.arange(len(power)), (len(power) - np.arange(len(power)) + _NEIGHBOURS) / 2) - 1, 1e-9, _NEIGHBOURS
-    )
+    bins = np.arange(len(power))
+    counts = np.clip(np.minimum(bins, (len(power) - bins + _NEIGHBOURS) / 2) - 1, 1e-9, _NEIGHBOURS)
     return counts * np.log1p(power / (medians + TINY) * math.log(2) / counts)
 
 
@@ -151,9 +150,8 @@ def decays_slowly(data: Dataset) -> bool:
         earlier, later = series.pairs(1)
         values = pd.Series(series.values - mean)
         means = [values.ewm(alpha=1 / span).mean().to_numpy()[earlier] for span in spans]
-        blocks.append(
-            np.column_stack([np.ones(len(later)), values.to_numpy()[earlier], values.to_numpy()[later], *means])
-        )
+        pair_values = values.to_numpy()
+        blocks.append(np.column_stack([np.ones(len(later)), pair_values[earlier], pair_values[later], *means]))
     known, others = np.split(np.concatenate(blocks), [2], axis=1)
     others = others - known @ np.linalg.lstsq(known, others, rcond=None)[0]
     products = others[:, :1] * others[:, 1:]

@@ -12,8 +12,8 @@ import pandas as pd
 
 from trawlkit.common.arrays import Floats, Ints, read_only
 from trawlkit.common.errors import DataError, DataWarning, Message, option, remedy, warn
-from trawlkit.data.levels import OffGrid, onto_grid, read_levels, require_same_length
-from trawlkit.data.series import BY_CONTENT, Observed, Ties, check_ties
+from trawlkit.data import series as observed_series
+from trawlkit.data.series import BY_CONTENT, Observed, OffGrid, Ties, onto_grid, read_levels, require_same_length
 from trawlkit.data.source import name_row
 from trawlkit.data.time.spacing import MAX_SAMPLES, Spacing, count_per_step, find_grid, spacing_of
 from trawlkit.data.time.timebase import UNIT_SECONDS, Timebase, as_index, read_times, say_times, unit_name
@@ -266,18 +266,8 @@ class SampledSeries(Observed):
             times = timed.steps * step
             if dt is None and time_unit is None and len(timed) > 1:
                 index_step = timed.dt
-        self.__attrs_init__(
-            times,
-            timed.values,
-            timebase,
-            tick,
-            labels,
-            step,
-            timed.steps,
-            index_step,
-            source_rows=timed.source_rows,
-            calendar=timed.calendar,
-        )
+        placing: dict[str, Any] = {"source_rows": timed.source_rows, "calendar": timed.calendar}
+        self.__attrs_init__(times, timed.values, timebase, tick, labels, step, timed.steps, index_step, **placing)
 
     @classmethod
     def from_times(
@@ -319,17 +309,9 @@ class SampledSeries(Observed):
             levels = with_zeros(levels, places, len(index))
             rows = None
         grid = find_grid(instants, labels, timebase, calendar)
-        series = cls.assemble(
-            times=instants,
-            values=levels,
-            timebase=timebase,
-            tick=tick,
-            labels=labels,
-            dt=grid.dt,
-            steps=grid.steps,
-            source_rows=rows,
-            calendar=grid.calendar,
-        )
+        timing = {"times": instants, "timebase": timebase, "labels": labels}
+        of_grid = {"dt": grid.dt, "steps": grid.steps, "calendar": grid.calendar}
+        series = cls.assemble(values=levels, tick=tick, source_rows=rows, **timing, **of_grid)
         if absent is None and tick is None:
             check_one_step(series.index, series.steps, series.values, series.timebase, series.dt)
         if absent is None and series.hides_zeros:
@@ -398,14 +380,9 @@ class SampledSeries(Observed):
         """Return a run of consecutive rows, with their times."""
         if not isinstance(rows, slice) or rows.step not in (None, 1):
             raise TypeError("A SampledSeries takes a slice of consecutive rows. For one value use .values.")
-        return self.replace(
-            times=self.times[rows],
-            values=_read_values(self.values[rows], None),
-            steps=self.steps[rows],
-            labels=None if self.labels is None else self.labels[rows],
-            source_rows=None,
-            source=None,
-        )
+        labels = None if self.labels is None else self.labels[rows]
+        timing = {"times": self.times[rows], "steps": self.steps[rows], "labels": labels}
+        return self.replace(values=_read_values(self.values[rows], None), source_rows=None, source=None, **timing)
 
     def followed_by(self, lag: int, value: int, real: Callable[[Floats], Floats]) -> SampledSeries:
         """Add a value so many steps after the last row. `real` converts a time in equal steps to a real one."""
@@ -413,12 +390,9 @@ class SampledSeries(Observed):
         labels = None
         if spacing := self.spacing:
             labels = self.index.append(spacing.dates_after(self.index[-1], np.array([lag])))
-        return self.replace(
-            times=np.append(self.times, time),
-            steps=np.append(self.steps, self.steps[-1] + lag),
-            values=np.append(self.values, value),
-            labels=labels,
-        )
+        times = np.append(self.times, time)
+        steps = np.append(self.steps, self.steps[-1] + lag)
+        return self.replace(times=times, steps=steps, values=np.append(self.values, value), labels=labels)
 
     def observed(self) -> tuple[Ints, Ints]:
         """Return the rows that are not missing, and their levels as integers."""
@@ -489,7 +463,7 @@ def time_index(values: Any) -> pd.Index | None:
 
 def _one_row_per_time(times: Floats, levels: Floats, ties: Ties) -> Ints | None:
     """Return the last row at each time, and warn of the others; None if no time repeats."""
-    check_ties(ties, may_sum=True)
+    observed_series.check_ties(ties, may_sum=True)
     repeats = np.flatnonzero(np.diff(times) == 0) + 1
     if not len(repeats):
         return None

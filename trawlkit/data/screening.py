@@ -226,17 +226,15 @@ def _closure_remedy(path: Any, row: int) -> str:
     if isinstance(before, pd.Timestamp):
         is_overnight = before.date() != after.date()
     else:
-        is_overnight = (
-            not path.timebase.is_dated and seconds and before * seconds // 86_400 != after * seconds // 86_400
-        )
+        changes_day = before * seconds // 86_400 != after * seconds // 86_400
+        is_overnight = not path.timebase.is_dated and seconds and changes_day
     advice = "If nothing was observed then, fit each session as its own series: "
     if is_overnight and path.label is None:
         return remedy(advice + "read the file with {split}, or pass a list.", split="day")
     advice += "pass a list, or name the sessions in a column and give that to {split}. This gap "
     by_day = Message('split="day"', "--split day")
-    return remedy(
-        advice + ("has no midnight" if seconds else "has no dates") + " for {by_day} to cut at.", by_day=by_day
-    )
+    lack = "has no midnight" if seconds else "has no dates"
+    return remedy(advice + (lack) + " for {by_day} to cut at.", by_day=by_day)
 
 
 def find_stray_value(levels: Array) -> int | None:

@@ -124,9 +124,8 @@ def draws_from(by_block: list[Floats], surrogate: Callable[[Process], float]) ->
     """Summarise each chain's complete-data scores, which have an axis of draws, one of blocks and one of parameters."""
     centre = np.mean([chain.mean(axis=0) for chain in by_block], axis=0)
     batches = [[batch.mean(axis=0) for batch in np.array_split(chain.sum(axis=1), 4)] for chain in by_block]
-    return Draws(
-        np.array(batches), np.array([pooled_covariance(chain - centre) / len(chain) for chain in by_block]), surrogate
-    )
+    covariances = np.array([pooled_covariance(chain - centre) / len(chain) for chain in by_block])
+    return Draws(np.array(batches), covariances, surrogate)
 
 
 def batch_errors(batches: Floats) -> Floats:

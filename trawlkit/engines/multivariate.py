@@ -67,9 +67,8 @@ class CrossLaw:
         odds = [process.odds(name) for name in names]
         self._log_of_none = -math.log1p(sum(odds))
         pairs = zip(odds, self._counts, strict=True)
-        self._by_count = np.add.outer(
-            *(counts * (math.log(own) + self._log_of_none) - gammaln(counts + 1) for own, counts in pairs)
-        )
+        by_series = (counts * (math.log(own) + self._log_of_none) - gammaln(counts + 1) for own, counts in pairs)
+        self._by_count = np.add.outer(*by_series)
 
     def _log_shared(self, shape: float) -> Floats:
         """Return the log law of what the shared area adds to each: one Poisson count, or a negative multinomial."""
@@ -182,12 +181,9 @@ class JointPairwiseEngine(PieceScores):
     @cached_property
     def _within(self) -> dict[str, PairwiseEngine]:
         grid = self.data.panel.grid
-        return {
-            name: PairwiseEngine(
-                margin, Dataset((grid.replace(values=self.data.table[name].to_numpy()),), False), lags=self.lags
-            )
-            for name, margin in self.process.margins.items()
-        }
+        columns = {name: grid.replace(values=column.to_numpy()) for name, column in self.data.table.items()}
+        alone = {name: Dataset((series,), False) for name, series in columns.items()}
+        return {name: PairwiseEngine(one, alone[name], lags=self.lags) for name, one in self.process.margins.items()}
 
     @cached_property
     def _tops(self) -> dict[str, int]:
@@ -205,9 +201,8 @@ class JointPairwiseEngine(PieceScores):
 
     def _lag(self, names: tuple[str, str], lag: int) -> _Lag:
         steps = self.data.pairs(*names, lag)
-        firsts, seconds = (
-            self.data.table[name].to_numpy()[own].astype(np.int64) for name, own in zip(names, steps, strict=True)
-        )
+        named = zip(names, steps, strict=True)
+        firsts, seconds = (self.data.table[name].to_numpy()[own].astype(np.int64) for name, own in named)
         width = self._tops[names[1]] + 1
         distinct, places, frequencies = np.unique(firsts * width + seconds, return_inverse=True, return_counts=True)
         return _Lag(CrossPairs.of(*np.divmod(distinct, width)), frequencies.astype(float), np.minimum(*steps), places)

@@ -262,9 +262,8 @@ class SnapshotEngine(SampledEngine, Forecasts):
             engine = type(self)(process, self.data.alone(number), rng=question.rng)
             pmfs = engine.laws_asked(process, question, 0 if question.delays is None else int(question.delays[number]))
             draws = min(draws, *(pmf.draws for pmf in pmfs))
-            laws = [
-                Laws.of_tables(pmf.values, pmf.probabilities[None], question.levels, pmf.values[:1]) for pmf in pmfs
-            ]
+            levels = question.levels
+            laws = [Laws.of_tables(pmf.values, pmf.probabilities[None], levels, pmf.values[:1]) for pmf in pmfs]
             by_series.append(Laws.joined(laws).take(None))
         return Answer(Laws.joined(by_series), draws)
 
@@ -326,9 +325,8 @@ class TabulatingEngine(SnapshotEngine):
                 is_lost[block.positions] = np.isinf(block.log_probs)
             laws.put(block.positions, found)
         for position in [] if is_rough else np.flatnonzero(is_lost).tolist():
-            laws.log_prob[0, position] = self.log_prob(
-                process, series[: origins[position] + 1], lag, outcomes[position]
-            )
+            past = series[: origins[position] + 1]
+            laws.log_prob[0, position] = self.log_prob(process, past, lag, outcomes[position])
         return laws.take(0)
 
 

@@ -110,13 +110,13 @@ class Estimate:
     accuracy: Accuracy
     is_maximum: bool
     llf: float = attrs.field(converter=float)
-    history: Floats = attrs.field(converter=_history)
-    converged: bool = attrs.field(converter=bool)
-    boundary: tuple[str, ...] = attrs.field(converter=_names)
+    history: Floats = attrs.field(default=attrs.Factory(lambda fit: [fit.llf], True), converter=_history)
+    converged: bool = attrs.field(default=True, converter=bool)
+    boundary: tuple[str, ...] = attrs.field(default=(), converter=_names)
     #: By position on the real line, like `score_variance`, the middle of the sandwich.
-    information: Information | None
-    score_variance: Floats | None
-    notes: tuple[str, ...] = attrs.field(converter=_names)
+    information: Information | None = None
+    score_variance: Floats | None = None
+    notes: tuple[str, ...] = attrs.field(default=(), converter=_names)
     #: What `TrawlResults.robust` found. It takes the place of any other covariance.
     robust_covariance: RobustCovariance | None = None
     llf_error: float = 0.0
@@ -186,9 +186,8 @@ class Estimate:
     def _engine(self, data: Dataset | None = None) -> Engine:
         """Return the engine of the likelihood that `llf` is, for these data or for others."""
         data = self.dataset if data is None else data
-        return engine_of(self.method, self.model, data)(
-            self.model, data, self.settings.initial, self.settings.lags, self.settings.seed
-        )
+        engine = engine_of(self.method, self.model, data)
+        return engine(self.model, data, self.settings.initial, self.settings.lags, self.settings.seed)
 
     def _engine_for(self, needs: type[Capable], data: Dataset, method: str | None = None, rng: Seed = None) -> Capable:
         """Return the best engine with a capability. In a panel, first values count as they did in the fit."""

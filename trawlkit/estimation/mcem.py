@@ -312,9 +312,8 @@ def search_with_boundaries(problem: Problem) -> Outcome:
     held = {name: 0.0 if 0.0 in pilot.model.ranges[name] else _AS_GOOD_AS_ZERO * unit for name, unit in units.items()}
     for name in _idle(pilot, units):
         allowed = pilot.model.ranges[name]
-        held[name] = float(
-            np.clip(pilot.model.params[name], allowed.lower + _WELL_INSIDE, allowed.upper - _WELL_INSIDE)
-        )
+        lowest = allowed.lower + _WELL_INSIDE
+        held[name] = float(np.clip(pilot.model.params[name], lowest, allowed.upper - _WELL_INSIDE))
         units.pop(name, None)
     restricted = problem.approximate_fit(held)
     fixed = problem.settings.fixed | held

@@ -172,13 +172,11 @@ def _with_activities_for(process: Process, data: Dataset, fixed: Mapping[str, fl
 
     process = process.with_factors(prepared)
     # No search can leave a weight of exactly zero, so that is no starting value.
-    zeros = [
-        name for name, value in process.params.items() if value == 0 and isinstance(process.ranges[name], NonNegative)
-    ]
+    may_vanish = [name for name, allowed in process.ranges.items() if isinstance(allowed, NonNegative)]
+    zeros = [name for name in may_vanish if process.params[name] == 0]
     for slot, activity in process.activities.items():
-        require_distinct_effects(
-            activity, data, {name.removeprefix(f"{slot}.") for name in fixed if name.startswith(slot)}
-        )
+        held = {name.removeprefix(f"{slot}.") for name in fixed if name.startswith(slot)}
+        require_distinct_effects(activity, data, held)
     return process._replace(dict.fromkeys([*zeros, *stale])).with_params(fixed)
 
 
@@ -209,17 +207,14 @@ def _start(engine: Engine, settings: Settings, rough: Process | None) -> Process
         pilot = pilot._replace({name: value for name, value in known.items() if name not in fixed})
         fixed = {name: value for name, value in fixed.items() if name in pilot.ranges}
         method = default_method(pilot, engine.data)
-        rough = estimate(
-            pilot, engine.data, settings_for(method, fixed, tol=_RANKING_TOLERANCE, max_iter=_PILOT_ITERATIONS)
-        ).model
+        quick = settings_for(method, fixed, tol=_RANKING_TOLERANCE, max_iter=_PILOT_ITERATIONS)
+        rough = estimate(pilot, engine.data, quick).model
     if rough is None:
         return engine.start(process)
     # No search can leave a weight of exactly zero.
-    zeros = {
-        name: allowed.from_line(_OFF_ZERO)
-        for name, allowed in rough.ranges.items()
-        if isinstance(allowed, NonNegative) and not rough.params[name] and name not in fixed
-    }
+    may_vanish = {name: allowed for name, allowed in rough.ranges.items() if isinstance(allowed, NonNegative)}
+    at_zero = [name for name in may_vanish if not rough.params[name] and name not in fixed]
+    zeros = {name: may_vanish[name].from_line(_OFF_ZERO) for name in at_zero}
     return engine.start_from(process, rough._replace(zeros))
 
 
@@ -234,24 +229,19 @@ def _at_zero(space: Space, outcome: Outcome) -> dict[str, float]:
 
 @contextmanager
 def _posed(
-    process: Process,
-    data: Dataset,
-    settings: Settings,
-    n_jobs: int | None,
-    progress: bool | None,
-    pilot: Process | None,
+    model: Process, data: Dataset, settings: Settings, n_jobs: int | None, progress: bool | None, pilot: Process | None
 ) -> Iterator[Problem]:
     """Check the model against the data, and set up the search. The fit of a `pilot` model gives starting values."""
-    kind = engine_of(settings.method, process, data)
+    kind = engine_of(settings.method, model, data)
     method = kind.method_named(settings.method)
     assert method is not None
-    if process.activities and not method.maximises:
+    if model.activities and not method.maximises:
         raise ModelError(remedy("{method} assumes constant rates. Leave the method out.", method=settings.method))
     if method.needs_positive_sizes and data.nobs:
-        process = with_positive_sizes(process, data, settings.method)
-    process = _with_activities_for(kind.prepare(process, data, settings.fixed), data, settings.fixed, kind)
-    engine = kind(process, data, settings.initial, settings.lags, settings.seed)
-    require_sizes(process, data)
+        model = with_positive_sizes(model, data, settings.method)
+    model = _with_activities_for(kind.prepare(model, data, settings.fixed), data, settings.fixed, kind)
+    engine = kind(model, data, settings.initial, settings.lags, settings.seed)
+    require_sizes(model, data)
     workers = 1 if deadline.is_counting() else n_jobs
     with engine.spread(workers), progress_bar(f"fit ({settings.method})", None, progress) as step:
         approximate_fit = _approximation(engine, settings)
@@ -477,7 +467,6 @@ def estimate_jointly(process: JointProcess, data: JointData, settings: Settings,
         accuracy=engine.accuracy,
         is_maximum=settings.method != "moments",
         boundary=dict.fromkeys([*found.pop("boundary"), *at_ends]),
-        notes=(),
         **found,
     )
 
@@ -487,15 +476,8 @@ def _by_moments(engine: Any, model: JointProcess, fits: dict[str, Estimate]) -> 
         llf = engine.loglike(model)
     except LimitError:  # moments serve for counts that are too large for the pairs
         llf = math.nan
-    return {
-        "model": model,
-        "llf": llf,
-        "history": [llf],
-        "converged": all(fit.converged for fit in fits.values()),
-        "boundary": [f"{name}.{own}" for name, fit in fits.items() for own in fit.boundary],
-        "information": None,
-        "score_variance": None,
-    }
+    boundary = [f"{name}.{own}" for name, fit in fits.items() for own in fit.boundary]
+    return {"model": model, "llf": llf, "converged": all(fit.converged for fit in fits.values()), "boundary": boundary}
 
 
 def _by_pairs(engine: Any, start: JointProcess, settings: Settings, progress: bool | None) -> dict[str, Any]:

@@ -181,9 +181,8 @@ def _climb(problem: Problem) -> Outcome:
 def search_moments(problem: Problem) -> Outcome:
     """Fit the autocorrelation by least squares, and match the cumulants."""
     settings = problem.settings
-    process, maxima = match_moments(
-        problem.start, problem.engine.data, settings.lags or 0, settings.fixed, settings.tol
-    )
+    data = problem.engine.data
+    process, maxima = match_moments(problem.start, data, settings.lags or 0, settings.fixed, settings.tol)
     outcome = problem.plug_in(process, all(maximum.converged for maximum in maxima), with_information=False)
     return attrs.evolve(outcome, undetermined=np.concatenate([maximum.information.undetermined for maximum in maxima]))
 
@@ -209,9 +208,8 @@ def search_partial(problem: Problem) -> Outcome:
     data = problem.engine.data
     settings = problem.settings
     sizes, counts = data.jump_counts
-    basis = problem.start.basis.maximise(
-        sizes[sizes > 0], counts[sizes > 0].astype(float), data.duration, settings.fixed
-    )
+    rises = counts[sizes > 0].astype(float)
+    basis = problem.start.basis.maximise(sizes[sizes > 0], rises, data.duration, settings.fixed)
     space = Space(attrs.evolve(problem.start, basis=basis), [*basis.params, *settings.fixed])
     maximum = climb(problem.engine.surface(space), space.origin, settings.tol, settings.max_iter)
     return problem.plug_in(space.at(maximum.position), maximum.converged)

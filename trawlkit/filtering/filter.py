@@ -15,18 +15,12 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.horizons import read_horizons
 from trawlkit.data.kinds import Kind
-from trawlkit.data.levels import in_prices, read_levels
 from trawlkit.data.panels.dataset import PanelData, PanelMember
+from trawlkit.data.series import in_prices, read_levels
 from trawlkit.engines.interface import FilteredJumps, Filters, RunsOnline, SmoothedJumps
 from trawlkit.engines.registry import engine_for, engine_named
-from trawlkit.filtering.hidden_counts import (
-    FilteredPath,
-    FilteredSeries,
-    SmoothedPath,
-    SmoothedSeries,
-    count_series,
-    require_size,
-)
+from trawlkit.filtering import hidden_counts as labelled
+from trawlkit.filtering.hidden_counts import FilteredPath, FilteredSeries, SmoothedPath, SmoothedSeries, require_size
 from trawlkit.forecasting.forecast import Forecast, require_reachable
 from trawlkit.process import Process
 
@@ -89,9 +83,8 @@ class OnlineFilter:
         OnlineFilter
             This filter.
         """
-        return self._feed(
-            self._instant(time), int(read_levels([value], self._tick, allow_missing=False)[0]) - self._level
-        )
+        level = int(read_levels([value], self._tick, allow_missing=False)[0])
+        return self._feed(self._instant(time), level - self._level)
 
     def wait(self, time: Any) -> OnlineFilter:
         """Feed a quiet spell that lasts until `time`, and return this filter."""
@@ -154,7 +147,7 @@ class OnlineFilter:
     def pmf(self, size: int) -> pd.Series:
         """Return the probabilities of the hidden count of one `size`."""
         require_size(self._model.basis, size)
-        return count_series(self._state.marginal(size))
+        return labelled.count_series(self._state.marginal(size))
 
     def forecast(self, horizon: Any, *, rng: Seed = None) -> Forecast:
         """Return the predictive law at one `horizon` or several, counted from `time`. `rng` is for a simulated one."""
@@ -165,7 +158,7 @@ class OnlineFilter:
 
 
 def hidden_counts(
-    process: Process,
+    model: Process,
     data: Dataset,
     smooth: bool,
     rng: Seed = None,
@@ -175,13 +168,13 @@ def hidden_counts(
     """Filter or smooth each series."""
     if isinstance(data, PanelData) and not isinstance(data, PanelMember):
         raise ModelError("This is for one series. Pass panel[key], or use filter or smooth on the results of a panel.")
-    engine = engine_named(method, process, data, Filters, rng=rng, initial=initial)
+    engine = engine_named(method, model, data, Filters, rng=rng, initial=initial)
     plain = SmoothedSeries if smooth else FilteredSeries
     found = []
-    for series, states in zip(data, engine.smooth(process) if smooth else engine.filter(process), strict=True):
+    for series, states in zip(data, engine.smooth(model) if smooth else engine.filter(model), strict=True):
         kinds = {FilteredJumps: FilteredPath, SmoothedJumps: SmoothedPath}
         kind: Any = next((kinds[offered] for offered in kinds if isinstance(states, offered)), plain)
-        found.append(kind(process, series, states))
+        found.append(kind(model, series, states))
     return found
 
 

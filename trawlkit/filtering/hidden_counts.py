@@ -12,7 +12,7 @@ from trawlkit.bases.base import LevyBasis
 from trawlkit.common.arrays import Floats, Ints, Seed, check_alpha, check_count, first_true
 from trawlkit.common.errors import ModelError
 from trawlkit.data.events import DEPARTURE, PERMANENT, EventPath
-from trawlkit.data.levels import in_prices
+from trawlkit.data.series import in_prices
 from trawlkit.engines.interface import FilteredJumps, SmoothedJumps, States
 from trawlkit.engines.laws import Moments, Pmf
 from trawlkit.process import Process
@@ -80,9 +80,8 @@ class HiddenCounts:
     def error(self) -> pd.DataFrame:
         """The Monte Carlo standard errors of `mean`, which are zero where it is exact."""
         errors = self._states.errors()
-        return by_size(
-            0 * self._moments.mean if errors is None else errors.copy(), self._moments.sizes, self.data.index
-        )
+        table = 0 * self._moments.mean if errors is None else errors.copy()
+        return by_size(table, self._moments.sizes, self.data.index)
 
     def at(self, times: Any, what: Literal["mean", "var", "intensities"] = "mean") -> pd.DataFrame:
         """Return a table at any times in the window of observation.
@@ -289,9 +288,8 @@ class SmoothedPath(HiddenCounts):
         check_count("count", count)
         generator = np.random.default_rng(rng)
         draws = [events.paired(self.data.jumps, generator) for events in self._states.draw(count, generator)]
-        return pd.DataFrame(
-            np.column_stack([events.lifetimes(self.data.times[1:]) for events in draws]), self.data.index[1:]
-        )
+        lifetimes = np.column_stack([events.lifetimes(self.data.times[1:]) for events in draws])
+        return pd.DataFrame(lifetimes, self.data.index[1:])
 
     def draw(self, count: int = 1, *, rng: Seed = None) -> list[EventPath]:
         """Draw whole hidden paths from the smoothing distribution.

@@ -15,12 +15,11 @@ from trawlkit.common.arrays import Ints, Seed, check_alpha, check_count
 from trawlkit.common.errors import DataError, DataWarning, LimitError, ModelError, remedy, warn
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.horizons import Horizons, read_horizons
-from trawlkit.data.levels import in_prices
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.panels.future import FutureRows
 from trawlkit.data.panels.keys import as_keys, say_keys
 from trawlkit.data.sampled import SampledSeries, only_numbers_rows
-from trawlkit.data.series import Observed
+from trawlkit.data.series import Observed, in_prices
 from trawlkit.engines.interface import Engine, Forecasts, LooksAhead, Panels
 from trawlkit.engines.laws import Pmf
 from trawlkit.engines.monte_carlo import CHAINS, MonteCarlo, batch_errors, law_of_chains
@@ -392,11 +391,8 @@ class Outlook:
         return f"Outlook over {self._values.shape[1]} steps, from {len(self._values):,} simulated futures\n{table}"
 
     def _law(self, values: Ints) -> Forecast:
-        return Forecast(
-            Horizons(self._ahead.lengths[-1:], self._ahead.times[-1:], True, self._ahead.step),
-            [law_of_chains(values)],
-            self._tick,
-        )
+        last = Horizons(self._ahead.lengths[-1:], self._ahead.times[-1:], True, self._ahead.step)
+        return Forecast(last, [law_of_chains(values)], self._tick)
 
     @property
     def paths(self) -> pd.DataFrame:

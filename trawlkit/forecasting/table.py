@@ -11,24 +11,18 @@ from trawlkit.common.arrays import Floats, Ints, Seed, check_count, check_flags
 from trawlkit.common.errors import DataError, DataWarning, LimitError, ModelError, option, remedy, warn
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.horizons import read_horizons
-from trawlkit.data.levels import in_prices
 from trawlkit.data.panels.dataset import PanelData, PanelMember
 from trawlkit.data.panels.future import times_until
 from trawlkit.data.panels.keys import as_keys, say_keys
 from trawlkit.data.panels.panel import Panel
+from trawlkit.data.series import in_prices
 from trawlkit.data.time.timebase import say_times
 from trawlkit.engines.interface import LooksAhead
 from trawlkit.engines.laws import Answer, Laws, Question
 from trawlkit.engines.registry import engine_for, history_method
 from trawlkit.engines.snapshots import SnapshotEngine, SteppingEngine
-from trawlkit.forecasting.forecast import (
-    MAX_STEPS,
-    forecaster,
-    require_reachable,
-    warn_if_explosive,
-    warn_if_lost,
-    with_future,
-)
+from trawlkit.forecasting import forecast
+from trawlkit.forecasting.forecast import MAX_STEPS, require_reachable, warn_if_explosive, warn_if_lost, with_future
 from trawlkit.process import Process
 from trawlkit.simulation.steps import MAX_VALUES
 
@@ -70,7 +64,7 @@ def with_series(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
     return table
 
 
-@attrs.frozen(kw_only=True)
+@attrs.frozen
 class Asked:
     """The arguments of `TrawlResults.forecast_table`."""
 
@@ -118,16 +112,10 @@ def delays_in(panel: Panel, origin: str | None) -> Ints:
         late = steps_left > steps_left.min()
         first, last = say_times(panel.times[panel.ends[late][0] - 1], panel.times[panel.ends.max() - 1])
         whose = "The first of them" if late.sum() > 1 else "It"
-        warn(
-            f"Step 1 is not one time for all series, because of the earlier end of {say_keys(panel.labels[late])}. "
-            f"{whose} ends at {first}, and the panel at {last}. "
-            + remedy(
-                "Say {origin} to count steps from the panel's end, or {own} to keep each series' own.",
-                origin="panel",
-                own=option("origin", "series"),
-            ),
-            DataWarning,
-        )
+        advice = "Say {origin} to count steps from the panel's end, or {own} to keep each series' own."
+        cause = f"Step 1 is not one time for all series, because of the earlier end of {say_keys(panel.labels[late])}. "
+        cause += f"{whose} ends at {first}, and the panel at {last}. "
+        warn(cause + remedy(advice, origin="panel", own=option("origin", "series")), DataWarning)
     return steps_left if origin == "panel" else np.zeros(len(panel), dtype=np.int64)
 
 
@@ -177,13 +165,7 @@ def _answer(
 
 
 def forecast_table(
-    process: Process,
-    data: Dataset,
-    fitted_by: str,
-    initial: str,
-    asked: Asked,
-    n_jobs: int | None,
-    progress: bool | None,
+    process: Process, data: Dataset, method: str, initial: str, asked: Asked, n_jobs: int | None, progress: bool | None
 ) -> pd.DataFrame:
     """Return the table of a series, a list or a panel."""
     question = asked.question()
@@ -194,7 +176,7 @@ def forecast_table(
     else:
         labels = as_keys(data.labels) if data.is_list else None
         delays, times = _rows_of_series(process, data, asked, question)
-    engine = forecaster(process, data, None, None, SnapshotEngine, fitted_by, initial)
+    engine = forecast.forecaster(process, data, None, None, SnapshotEngine, method, initial)
     laws, draws, _ = _answer(process, engine, question._replace(delays=delays), n_jobs, progress)
     warn_if_lost(process, engine)
 

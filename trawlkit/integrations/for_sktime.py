@@ -160,9 +160,8 @@ class TrawlForecaster(BaseForecaster):  # type: ignore[misc]
 
     def _predict_quantiles(self, fh: Any, X: pd.DataFrame | None, alpha: list[float]) -> pd.DataFrame:
         columns = pd.MultiIndex.from_product([self._get_varnames(), alpha])
-        return pd.DataFrame(
-            self._laws(fh, X).quantile(alpha).to_numpy(float), fh.to_absolute_index(self.cutoff), columns
-        )
+        quantiles = self._laws(fh, X).quantile(alpha).to_numpy(float)
+        return pd.DataFrame(quantiles, fh.to_absolute_index(self.cutoff), columns)
 
     def _predict_var(self, fh: Any, X: pd.DataFrame | None = None, cov: bool = False) -> pd.DataFrame:
         return pd.DataFrame(self._laws(fh, X).var.to_numpy(), fh.to_absolute_index(self.cutoff), self._get_varnames())

@@ -79,9 +79,8 @@ def activity(fit: Estimate, alpha: float = 0.05, *, series: int | str = 0) -> pd
         "clock": speeds,
         "arrivals": lambda model: np.exp(curve.log(model.arrivals)) * of_steps(model)[0],
     }
-    return pd.concat(
-        {slot: with_band(fit, curves[slot], alpha) for slot in fit.model.activities or ["arrivals"]}, axis=1
-    ).set_axis(data.index)
+    bands = {slot: with_band(fit, curves[slot], alpha) for slot in fit.model.activities or ["arrivals"]}
+    return pd.concat(bands, axis=1).set_axis(data.index)
 
 
 class Binned:
@@ -92,9 +91,8 @@ class Binned:
         factors = fit.model.factors_of(Activity)
         periods = [season.length(fit.dataset.timebase) for season in fit.model.seasons]
         longest = max(periods, default=0.0)
-        repeats = len(periods) == len(factors) and all(
-            abs(longest / one - round(longest / one)) < 1e-9 for one in periods
-        )
+        are_whole = all(abs(longest / one - round(longest / one)) < 1e-9 for one in periods)
+        repeats = len(periods) == len(factors) and are_whole
         #: The period that the bins divide, or 0 if they divide the time of one series.
         self.period = longest if repeats and fit.dataset.duration > 2 * longest else 0.0
         self.data = fit.dataset if self.period else fit.dataset.alone(series)
@@ -124,28 +122,22 @@ class Binned:
         cuts = []
         for calendar in self._calendars:
             offset = -float(calendar.wall(np.array([calendar.start]))[0]) % self._width if self.period else 0.0
-            cuts.append(
-                np.union1d(
-                    calendar.start + np.arange(offset, calendar.duration, self._width), [calendar.start, calendar.end]
-                )
-            )
+            inner = calendar.start + np.arange(offset, calendar.duration, self._width)
+            cuts.append(np.union1d(inner, [calendar.start, calendar.end]))
         middles = [(cut[1:] + cut[:-1]) / 2 for cut in cuts]
         lengths = [np.diff(cut) for cut in cuts]
         arrived = []
         for smoothed, cut in zip(hidden_counts(self._fit.model, self.data, smooth=True), cuts, strict=True):
-            arrived.append(
-                np.histogram(smoothed.data.times[1:], cut, weights=smoothed.arrival_probability.to_numpy())[0]
-            )
+            weights = smoothed.arrival_probability.to_numpy()
+            arrived.append(np.histogram(smoothed.data.times[1:], cut, weights=weights)[0])
 
         def fitted(model: Process) -> Floats:
-            exposures = [
-                np.diff(
-                    Stopwatch(model.clock, model.arrivals, calendar)
-                    .feed(path.times[1:], path.rows_at(cut), cut)[1]
-                    .exposures
-                )
-                for path, calendar, cut in zip(self.data, self._calendars, cuts, strict=True)
+            watches = [Stopwatch(model.clock, model.arrivals, calendar) for calendar in self._calendars]
+            readings = [
+                watch.feed(path.times[1:], path.rows_at(cut), cut)[1]
+                for watch, path, cut in zip(watches, self.data, cuts, strict=True)
             ]
+            exposures = [np.diff(reading.exposures) for reading in readings]
             return model.basis.checked_total() * self._average(middles, exposures, lengths)
 
         return self._average(middles, arrived, lengths), with_band(self._fit, fitted, alpha)
@@ -173,19 +165,11 @@ class Binned:
         of_steps = _of_steps(fit, self.data)
 
         def sustained(model: Process) -> Floats:
-            multipliers = self._average(
-                times,
-                (
-                    np.exp(curve.log(model.arrivals)) * others[some]
-                    for curve, others, some in zip(curves, of_steps(model), rows, strict=True)
-                ),
-                ones,
-            )
+            factors = zip(curves, of_steps(model), rows, strict=True)
+            by_series = (np.exp(curve.log(model.arrivals)) * others[some] for curve, others, some in factors)
+            multipliers = self._average(times, by_series, ones)
             return abs(model.basis.moment(order)) * model.trawl.area() * multipliers
 
         mean = abs(fit.model.basis.moment(order)) * self._average(times, areas, ones)
-        return (
-            self._average(times, values, ones),
-            None if follows_counts(fit.model.arrivals) or self.data.kind == "panel" else mean,
-            with_band(fit, sustained, alpha),
-        )
+        has_no_mean = follows_counts(fit.model.arrivals) or self.data.kind == "panel"
+        return (self._average(times, values, ones), None if has_no_mean else mean, with_band(fit, sustained, alpha))

@@ -82,13 +82,12 @@ class Backtest:
         """The mean scores by horizon, beside those of no change and of the seasonal naive forecast, if there is one."""
         table = self.forecasts
         change = table["outcome"] - table["latest"]
-        losses = table[["log_score", "rps"]].assign(
-            mse=(table["outcome"] - table["mean"]) ** 2, no_change_rps=change.abs(), no_change_mse=change**2
-        )
+        squared_errors = (table["outcome"] - table["mean"]) ** 2
+        losses = table[["log_score", "rps"]].assign(mse=squared_errors)
+        losses = losses.assign(no_change_rps=change.abs(), no_change_mse=change**2)
         if "seasonal" in table:
-            losses = losses.assign(
-                seasonal_rps=(miss := table["outcome"] - table["seasonal"]).abs(), seasonal_mse=miss**2
-            )
+            miss = table["outcome"] - table["seasonal"]
+            losses = losses.assign(seasonal_rps=miss.abs(), seasonal_mse=miss**2)
         groups = losses.groupby(level="horizon")
         return groups.mean().assign(n=groups.size())
 
@@ -103,11 +102,8 @@ class Backtest:
         upper = self.forecasts["pit_upper"]
         is_inside = (upper >= alpha / 2) & (lower < 1 - alpha / 2)
         share = (upper.clip(alpha / 2, 1 - alpha / 2) - lower.clip(alpha / 2, 1 - alpha / 2)) / (upper - lower)
-        return (
-            pd.DataFrame({"coverage": is_inside, "randomised": share.fillna(1.0 * is_inside)})
-            .groupby(level="horizon")
-            .mean()
-        )
+        by_forecast = pd.DataFrame({"coverage": is_inside, "randomised": share.fillna(1.0 * is_inside)})
+        return by_forecast.groupby(level="horizon").mean()
 
     def compare(self, other: Backtest, score: str = "log_score") -> pd.DataFrame:
         """Test whether two models forecast equally well (Diebold and Mariano, 1995).
@@ -139,9 +135,8 @@ class Backtest:
             error, df = self._error_of_mean(gaps, horizon)
             statistic = gaps.mean() / error if error else 0.0
             rows[horizon] = gaps.mean(), error, statistic, 2 * stdtr(df, -abs(statistic))
-        return pd.DataFrame(
-            rows.values(), pd.Index(list(rows), name="horizon"), ["difference", "std err", "statistic", "pvalue"]
-        )
+        horizons = pd.Index(list(rows), name="horizon")
+        return pd.DataFrame(rows.values(), horizons, ["difference", "std err", "statistic", "pvalue"])
 
     def _error_of_mean(self, gaps: pd.Series, horizon: int) -> tuple[float, int]:
         """Return the standard error of the mean of some gaps in a score, and its degrees of freedom."""
@@ -335,9 +330,8 @@ class _PanelScorer:
         panel = self._panel
         table = table.sort_values(["horizon", "series", "time"])
         table = table.assign(series=panel.labels[table["series"]], time=panel.times[table["time"]])
-        return PanelBacktest(
-            table.set_index(["horizon", "series", "time"]), params, _scales(panel.head(first), self._levels)
-        )
+        scales = _scales(panel.head(first), self._levels)
+        return PanelBacktest(table.set_index(["horizon", "series", "time"]), params, scales)
 
 
 def _scales(training: Panel, levels: Floats) -> pd.DataFrame:

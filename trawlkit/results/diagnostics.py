@@ -15,9 +15,9 @@ from trawlkit.common.errors import Message, option, remedy
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import ARRIVAL
-from trawlkit.data.levels import in_prices
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.patterns import decays_slowly, find_periods
+from trawlkit.data.series import in_prices
 from trawlkit.engines.interface import Forecasts
 from trawlkit.engines.registry import engine_for
 from trawlkit.estimation.estimate import Estimate
@@ -73,9 +73,8 @@ def _side_by_side(name: str, index: Any, empirical: Any, fitted: Any) -> pd.Data
 
 def has_constant_rates(fit: Estimate) -> bool:
     """Tell whether all the series have the model's stationary law, so that its features are in closed form."""
-    return not fit.model.activities and not (
-        isinstance(fit.dataset, PanelData) and fit.dataset.panel.exposure is not None
-    )
+    has_exposure = isinstance(fit.dataset, PanelData) and fit.dataset.panel.exposure is not None
+    return not fit.model.activities and not (has_exposure)
 
 
 def _simulated(fit: Estimate, name: str, index: Any, statistic: Callable[[Dataset], Floats]) -> pd.DataFrame:
@@ -112,9 +111,8 @@ def marginal_table(fit: Estimate) -> pd.DataFrame:
     levels, shares = fit.dataset.marginal
     values = np.arange(levels[0], levels[-1] + 1)
     if not (fit.model.has_steady_law if fit.model.clock else has_constant_rates(fit)):
-        return _simulated(
-            fit, "value", in_prices(values, fit.dataset.parts[0].tick), lambda some: _shares_at(values, *some.marginal)
-        )
+        labels = in_prices(values, fit.dataset.parts[0].tick)
+        return _simulated(fit, "value", labels, lambda some: _shares_at(values, *some.marginal))
     fitted = np.exp(fit.model.basis.logpmf(values, fit.model.trawl.area()))
     return _side_by_side(
         "value", in_prices(values, fit.dataset.parts[0].tick), np.bincount(levels - levels[0], shares), fitted
@@ -125,11 +123,8 @@ def jump_table(fit: Estimate) -> pd.DataFrame:
     """Return the empirical and the fitted share of each size of jump, or of change over one step."""
     if not has_constant_rates(fit):
         sizes = fit.dataset.changes[0]
-        sizes = (
-            np.union1d(sizes, -sizes)
-            if fit.dataset.is_events
-            else np.arange(sizes.min(initial=0), sizes.max(initial=0) + 1)
-        )
+        every_size = np.arange(sizes.min(initial=0), sizes.max(initial=0) + 1)
+        sizes = np.union1d(sizes, -sizes) if fit.dataset.is_events else every_size
         return _simulated(fit, "size", sizes, lambda some: _shares_at(sizes, *some.changes))
     observed, expected = engine_for(fit.model, fit.dataset, Forecasts).changes(fit.model)
     return _side_by_side(
@@ -211,11 +206,8 @@ def estimate_trawl(data: Any, lags: int = 20, *, time_unit: str | None = None, a
         for series, table, (earlier, later) in zip(dataset, influences, pairs, strict=True):
             first = series.values[earlier] - mean
             second = series.values[later] - mean
-            table[earlier, lag] = (
-                (first * second - correlation * (first**2 + second**2) / 2)
-                / variance
-                / sum(len(rows) for rows, _ in pairs)
-            )
+            influence = first * second - correlation * (first**2 + second**2) / 2
+            table[earlier, lag] = (influence) / variance / sum(len(rows) for rows, _ in pairs)
     covariance = long_run_variance([np.diff(table, axis=1) / dataset.dt for table in influences], lags, correlations[0])
     errors = np.sqrt(np.maximum(np.diag(covariance), 0.0))
     reach = ndtri(1 - alpha / 2) * errors

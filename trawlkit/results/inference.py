@@ -39,9 +39,8 @@ class _ActivityFeatures:
     def __init__(self, fit: Estimate, target: Process) -> None:
         models = (fit.model, target)
         series = fit.dataset.parts[:: len(fit.dataset) // 10 + 1]
-        self._lags = np.array(
-            [scale for model in models for scale in getattr(excitation_of(model.clock), "timescales", ())]
-        )
+        clocks = [excitation_of(model.clock) for model in models]
+        self._lags = np.array([scale for clock in clocks if clock for scale in clock.timescales])
         self._gap = fit.dataset.duration / max(fit.nobs, 1)
         self._curves = {}
         shares = np.arange(1, 401 // len(series)) * (math.sqrt(5) - 1) / 2 % 1  # spread evenly over any period
@@ -74,9 +73,8 @@ def match(fit: Estimate, target: Process) -> Maximum | None:
     def features(model: Process) -> Floats:
         rates = model.basis.checked_rates(sizes) / total
         lifetimes = model.trawl.checked_overlap(lags) / area
-        return np.concatenate(
-            [rates, lifetimes, [model.basis.checked_total() / total, model.permanent_share], activities(model)]
-        )
+        shares = [model.basis.checked_total() / total, model.permanent_share]
+        return np.concatenate([rates, lifetimes, shares, activities(model)])
 
     wanted = features(target)
     space = fit._space
@@ -238,9 +236,8 @@ def _null_of_fit(fit: Estimate, null: Estimate) -> _Null:
         )
     assert fit.information is not None
     if (null.model.name, null.model.ranges) == (fit.model.name, fit.model.ranges):
-        slope = _slope_under(
-            fit, {name: null.model.params[name] for name in fit._space.ranges if name in null.settings.fixed}
-        )
+        held_values = {name: null.model.params[name] for name in fit._space.ranges if name in null.settings.fixed}
+        slope = _slope_under(fit, held_values)
     else:
         there = fit._space.at((match(fit, null.model) or maximum).position)
         moves = np.array([there.params[name] - fit.model.params[name] for name in fit._space.ranges])

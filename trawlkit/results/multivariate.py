@@ -282,9 +282,8 @@ class MultivariateResults(Results):
         found += [(note, BoundaryWarning) for note in self._describe_ends()]
         found += [(note, DataWarning) for note in self._describe_negative_pairs()]
         if self.information and self._has_long_memory:
-            found.append(
-                ("A fitted trawl has long memory, under which the standard errors are too small.", DataWarning)
-            )
+            caution = "A fitted trawl has long memory, under which the standard errors are too small."
+            found.append((caution, DataWarning))
         return [(message, category) for message, category in found if message]
 
     def _describe_ends(self) -> Iterator[str]:

@@ -192,9 +192,8 @@ def _pictures(fit: Any) -> Iterator[Picture]:
 
 def write_report(fit: Any, file: FilePath, title: str | None = None, *, in_flags: bool = False) -> None:
     """Write the summary and the plots as one HTML page. The arguments are as for `TrawlResults.report`."""
-    write_page(
-        file, summarise(fit, title=title), [fit.dataset.describe(), *fit.choices], fit.search, _pictures(fit), in_flags
-    )
+    remarks = [fit.dataset.describe(), *fit.choices]
+    write_page(file, summarise(fit, title=title), remarks, fit.search, _pictures(fit), in_flags)
 
 
 @attrs.frozen(eq=False, repr=False)

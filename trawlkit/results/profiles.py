@@ -196,7 +196,6 @@ def profile(
         margin = _PROFILE_MARGIN * (high - low)
         values = np.unique([allowed.limited(x) for x in np.linspace(low - margin, high + margin, _PROFILE_POINTS)])
     grid = np.ravel(values).astype(float)
-    loglikes = run_all(
-        restricted_loglike, [(fit, {name: value}) for value in grid.tolist()], n_jobs, progress, "profile"
-    )
+    tasks = [(fit, {name: value}) for value in grid.tolist()]
+    loglikes = run_all(restricted_loglike, tasks, n_jobs, progress, "profile")
     return Profile(name, pd.Series(loglikes, pd.Index(grid, name=name), name="loglike"), cutoff, (ends[0], ends[1]))

@@ -155,17 +155,8 @@ class ProcessResults(Results):
             for each quantile. Its ``attrs["error"]`` bounds the Monte Carlo standard error of the probability up to any
             of those quantiles.
         """
-        asked = Asked(
-            steps=steps,
-            quantiles=quantiles,
-            covariates=covariates,
-            cumulative=cumulative,
-            total=total,
-            variance=variance,
-            origin=origin,
-            draws=draws,
-            rng=rng,
-        )
+        sums = {"cumulative": cumulative, "total": total, "variance": variance}
+        asked = Asked(steps, quantiles, covariates, origin=origin, draws=draws, rng=rng, **sums)
         return self._forecast_table(asked, n_jobs, progress)
 
     def _forecast_table(self, asked: Asked, n_jobs: int | None = 1, progress: bool | None = False) -> pd.DataFrame:
@@ -292,9 +283,8 @@ class TrawlResults(ProcessResults):
         rng : int or Generator, optional
             The source of randomness, if the forecast must be simulated. By default it is derived from the data.
         """
-        return forecast(
-            *self._ahead_of(series, covariates), horizon, steps, rng, given, self.method, self.settings.initial
-        )
+        ahead = self._ahead_of(series, covariates)
+        return forecast(*ahead, horizon, steps, rng, given, self.method, self.settings.initial)
 
     def _ahead_of(self, series: int | str, covariates: Any) -> tuple[Any, Dataset]:
         """Return the model with the covariates of the future, and the data of the series whose future it is."""
@@ -307,9 +297,8 @@ class TrawlResults(ProcessResults):
 
         `draws` is the number of futures. The other arguments are as for `forecast`.
         """
-        return outlook(
-            *self._ahead_of(series, covariates), steps, draws, rng, self.filter_method, self.settings.initial
-        )
+        ahead = self._ahead_of(series, covariates)
+        return outlook(*ahead, steps, draws, rng, self.filter_method, self.settings.initial)
 
     def continuations(
         self, duration: Any, count: int = 1, *, rng: Seed = None, series: int | str = -1, covariates: Any = None

@@ -64,14 +64,10 @@ def _attempt(work: Callable[..., Any], *arguments: Any) -> Attempt:
 
 
 def attempt_each(
-    work: Callable[..., Any],
-    tasks: Mapping[Any, tuple[Any, ...]],
-    n_jobs: int | None,
-    progress: bool | None,
-    label: str,
+    work: Callable[..., Any], tasks: Mapping[Any, tuple[Any, ...]], n_jobs: int | None, progress: bool | None, name: str
 ) -> dict[Any, Attempt]:
     """Do some work on each series' arguments, whatever becomes of the others."""
-    attempts = run_all(_attempt, [(work, *task) for task in tasks.values()], n_jobs, progress, label)
+    attempts = run_all(_attempt, [(work, *task) for task in tasks.values()], n_jobs, progress, name)
     return dict(zip(tasks, attempts, strict=True))
 
 
@@ -161,10 +157,8 @@ class SeparateFits(Mapping[Any, TrawlResults]):
         return len(self._results)
 
     def _by_key(self, name: str) -> pd.DataFrame:
-        rows: list[Any] = [
-            getattr(fit, name).to_dict() if fit.is_maximum or fit._space.ranges else {} for fit in self.values()
-        ]
-        return pd.DataFrame(rows, as_keys(self), dtype=float)
+        rows: Any = (getattr(fit, name) if fit.is_maximum or fit._space.ranges else {} for fit in self.values())
+        return pd.DataFrame(list(map(dict, rows)), as_keys(self), dtype=float)
 
     @property
     def params(self) -> pd.DataFrame:
@@ -366,11 +360,7 @@ def stand_in(model_class: Any, series: SampledSeries, reason: str) -> TrawlResul
         accuracy="exact",
         is_maximum=False,
         llf=llf,
-        history=[llf],
-        converged=True,
-        boundary=(),
         information=Information(np.zeros((0, 0))),
-        score_variance=None,
         notes=[note],
     )
 

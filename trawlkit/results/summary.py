@@ -169,9 +169,8 @@ class Summary:
             return "\\hline\n".join([f"\\begin{{tabular}}{{{columns}}}\n", *blocks, "\\end{tabular}"])
 
         parts = [f"\\textbf{{{_latex(self.title)}}}", tabular("ll", [list(fact) for fact in self.facts.items()])]
-        parts += [
-            tabular("l" + "r" * len(table.columns), _cells(table)[:1], _cells(table)[1:]) for table in self.tables
-        ]
+        for head, *body in map(_cells, self.tables):
+            parts.append(tabular("l" + "r" * (len(head) - 1), [head], body))
         notes = "".join(f"\n\\noindent {_latex(note)}\n" for note in self.notes)
         return "\\begin{center}\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}\n" + notes
 

@@ -47,12 +47,8 @@ class Step(NamedTuple):
 
 def _seasons_of(model: Model, period: Period) -> list[tuple[str, Seasonal]]:
     """List a model's seasons of one period, each with its slot."""
-    return [
-        (slot, factor)
-        for slot, activity in model.activities.items()
-        for factor in activity.factors
-        if isinstance(factor, Seasonal) and factor.period == period.label
-    ]
+    factors = [(slot, factor) for slot, activity in model.activities.items() for factor in activity.factors]
+    return [(slot, one) for slot, one in factors if isinstance(one, Seasonal) and one.period == period.label]
 
 
 def swapped(model: Model, slot: str, old: Activity | None, new: Activity | None) -> Model:

@@ -16,8 +16,7 @@ from trawlkit.data.patterns import decays_slowly
 from trawlkit.data.screening import describe_codes, sizes_wander, wanders
 from trawlkit.estimation.methods import highest_point
 from trawlkit.filtering.initial_bounds import initial_bounds
-from trawlkit.model import TrawlModel
-from trawlkit.price_model import FleetingPriceModel
+from trawlkit.model import FleetingPriceModel, TrawlModel
 from trawlkit.selection.trials import Judge
 from trawlkit.trawls.base import Trawl
 from trawlkit.trawls.families import ExpTrawl, GammaTrawl, InverseGaussianTrawl
@@ -107,9 +106,8 @@ class ForSamples:
             pairs = zip(data, self._departures, strict=True)
             data = Dataset(tuple(series.replace(values=np.rint(values)) for series, values in pairs), data.is_list)
         if decays_slowly(data):
-            return Choice(
-                GammaTrawl(), "GammaTrawl, because the autocorrelation falls more slowly than an exponential."
-            )
+            reason = "GammaTrawl, because the autocorrelation falls more slowly than an exponential."
+            return Choice(GammaTrawl(), reason)
         return Choice(ExpTrawl(), "ExpTrawl, because the autocorrelation shows no slower decay than an exponential.")
 
 

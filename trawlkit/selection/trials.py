@@ -165,8 +165,7 @@ class Judge(NamedTuple):
     def _held_out(self, trial: Trial, settings: Settings) -> Trial:
         """Refit to the first rows of the longest series, and take the mean log score of forecasts of the rest."""
         longest = Dataset((max(self.data, key=len),), False)
-        backtest = run_backtest(
-            trial.model, settings, longest, Plan(_HORIZONS, _TRAINING_SHARE, rng=self.seed), 1, False
-        )
+        plan = Plan(_HORIZONS, _TRAINING_SHARE, rng=self.seed)
+        backtest = run_backtest(trial.model, settings, longest, plan, 1, False)
         losses = np.asarray(backtest.forecasts["log_score"].groupby(level=1).mean())
         return attrs.evolve(trial, score=float(losses.mean()), losses=losses if np.isfinite(losses).all() else None)

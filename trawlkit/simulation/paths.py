@@ -4,6 +4,7 @@ import math
 import numbers
 
 import numpy as np
+from numpy.random import Generator
 
 from trawlkit.common.arrays import Array, Floats, Ints
 from trawlkit.common.compiled import kernel
@@ -68,7 +69,7 @@ MAX_EVENTS = 200_000_000
 def simulate_path(
     process: Process,
     duration: float,
-    rng: np.random.Generator,
+    rng: Generator,
     alive: Ints | None = None,
     first_value: int | None = None,
 ) -> EventPath:
@@ -127,7 +128,7 @@ def require_few_events(expected: float) -> None:
 
 
 def assemble_path(
-    process: Process,
+    model: Process,
     times: Floats,
     values: Ints,
     end: float,
@@ -137,7 +138,7 @@ def assemble_path(
     departed: Ints | None,
 ) -> EventPath:
     """Build a path that carries its hidden events, from the sizes of those alive at its start and of the rest."""
-    basis = process.basis
+    basis = model.basis
     columns = basis.sizes_within(64) if basis.largest_size <= 64 else np.union1d(alive, arrived)
     initial = np.bincount(np.searchsorted(columns, alive), minlength=len(columns))
     truth = HiddenEvents(columns, initial, causes)
@@ -145,7 +146,7 @@ def assemble_path(
     return EventPath.assemble(times=times, values=values, end=end, truth=truth)
 
 
-def _arrival_times(count: int, duration: float, rng: np.random.Generator) -> Floats:
+def _arrival_times(count: int, duration: float, rng: Generator) -> Floats:
     """Draw sorted uniform times, as normalised sums of exponentials."""
     sums = rng.standard_exponential(count + 1)
     np.cumsum(sums, out=sums)

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from trawlkit.activity import kernels as rates
 from trawlkit.activity.areas import CohortGrid, Cohorts, gauss
 from trawlkit.activity.base import Calendar
 from trawlkit.activity.kernels import ADDED, FACTOR, VARIANCE, Network, Rates
+from trawlkit.activity.panels import Varying
 from trawlkit.activity.rates import concentration
-from trawlkit.activity.stateful import Counts, compiled, observed_and_hidden, reproductions, slots
+from trawlkit.activity.stateful import as_network, compiled, observed_and_hidden, reproductions, slots
 from trawlkit.bases.base import LevyBasis
+from trawlkit.bases.families import NegativeBinomial
 from trawlkit.common.arrays import Array, Floats, Ints
 from trawlkit.common.compiled import inlined_kernel, kernel
 from trawlkit.common.errors import LimitError, ModelError
@@ -23,8 +26,8 @@ from trawlkit.simulation.paths import require_few_events
 
 # The compiled simulation of a process from one step of a grid to the next.
 #
-# One series is moved on by thinning groups of like events, which can start from a particle's state (`run_on`). A panel
-# is simulated event by event, with all its series in step so that they can feel each other (`fill_counts`).
+# New series are simulated in step, so that they can feel each other, and each event's departure is drawn as it arrives
+# (`fill_counts`). A particle's future starts from events whose ages are known, and thins them step by step (`run_on`).
 
 #: The columns of a group of like events: its cohort, their size, how many are alive, and how many were a step ago.
 BIRTH, SIZE, COUNT, BEFORE, COLUMNS = range(5)
@@ -36,15 +39,6 @@ _NO_SHOCK = 1e-14
 RUNAWAY = 1e7
 #: The groups that there is room for at first, beyond those of the starting state.
 _SPARE_GROUPS = 64
-
-
-class Stepping(NamedTuple):
-    """The rates with a state, each kind with a slot for the origin, one for the draw in hand, and one of room."""
-
-    observed: Rates
-    states: Floats
-    hidden: Rates
-    truths: Floats
 
 
 @kernel
@@ -63,7 +57,7 @@ def lasting_chance(cohorts: Cohorts, birth: int, step: int) -> float:
 
 
 @kernel
-def thinned(count: int, chance: float, rng: np.random.Generator) -> int:
+def thinned(count: int, chance: float, rng: Generator) -> int:
     """Draw how many of some events are kept."""
     if count > _FEW_EVENTS:
         return rng.binomial(count, chance)
@@ -74,16 +68,9 @@ def thinned(count: int, chance: float, rng: np.random.Generator) -> int:
 
 
 @kernel
-def draw_shock(variance: float, rng: np.random.Generator) -> float:
+def draw_shock(variance: float, rng: Generator) -> float:
     """Draw a gamma factor of mean 1."""
     return rng.standard_gamma(1 / variance) * variance if variance > _NO_SHOCK else 1.0
-
-
-@kernel
-def first_truths(hidden: Rates, truths: Floats, rng: np.random.Generator) -> float:
-    """Draw the hidden rates at the first row into the first of two slots, and return their factor."""
-    rates.start(hidden, truths, 0)
-    return rates.draw(hidden, truths, 0, truths[len(hidden.functions) :], rng)
 
 
 @kernel
@@ -92,10 +79,9 @@ def run_on(
     groups: Array,
     lengths: Ints,
     start: int,
-    sizes: Ints,
-    totals: Floats,
-    stepping: Stepping,
-    rng: np.random.Generator,
+    basis: tuple[Ints, Floats],
+    of_rates: tuple[Rates, Floats],
+    rng: Generator,
     values: Ints,
     fresh: Floats,
 ) -> None:
@@ -104,12 +90,12 @@ def run_on(
     `totals` are the cumulative rates of the `sizes`. `fresh` receives the area of the last step's arrivals, and their
     total size. A runaway is cut short with an infinite area.
     """
-    observed, states, hidden, truths = stepping
+    sizes, totals = basis
+    observed, states = of_rates  # with a slot for the origin, one for the draw in hand, and one of zeros
     alive = np.empty((groups.shape[1] + _SPARE_GROUPS, BEFORE), np.int64)
     for draw in range(len(groups)):
         length = lengths[draw]
         rates.copy_slot(observed, states, 0, states, 1)
-        rates.copy_slot(hidden, truths, 0, truths, 1)
         alive[:length] = groups[draw, :length, :BEFORE]
         for ahead in range(values.shape[1]):
             step = start + 1 + ahead
@@ -130,9 +116,7 @@ def run_on(
             added = 0
             terms = rates.predict(observed, states, 1, states[2 * len(observed.functions) :])
             area = max((cohorts.nodes[step] * cohorts.by_age[0]).sum(), 0.0) * (1 + terms[ADDED]) * terms[FACTOR]
-            area *= draw_shock(terms[VARIANCE], rng) * rates.draw(
-                hidden, truths, 1, truths[2 * len(hidden.functions) :], rng
-            )
+            area *= draw_shock(terms[VARIANCE], rng)
             if not area * totals[-1] <= RUNAWAY:
                 fresh[draw, 0] = np.inf
                 return
@@ -155,7 +139,7 @@ def run_on(
             rates.update(observed, states, 1, float(value + added))
 
 
-# Panels
+# New series
 
 
 class SeriesLaws(NamedTuple):
@@ -166,6 +150,21 @@ class SeriesLaws(NamedTuple):
     #: The parameter of its logarithmic sizes under `NegativeBinomial`, and otherwise 0.
     size_ratios: Floats
     dispersions: Floats
+    #: By series and step: the exposure, and the factor that covariates give.
+    exposure: Floats
+    effects: Floats
+    #: The sizes under any other basis, and their cumulative shares.
+    sizes: Ints
+    shares: Floats
+
+
+class Driving(NamedTuple):
+    """The rates with a state, and the variance of the first row's shock over that of one step's."""
+
+    observed: Rates
+    hidden: Rates
+    network: Network
+    first_concentration: float
 
 
 @inlined_kernel
@@ -179,41 +178,36 @@ def _area_at(cohorts: Cohorts, birth: int, age: int) -> float:
 
 
 @inlined_kernel
-def _draw_departure(cohorts: Cohorts, birth: int, rng: np.random.Generator) -> int:
-    """Draw the first step at which an event is gone, by bisection on the area of its cohort that is left."""
-    mark = rng.random() * _area_at(cohorts, birth, 0)
-    alive = 0
-    gone = len(cohorts.first) - birth
-    while gone - alive > 1:
-        middle = (alive + gone) // 2
-        if _area_at(cohorts, birth, middle) > mark:
-            alive = middle
-        else:
-            gone = middle
-    return birth + gone
+def _draw_departures(cohorts: Cohorts, birth: int, size: int, count: int, departing: Ints, rng: Generator) -> None:
+    """Add some like events to what departs at each step. While many leave in a step, they are thinned together."""
+    age = 0
+    while count > _FEW_EVENTS and birth + age + 1 < len(cohorts.first):
+        chance = lasting_chance(cohorts, birth, birth + age + 1)
+        if count * (1 - chance) < 1:
+            break
+        age += 1
+        kept = rng.binomial(count, chance)
+        departing[birth + age] += size * (count - kept)
+        count = kept
+    for _ in range(count):  # by bisection on the area of the cohort that is left, from young ages upwards
+        mark = rng.random() * _area_at(cohorts, birth, age)
+        alive = age
+        gone = len(cohorts.first) - birth
+        while gone - alive > 1:
+            middle = min(2 * alive + 1, (alive + gone) // 2)
+            if _area_at(cohorts, birth, middle) > mark:
+                alive = middle
+            else:
+                gone = middle
+        departing[birth + gone] += size
 
 
 @kernel
-def fill_counts(
-    cohorts: Cohorts,
-    laws: SeriesLaws,
-    sizes: Ints,
-    shares: Floats,
-    first_concentration: float,
-    observed: Rates,
-    hidden: Rates,
-    network: Network,
-    exposure: Floats,
-    effects: Floats,
-    rng: np.random.Generator,
-    counts: Floats,
-) -> bool:
-    """Fill in the `counts` that are not NaN, by series and step. Tell whether that ended without a runaway.
-
-    `shares` are the cumulative shares of the `sizes`. `effects` are the factors that covariates give each step.
-    """
+def fill_counts(cohorts: Cohorts, laws: SeriesLaws, driving: Driving, rng: Generator, counts: Floats) -> bool:
+    """Fill in the `counts` that are not NaN, by series and step. Tell whether that ended without a runaway."""
+    observed, hidden, network, first_concentration = driving
     count, steps = counts.shape
-    departing = np.zeros((steps + 1, count), np.int64)
+    departing = np.zeros((count, steps + 1), np.int64)
     alive = np.zeros(count, np.int64)
     states = np.zeros(((count + 1) * len(observed.functions), observed.size))
     truths = np.zeros(((count + 1) * len(hidden.functions), hidden.size))
@@ -227,21 +221,23 @@ def fill_counts(
         for series in range(count):
             rates.gather(observed, network, series, states, around)
             added, factor, variance = rates.predict(observed, states, series, around)
-            multiplier = (laws.levels[series] * exposure[series, step] + added) * factor
-            multiplier *= effects[series, step] * draw_shock(variance * laws.dispersions[series] * concentration, rng)
-            multiplier *= rates.draw(hidden, truths, series, noise, rng)
+            multiplier = (laws.levels[series] * laws.exposure[series, step] + added) * factor
+            multiplier *= draw_shock(variance * laws.dispersions[series] * concentration, rng)
+            multiplier *= laws.effects[series, step] * rates.draw(hidden, truths, series, noise, rng)
             expected = laws.event_rates[series] * max(_area_at(cohorts, step, 0), 0.0) * multiplier
             if not expected < RUNAWAY:
                 return False
 
-            alive[series] -= departing[step, series]
-            for _ in range(rng.poisson(expected)):
+            alive[series] -= departing[series, step]
+            arrived = rng.poisson(expected)
+            alike = max(arrived, 1) if len(laws.sizes) == 1 and not laws.size_ratios[series] else 1
+            for _ in range(arrived // alike):
                 if laws.size_ratios[series]:
                     size = rng.logseries(laws.size_ratios[series])
                 else:
-                    size = sizes[np.searchsorted(shares, rng.random())]
-                alive[series] += size
-                departing[_draw_departure(cohorts, step, rng), series] += size
+                    size = laws.sizes[np.searchsorted(laws.shares, rng.random())]
+                alive[series] += size * alike
+                _draw_departures(cohorts, step, size, alike, departing[series], rng)
 
         # Only what is seen feeds back.
         for series in range(count):
@@ -290,30 +286,18 @@ class Stepper:
     def __init__(self, process: Process, cohorts: Cohorts) -> None:
         basis = process.basis
         self._cohorts = cohorts
-        self._observed, self._hidden = observed_and_hidden(process.arrivals)
+        self._observed = observed_and_hidden(process.arrivals)[0]
         self._sizes = basis.sizes_within(largest_drawn_size(basis))
         self._totals = np.cumsum(basis.checked_rates(self._sizes))
 
-    def run(
-        self,
-        groups: Array,
-        lengths: Ints,
-        start: int,
-        states: Floats,
-        steps: int,
-        rng: np.random.Generator,
-        truths: Floats | None = None,
-    ) -> Futures:
-        """Simulate so many `steps` after the step `start`, from the `states` and the `truths` of the rates."""
+    def run(self, groups: Array, lengths: Ints, start: int, states: Floats, steps: int, rng: Generator) -> Futures:
+        """Simulate so many `steps` after the step `start`, from the `states` of the rates."""
         observed = compiled(self._observed)
-        hidden = compiled(self._hidden)
-        stepping = Stepping(observed, slots(observed, 3), hidden, slots(hidden, 3))
-        stepping.states[: len(self._observed)] = states
-        if truths is not None:
-            stepping.truths[: len(self._hidden)] = truths[: len(self._hidden)]
+        room = slots(observed, 3)
+        room[: len(self._observed)] = states
         values = np.empty((len(groups), steps), dtype=np.int64)
         fresh = np.zeros((len(groups), 2))
-        run_on(self._cohorts, groups, lengths, start, self._sizes, self._totals, stepping, rng, values, fresh)
+        run_on(self._cohorts, groups, lengths, start, (self._sizes, self._totals), (observed, room), rng, values, fresh)
         if np.isinf(fresh).any():
             raise LimitError(
                 "The feedback ran away, to millions of arrivals in a step. Use a shorter horizon, or a lower strength."
@@ -328,37 +312,74 @@ def mean_without_feedback(process: Process, cohorts: Cohorts) -> float:
 
 
 def reproduction(process: Process, cohorts: Cohorts) -> float:
-    """Return how much of the value each unit of it breeds by feedback, on average over the steps."""
+    """Return how much of the value each unit of it brings by feedback, on average over the steps."""
     return reproductions(process.arrivals, mean_without_feedback(process, cohorts)).get("reproduction", 0.0)
 
 
-def simulate_steps(process: Process, calendar: Calendar, rng: np.random.Generator) -> EventPath:
-    """Simulate over a calendar's window. The path that is returned is right only at the steps."""
+def _series_laws(
+    process: Process, exposure: Floats, effects: Floats, rng: Generator, factors: Floats | None
+) -> SeriesLaws:
+    """Draw each series' level and dispersion, unless those `factors` are given."""
+    count = len(exposure)
+    levels = dispersions = np.ones(count)
+    for varying in process.factors_of(Varying):
+        levels, dispersions = np.exp(varying.loadings @ rng.standard_normal((len(varying.what), count)))
+    if factors is not None:
+        levels, dispersions = factors.copy()
+    basis = process.basis
+    sizes = basis.sizes_within(largest_drawn_size(basis))
+    totals = np.cumsum(basis.checked_rates(sizes))
+    event_rates = np.full(count, basis.checked_total())
+    odds = np.zeros(count)
+    if type(basis) is NegativeBinomial:
+        odds = dispersions * basis.params["p"] / (1 - basis.params["p"])
+        event_rates = basis.params["m"] / dispersions * np.log1p(odds)
+    shares = totals / totals[-1]
+    return SeriesLaws(levels, event_rates, odds / (1 + odds), dispersions, exposure, effects, sizes, shares)
+
+
+class Layout(NamedTuple):
+    """Some series that are to be simulated. The first three have a row for each, and a column for each step."""
+
+    #: NaN where nothing is seen.
+    counts: Floats
+    exposure: Floats
+    effects: Floats
+    weights: Any = None
+    #: A row of levels and a row of dispersions, to use in place of new draws.
+    factors: Floats | None = None
+
+
+def simulate_counts(process: Process, cohorts: Cohorts, step: float, layout: Layout, rng: Generator) -> Floats:
+    """Return new counts, with the same gaps."""
+    observed, hidden = map(compiled, observed_and_hidden(process.arrivals))
+    driving = Driving(observed, hidden, as_network(layout.weights), concentration(process.trawl, step))
+    laws = _series_laws(process, layout.exposure, layout.effects, rng, layout.factors)
+    counts = layout.counts.copy()
+    if not fill_counts(cohorts, laws, driving, rng, counts):
+        raise LimitError("A series ran away, to millions of arrivals in a step. Use lower rates, or weaker feedback.")
+    return counts
+
+
+def simulate_steps(process: Process, calendar: Calendar, rng: Generator, like: Floats | None = None) -> EventPath:
+    """Simulate over a calendar's window. The path is right only at the steps, and not where `like` is NaN."""
     process._require_values()
     if not calendar.step:
         raise ModelError(
             "Rates with a state act from one snapshot to the next, so they have no event path. Give the step as dt=."
         )
-    count = math.floor(calendar.duration / calendar.step * (1 + 1e-9)) + 1
+    count = math.floor(calendar.duration / calendar.step * (1 + 1e-9)) + 1 if like is None else len(like)
     require_few_events(count)
     cohorts = CohortGrid(process.arrivals, calendar, count).cohorts(process.arrivals, process.trawl)
     if (factor := reproduction(process, cohorts)) >= 1:
         raise LimitError(
-            f"The feedback is explosive: each unit of the value breeds {factor:.3g} more. Use a lower strength, or "
+            f"The feedback is explosive: each unit of the value brings {factor:.3g} more. Use a lower strength, or "
             "lower rates."
         )
-    observed, hidden = observed_and_hidden(process.arrivals)
-    added, factor, variance = Counts.of_series(np.zeros(1)).terms(observed)[:, 0]
-    multiplier = (1 + added) * factor * draw_shock(variance * concentration(process.trawl, calendar.step), rng)
-    truths = slots(compiled(hidden), 2)
-    multiplier *= first_truths(compiled(hidden), truths, rng)
-    alive = rng.poisson(process.basis.checked_total() * cohorts.first[0] * multiplier)
-    sizes, counts = np.unique(process.basis.draw_sizes(alive, rng), return_counts=True)
-    groups = np.column_stack([0 * sizes, sizes, counts, counts]).astype(np.int32)[None]
-    first = int(sizes @ counts)
-    states = Counts.of_series(np.array([first])).states(observed)[0]
-    later = Stepper(process, cohorts).run(groups, np.array([len(sizes)]), 0, states, count - 1, rng, truths).values[0]
+    ones = np.ones((1, count))
+    layout = Layout(ones if like is None else like[None], ones, ones)
+    (values,) = simulate_counts(process, cohorts, calendar.step, layout, rng)
     times = calendar.start + calendar.step * np.arange(count)
-    return EventPath.assemble(
-        times=times, values=np.append(first, later), end=max(calendar.end, times[-1]), timebase=calendar.timebase
-    )
+    end = max(calendar.end, times[-1])
+    levels = np.nan_to_num(values).astype(np.int64)
+    return EventPath.assemble(times=times, values=levels, end=end, timebase=calendar.timebase)

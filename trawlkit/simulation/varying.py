@@ -180,9 +180,8 @@ class Simulator:
         self.calendar = calendar
         self.start = start
         self.end = start + duration
-        edges = cell_edges(
-            functions_of_time(process.clock) + functions_of_time(process.arrivals), calendar, start, self.end
-        )
+        factors = functions_of_time(process.clock) + functions_of_time(process.arrivals)
+        edges = cell_edges(factors, calendar, start, self.end)
         speeds, arrivals = (_at_nodes(activity, calendar, edges) for activity in (process.clock, process.arrivals))
         highest = float(arrivals.max()) * (_MARGIN if arrivals.shape[1] > 1 else 1.0)
         excitation = excitation_of(process.clock)
@@ -219,11 +218,9 @@ class Simulator:
         arrivals = self.process.arrivals
         fleeting = (1 - process.permanent_share) * process.basis.checked_total()
         if trawl.memoryless or arrivals is None:
-            area = (
-                trawl.area()
-                if arrivals is None
-                else Births(arrivals, self.calendar, None, self.start).area(arrivals, trawl)
-            )
+            area = trawl.area()
+            if arrivals is not None:
+                area = Births(arrivals, self.calendar, None, self.start).area(arrivals, trawl)
             require_few_events(fleeting * area)
             count = rng.poisson(fleeting * area)
             return process.basis.draw_sizes(count, rng), trawl.draw_remaining(count, rng)
@@ -280,7 +277,6 @@ class Simulator:
         is_permanent = np.isinf(draws[events, 1]) & bool(self.process.permanent_share)
         causes = np.where(events < 0, DEPARTURE, np.where(is_permanent, PERMANENT, ARRIVAL)).astype(np.int8)
         departed = np.searchsorted(np.append(np.arange(len(alive)), came), ~events[events < 0])
-        path = assemble_path(
-            self.process, np.append(self.start, times), values, self.end, alive, sizes[came], causes, departed
-        )
+        rows = np.append(self.start, times)
+        path = assemble_path(self.process, rows, values, self.end, alive, sizes[came], causes, departed)
         return path.replace(timebase=self.calendar.timebase)

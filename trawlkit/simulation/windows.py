@@ -10,14 +10,13 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.activity.areas import CohortGrid
+from trawlkit.activity.areas import CohortGrid, on_whole_steps
 from trawlkit.activity.base import Activity, Calendar, acting_on_steps
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.curves import Anchored
-from trawlkit.activity.panels import PanelCovariates, Varying
-from trawlkit.activity.rates import concentration
-from trawlkit.activity.stateful import as_network, compiled, links_in, observed_and_hidden
-from trawlkit.bases.families import NegativeBinomial, Poisson
+from trawlkit.activity.panels import PanelCovariates
+from trawlkit.activity.stateful import links_in
+from trawlkit.bases.families import Poisson
 from trawlkit.common.arrays import Floats, Ints, Seed, check_count
 from trawlkit.common.errors import DataError, LimitError, ModelError
 from trawlkit.data.dataset import Dataset, TimeScale
@@ -32,7 +31,7 @@ from trawlkit.data.time.timebase import Timebase, months_in
 from trawlkit.joint_process import JointProcess
 from trawlkit.process import Process
 from trawlkit.simulation.paths import check_duration, require_few_events, simulate_path
-from trawlkit.simulation.steps import SeriesLaws, fill_counts, largest_drawn_size, simulate_steps
+from trawlkit.simulation.steps import Layout, simulate_counts, simulate_steps
 from trawlkit.simulation.varying import Simulator
 from trawlkit.trawls.base import Trawl, invert
 
@@ -109,20 +108,6 @@ def blank_panel(process: Process, grid: SampledSeries, series: Any, exposure: An
     return attrs.evolve(first_rows.between(0, len(grid)), grid=grid, counts=zeros)
 
 
-def _series_laws(process: Process, count: int, rng: np.random.Generator, factors: Floats | None) -> SeriesLaws:
-    """Draw each series' level and dispersion, unless those `factors` are given."""
-    levels = dispersions = np.ones(count)
-    for varying in process.factors_of(Varying):
-        levels, dispersions = np.exp(varying.loadings @ rng.standard_normal((len(varying.what), count)))
-    if factors is not None:
-        levels, dispersions = factors.copy()
-    basis = process.basis
-    if type(basis) is not NegativeBinomial:
-        return SeriesLaws(levels, np.full(count, basis.checked_total()), np.zeros(count), dispersions)
-    odds = dispersions * basis.params["p"] / (1 - basis.params["p"])
-    return SeriesLaws(levels, basis.params["m"] / dispersions * np.log1p(odds), odds / (1 + odds), dispersions)
-
-
 def _effects(process: Process, panel: Panel) -> Floats:
     logs = np.zeros(len(panel.counts))
     for factor in process.factors_of(PanelCovariates):
@@ -141,28 +126,12 @@ def simulate_panel(process: Process, like: Panel, rng: np.random.Generator, fact
     grid = like.grid
     square = like.between(0, len(grid))
     shape = len(like), len(grid)
-    basis = process.basis
-    sizes = basis.sizes_within(largest_drawn_size(basis))
-    totals = np.cumsum(basis.checked_rates(sizes))
     links = links_in(process.arrivals)
-    observed, hidden = observed_and_hidden(process.arrivals)
-    counts = square.counts.reshape(shape).copy()
-    has_ended = fill_counts(
-        CohortGrid(process.arrivals, Calendar.of(grid), len(grid)).cohorts(process.arrivals, process.trawl),
-        _series_laws(process, len(like), rng, factors),
-        sizes,
-        totals / totals[-1],
-        concentration(process.trawl, grid.dt),
-        compiled(observed),
-        compiled(hidden),
-        as_network(links.among(like.labels) if links else None),
-        np.ones(shape) if square.exposure is None else square.exposure.reshape(shape),
-        _effects(process, square).reshape(shape),
-        rng,
-        counts,
-    )
-    if not has_ended:
-        raise LimitError("A series ran away, to millions of arrivals in a step. Use lower rates, or weaker feedback.")
+    exposure = np.ones(shape) if square.exposure is None else square.exposure.reshape(shape)
+    effects = _effects(process, square).reshape(shape)
+    layout = Layout(square.counts.reshape(shape), exposure, effects, links and links.among(like.labels), factors)
+    cohorts = CohortGrid(process.arrivals, Calendar.of(grid), len(grid)).cohorts(process.arrivals, process.trawl)
+    counts = simulate_counts(process, cohorts, grid.dt, layout, rng)
     own_rows = np.repeat(len(grid) * np.arange(len(like)), like.lengths) + like.steps()
     return attrs.evolve(like, counts=counts.ravel()[own_rows], source=None)
 
@@ -176,9 +145,8 @@ def _sampler(
 
     def plain(rng: np.random.Generator, alive: Ints | None = None, value: int | None = None, *_: None) -> EventPath:
         path = simulate_path(process, duration, rng, alive, value)
-        return path.replace(
-            times=start + path.times if start else path.times, end=start + path.end, timebase=calendar.timebase
-        )
+        times = start + path.times if start else path.times
+        return path.replace(times=times, end=start + path.end, timebase=calendar.timebase)
 
     return plain
 
@@ -288,21 +256,20 @@ def simulate_like(process: Any, data: Dataset, rng: np.random.Generator, factors
         panel = data.panel
         table = simulate_jointly(process, panel.grid.steps * data.dt, rng)
         counts = table[panel.steps(), np.repeat(np.arange(len(panel)), panel.lengths)]
-        return data.with_panel(
-            attrs.evolve(panel, counts=np.where(np.isnan(panel.counts), np.nan, counts), source=None)
-        )
+        with_gaps = np.where(np.isnan(panel.counts), np.nan, counts)
+        return data.with_panel(attrs.evolve(panel, counts=with_gaps, source=None))
     if isinstance(data, PanelData):
         return data.with_panel(simulate_panel(process, data.panel, rng, factors))
 
     def over(series: Observed) -> EventPath:
         calendar = Calendar.of(series)
         if acting_on_steps(process.arrivals):
-            return simulate_steps(process, calendar, rng)
+            like = on_whole_steps(series)[0] if isinstance(series, SampledSeries) else None
+            return simulate_steps(process, calendar, rng, like)
         if not process.activities:
             return simulate_path(process, calendar.duration + (calendar.step or 0.0), rng)
-        return Simulator(process, calendar, calendar.start, calendar.duration or 1e-6 * (calendar.step or 1.0)).path(
-            rng
-        )
+        duration = calendar.duration or 1e-6 * (calendar.step or 1.0)
+        return Simulator(process, calendar, calendar.start, duration).path(rng)
 
     return data.redrawn(over)
 

@@ -223,9 +223,8 @@ class GIGTrawl(Trawl):
         squared = 2 * np.asarray(age) / self.params["gamma"] ** 2
         z = np.sqrt(1 + squared)
         ratio = kve(order + power, np.minimum(gamma * delta * z, 1e9)) / kve(order, gamma * delta)
-        return (
-            (delta / gamma) ** power * ratio * np.exp(-gamma * delta * squared / (1 + z) - (order + power) * np.log(z))
-        )
+        exponent = -gamma * delta * squared / (1 + z) - (order + power) * np.log(z)
+        return (delta / gamma) ** power * ratio * np.exp(exponent)
 
     def survival(self, age: Floats) -> Floats:
         """Return the chance that an event outlives each `age`."""

@@ -109,9 +109,9 @@ class MixedExpTrawl(Mixture):
 
     def starts(self, timescale: float) -> list[Self]:
         """Return trawls whose two rates lie on either side of one over `timescale`."""
-        return self.filled(
-            (w, spread / timescale, 1 / spread / timescale) for w in (0.6, 0.9, 0.99) for spread in (1.5, 3, 10)
-        )
+        spreads = (1.5, 3, 10)
+        shares = (0.6, 0.9, 0.99)
+        return self.filled((w, spread / timescale, 1 / spread / timescale) for w in shares for spread in spreads)
 
     def relabelled(self) -> Self:
         """Return the same trawl with the larger rate as `phi_fast`."""

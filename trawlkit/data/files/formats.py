@@ -17,9 +17,9 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.errors import DataError, muting, remedy
+from trawlkit.data.files import table as tables
 from trawlkit.data.files.contents import PARQUET, ZIP, Contents, line_at, require_short_lines, require_size
-from trawlkit.data.files.layout import HEAD_ROWS, Layout, cell_kind, decimal_marks, find_delimiter, find_layout, split
-from trawlkit.data.files.table import Table, require_package
+from trawlkit.data.files.table import HEAD_ROWS, Layout, Table, cell_kind, decimal_marks, find_layout, require_package
 from trawlkit.data.marks import Marks
 from trawlkit.data.source import listed, quoted
 from trawlkit.data.time.timebase import from_arrow
@@ -81,8 +81,8 @@ def read_text(contents: Contents, options: dict[str, Any]) -> Table:
     for name, mark in (("sep", delimiter), ("quote", quote)):
         if mark is not None and len(mark) != 1:
             raise DataError(remedy(f"{{{name}}} takes one character, not ") + f"{mark!r}.")
-    delimiter = delimiter or find_delimiter(lines, quote)
-    rows, firsts = split(lines, delimiter, quote)
+    delimiter = delimiter or tables.find_delimiter(lines, quote)
+    rows, firsts = tables.split(lines, delimiter, quote)
     header = options["header"] and int(np.searchsorted(firsts, options["header"], side="right"))
     _require_separate_rows(rows, firsts, delimiter)
     layout = find_layout(rows, header)

@@ -14,16 +14,7 @@ from trawlkit.data.frames import is_frame, to_pandas
 from trawlkit.data.marks import Marks, ask_what_mark_means, describe_code, find_code, looks_like_mark
 from trawlkit.data.names import calendar_part, is_row_number
 from trawlkit.data.panels.keys import as_keys, matched, require_distinct, say_keys, warn_of_alike
-from trawlkit.data.sampled import (
-    Absent,
-    SampledSeries,
-    check_absent,
-    check_one_step,
-    dates_in,
-    describe_absent_zeros,
-    every_step,
-    only_numbers_rows,
-)
+from trawlkit.data.sampled import Absent, SampledSeries, check_absent, dates_in, only_numbers_rows
 from trawlkit.data.series import Ties, check_ties
 from trawlkit.data.source import listed, quoted
 from trawlkit.data.time.timebase import as_index, from_arrow, say_times
@@ -410,7 +401,7 @@ def _check_one_step(cells: Cells, grid: SampledSeries, places: Ints) -> None:
     if len(places) < len(grid):
         means = pd.Series(cells.counts).groupby(cells.of_time).mean().to_numpy()
         usual = float(np.median(np.diff(places)))
-        check_one_step(cells.times, places / usual, means, grid.timebase, usual * grid.dt)
+        sampled.check_one_step(cells.times, places / usual, means, grid.timebase, usual * grid.dt)
 
 
 def _require_counts(cells: Cells) -> None:
@@ -421,7 +412,7 @@ def _require_counts(cells: Cells) -> None:
 
 def _grid_of(times: pd.Index, calendar: str | None, time_unit: str | None) -> tuple[SampledSeries, Ints]:
     """Return a series of zeros with a row at every step, and the step of each time."""
-    steps, places = every_step(times, calendar, "A panel")
+    steps, places = sampled.every_step(times, calendar, "A panel")
     grid = SampledSeries.from_times(steps, np.zeros(len(steps)), time_unit=time_unit, calendar=calendar)
     return grid, places
 
@@ -504,7 +495,7 @@ def _warn_of_hidden_zeros(cells: Cells, layout: _Layout, places: Ints) -> None:
     steps = np.arange(layout.offsets[-1]) + np.repeat(layout.starts - layout.offsets[:-1], lengths)
     has_cell = layout.has_cell[np.isin(steps, places)]
     if sampled.seem_to_be_zeros(np.flatnonzero(has_cell).astype(float), cells.counts, None):
-        warn(describe_absent_zeros(int(np.sum(~has_cell))), DataWarning)
+        warn(sampled.describe_absent_zeros(int(np.sum(~has_cell))), DataWarning)
 
 
 def _beside(

@@ -231,9 +231,8 @@ class Panel(Mapping[Any, SampledSeries]):
     def __getitem__(self, key: Any) -> SampledSeries:
         position = self.position_of(key)
         steps = self.grid[self.starts[position] : self.ends[position]]
-        return steps.replace(
-            values=self.counts[self.offsets[position] : self.offsets[position + 1]], label=as_text(key)
-        )
+        counts = self.counts[self.offsets[position] : self.offsets[position + 1]]
+        return steps.replace(values=counts, label=as_text(key))
 
     @property
     def times(self) -> pd.Index:

@@ -14,11 +14,10 @@ from trawlkit.common.arrays import first_true
 from trawlkit.common.errors import DataError, DataWarning, remedy, warn
 from trawlkit.data.events import EventPath
 from trawlkit.data.kinds import Kind, are_dates, infer_kind, refuse_separate_counts
-from trawlkit.data.levels import OffGrid, onto_grid, read_levels
 from trawlkit.data.reading import order
 from trawlkit.data.reading.order import refuse_codes, without_strays
 from trawlkit.data.sampled import Absent, SampledSeries, check_one_step, describe_absent_zeros, every_step, with_zeros
-from trawlkit.data.series import Observed, Ties
+from trawlkit.data.series import Observed, OffGrid, Ties, onto_grid, read_levels
 from trawlkit.data.source import naming_lines
 from trawlkit.data.time.spacing import days_of, named_spacing
 from trawlkit.data.time.timebase import UNIT_SECONDS, unit_name
@@ -247,9 +246,8 @@ class Builder:
         for role in roles:
             if rows[role].notna().any():
                 after = rows["time"] if role == "end" else None
-                stamps = order.in_zone(
-                    rows[role], str(self.timezone), self.repeated_hour, is_ordered=False, after=after
-                )
+                zone = str(self.timezone)
+                stamps = order.in_zone(rows[role], zone, self.repeated_hour, is_ordered=False, after=after)
                 rows = rows.assign(**{role: stamps})
         return rows
 
@@ -265,9 +263,8 @@ class Builder:
         for label, rows in (day for group in groups for day in self._days(group)):
             kept = self._cleaned(rows) if self.window is None else rows
             with naming_lines(kept.index):
-                series = SampledSeries.from_arrivals(
-                    kept["time"], step, window=self.window or (None, None), time_unit=self.time_unit
-                )
+                window = self.window or (None, None)
+                series = SampledSeries.from_arrivals(kept["time"], step, window=window, time_unit=self.time_unit)
             if self.calendar is not None:
                 series = self._on_calendar(series, self.calendar)
             self.tally["lay outside the window"] += len(kept) - int(series.values.sum())
@@ -319,9 +316,8 @@ class Builder:
 
     def _path(self, rows: pd.DataFrame, window: tuple[Any, Any]) -> EventPath:
         with naming_lines(rows.index):
-            return EventPath.from_intervals(
-                rows["time"], rows["end"], rows.get("value"), window=window, time_unit=self.time_unit
-            )
+            sizes = rows.get("value")
+            return EventPath.from_intervals(rows["time"], rows["end"], sizes, window=window, time_unit=self.time_unit)
 
     def _daily_paths(self, label: tuple[str, ...], rows: pd.DataFrame) -> list[Built]:
         """Observe each day from its first start or end to its last. An event that spans a night is in both days."""

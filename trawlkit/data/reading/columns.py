@@ -155,9 +155,8 @@ class _Candidates:
         self._clocks = [k for k in _of_kind(table, columns, "clock") if not names.is_duration(table.names[k])]
         self._named = _named(table, self._numbers, names.is_plainly_time) or _named(table, self._numbers, names.is_time)
         #: The column of each part of a date or a time, such as "week" or "hour".
-        self._parts = {
-            part: k for k in _of_kind(table, columns, "number", "text") if (part := names.calendar_part(table.names[k]))
-        }
+        candidates = _of_kind(table, columns, "number", "text")
+        self._parts = {part: k for k in candidates if (part := names.calendar_part(table.names[k]))}
 
     def _only(self, columns: list[int]) -> list[int]:
         return _only(self._table, columns, self._role)
@@ -172,9 +171,8 @@ class _Candidates:
         """Return the columns that make a day: a date, the parts of one, or a count of days beside a time of day."""
         table = self._table
         dates = _distinct(table, _of_kind(table, self._columns, "date"))
-        numbered_dates = [
-            k for k in _named(table, self._numbers, names.is_time) if "date" in names.words(table.names[k])
-        ]
+        named_as_times = _named(table, self._numbers, names.is_time)
+        numbered_dates = [k for k in named_as_times if "date" in names.words(table.names[k])]
         if found := self._only(dates or numbered_dates) or _calendar(self._parts):
             return found
         counts_days = self._parts.get("day") in self._numbers

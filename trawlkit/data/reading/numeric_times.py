@@ -75,9 +75,8 @@ def from_weeks(years: pd.Series, weeks: pd.Series, table: Table) -> pd.Series:
 
     readings = {}
     for name, first_weekday in (("iso", _MONDAY), ("mmwr", _SUNDAY)):
-        dates = week_one(years, first_weekday) + as_durations(
-            UNIT_SECONDS["weeks"] * (weeks.clip(0, _BEYOND_ALL_WEEKS) - 1)
-        )
+        weeks_before = weeks.clip(0, _BEYOND_ALL_WEEKS) - 1
+        dates = week_one(years, first_weekday) + as_durations(UNIT_SECONDS["weeks"] * (weeks_before))
         readings[name] = dates.where((weeks >= 1) & (dates < week_one(years + 1, first_weekday)))
 
     def misfit(name: str) -> tuple[int, int]:

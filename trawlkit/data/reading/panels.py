@@ -14,8 +14,7 @@ import pandas as pd
 from trawlkit.common.arrays import as_list
 from trawlkit.common.errors import DataError, DataWarning, option, remedy, warn
 from trawlkit.data.files.contents import file_name
-from trawlkit.data.files.layout import cell_kind
-from trawlkit.data.files.table import Table
+from trawlkit.data.files.table import Table, cell_kind
 from trawlkit.data.marks import Marks, ask_what_mark_means, describe_code, find_code
 from trawlkit.data.names import calendar_part, has_role, is_row_number, words
 from trawlkit.data.panels.assembly import merged, series_cells, times_in_headings, wide_cells

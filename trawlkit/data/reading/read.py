@@ -14,7 +14,6 @@ from trawlkit.data.files.contents import MAX_BYTES, MAX_LINE, file_name
 from trawlkit.data.files.formats import read_table
 from trawlkit.data.files.table import Table
 from trawlkit.data.kinds import Kind, check_kind
-from trawlkit.data.levels import OffGrid
 from trawlkit.data.panels.keys import warn_of_alike
 from trawlkit.data.reading import columns
 from trawlkit.data.reading.build import Builder, Built, Group, require_times
@@ -22,7 +21,7 @@ from trawlkit.data.reading.order import check_keys, in_zone
 from trawlkit.data.reading.times import read_columns
 from trawlkit.data.sampled import Absent, check_absent
 from trawlkit.data.screening import warn_of_closures
-from trawlkit.data.series import Observed, Ties, check_ties
+from trawlkit.data.series import Observed, OffGrid, Ties, check_ties
 from trawlkit.data.source import Source, quoted
 
 Column = str | int
@@ -286,9 +285,8 @@ def read_covariates(
         is_keyed = any(key.casefold() in headings for key in keys)
         key_columns = [columns.find(table, key, "split") for key in keys] if is_keyed else []
         wanted = dict.fromkeys(("value", "start", "end", "size")) | {"time": time}
-        rows = parse_rows(
-            table, columns.choose(table, key_columns + extra, wanted, only_times=True), time_format, dayfirst
-        )
+        roles = columns.choose(table, key_columns + extra, wanted, only_times=True)
+        rows = parse_rows(table, roles, time_format, dayfirst)
         if "time" not in rows:
             raise DataError(remedy("The file has no column of times. Choose one with {time}."))
         require_times(rows)
@@ -329,9 +327,8 @@ def _covariates(table: Table, extra: list[int], rows: Any, series: Any) -> pd.Da
 def parse_rows(table: Table, roles: columns.Roles, time_format: str | None, dayfirst: bool | None) -> pd.DataFrame:
     """Parse the columns in use."""
     table.require_sound([column for chosen in roles.by_name.values() for column in chosen])
-    rows = pd.DataFrame(
-        {} if roles.value is None else {"value": table.values([roles.value])[0]}, table.frame.index, copy=False
-    )
+    values = {} if roles.value is None else {"value": table.values([roles.value])[0]}
+    rows = pd.DataFrame(values, table.frame.index, copy=False)
     for role, chosen in (("time", roles.times), ("end", roles.ends)):
         if chosen:
             times = read_columns(table, chosen, time_format, dayfirst)
@@ -355,9 +352,6 @@ def _with_sources(built: list[Built], file: str, chosen: _Chosen, tally: Mapping
     read = {role: list(map(table.name_of, used)) for role, used in chosen.by_role.items()}
     fates = [f"{count:,} row(s) {fate}." for fate, count in tally.items() if count]
     remarks = dict.fromkeys([*table.remarks, *fates])
-    return [
-        one.series.replace(
-            source=Source(file, read, one.rows, one.used, remarks, one.lines), label=", ".join(one.label) or None
-        )
-        for one in built
-    ]
+    sources = [Source(file, read, one.rows, one.used, remarks, one.lines) for one in built]
+    pairs = zip(built, sources, strict=True)
+    return [one.series.replace(source=source, label=", ".join(one.label) or None) for one, source in pairs]

@@ -12,8 +12,7 @@ import pandas as pd
 
 from trawlkit.common.errors import DataError, option, remedy
 from trawlkit.data import names
-from trawlkit.data.files.layout import CLOCK, cell_kind
-from trawlkit.data.files.table import Table
+from trawlkit.data.files.table import CLOCK, Table, cell_kind
 from trawlkit.data.names import words
 from trawlkit.data.reading import numeric_times
 from trawlkit.data.reading.numeric_times import DAY, HOUR, MINUTE, as_durations, from_weeks, require_parsed, to_datetime
@@ -269,9 +268,8 @@ def _read_days(
     table: Table, first: int, parts: dict[str | None, int], time_format: str | None, dayfirst: bool | None
 ) -> tuple[pd.Series, list[int]]:
     """Return the start of each row's day, and the columns that make it."""
-    of_day: dict[str, int] = {
-        part: parts[part] for part in ("year", "quarter", "month", "week", "day") if part in parts
-    }
+    of_a_date = ("year", "quarter", "month", "week", "day")
+    of_day: dict[str, int] = {part: parts[part] for part in of_a_date if part in parts}
     if "year" in of_day:
         return _from_calendar(table, of_day), list(of_day.values())
     if of_day == {"day": first}:  # days counted from the start
@@ -299,9 +297,8 @@ def _from_calendar(table: Table, columns: dict[str, int]) -> pd.Series:
     if "week" in fields:
         dates = from_weeks(whole["year"], whole["week"], table)
     elif "day" in fields and "month" not in fields:
-        dates = pd.to_datetime(
-            (1000 * whole["year"] + whole["day"]).astype(int).astype(str), format="%Y%j", errors="coerce"
-        )
+        ordinals = (1000 * whole["year"] + whole["day"]).astype(int).astype(str)
+        dates = pd.to_datetime(ordinals, format="%Y%j", errors="coerce")
     else:
         month = whole.get("month", 3 * whole.get("quarter", 1) - 2)
         dates = pd.to_datetime(whole[["year"]].assign(month=month, day=whole.get("day", 1)), errors="coerce")

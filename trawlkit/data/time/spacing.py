@@ -289,13 +289,9 @@ def _whole(seconds: float, unit: float) -> int:
 def _monthly(latest: pd.DatetimeIndex, count: int) -> Months:
     """Return the rule that the latest dates of a monthly series keep to, or else the day of the last."""
     days = days_of(latest)
-    rules = [
-        Months(count, 1),
-        Months(count, _LAST_DAY),
-        Months(count, 1, "forward"),
-        Months(count, _LAST_DAY, "backward"),
-        Months(count, int(latest.day.max())),
-    ]
+    ends = [Months(count, 1), Months(count, _LAST_DAY)]
+    working_ends = [Months(count, 1, "forward"), Months(count, _LAST_DAY, "backward")]
+    rules = [*ends, *working_ends, Months(count, int(latest.day.max()))]
     for rule in rules:
         if (rule.days_in(days.astype("datetime64[M]")) == days).all():
             return rule

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 
 import numpy as np
+from numpy.random import Generator
 
 from trawlkit.activity.areas import Cohorts, steps_at
 from trawlkit.common import deadline
@@ -60,22 +61,15 @@ def _fill_survival(cohorts: Cohorts, groups: Array, lengths: Ints, step: int, su
 
 @kernel
 def advance(
-    cohorts: Cohorts,
-    laws: Laws,
-    values: Floats,
-    ring: Ring,
-    first: int,
-    last: int,
-    rng: np.random.Generator,
-    log_increments: Floats,
-    effective_sizes: Floats,
-    survival: Floats,
+    model: tuple[Cohorts, Laws, Floats], ring: Ring, first: int, last: int, rng: Generator, outputs: tuple[Floats, ...]
 ) -> int:
     """Filter the steps from `first` to `last`, and return how far it came. That is short if a particle is full.
 
     `log_increments` receives the log probability of each value, and `effective_sizes` the effective number of
     particles. `survival` is room for a number by cohort.
     """
+    cohorts, laws, values = model
+    log_increments, effective_sizes, survival = outputs
     slots, count = ring.lengths.shape
     totals = laws.totals.shape[2]
     plain = np.zeros((2, 2, min(totals, _PLAIN_TOTALS)))
@@ -99,9 +93,8 @@ def advance(
         value = values[step]
         tilt = 0.0
         if step and not math.isnan(value):
-            tilt = proposals.choose_tilt(
-                ring.groups[then], ring.lengths[then], ring.parents[now], survival, rises, falls, value
-            )
+            parents = ring.parents[now]
+            tilt = proposals.choose_tilt(ring.groups[then], ring.lengths[then], parents, survival, rises, falls, value)
         for attempt in range(_ATTEMPTS):
             for size in range(-TABULATED_SIZES, TABULATED_SIZES + 1):
                 scratch.tilt_factors[size] = proposals.tilt_factor(tilt, size)
@@ -122,7 +115,7 @@ def advance(
 
 
 @kernel
-def trace(ring: Ring, latest: int, first: int, last: int, draws: int, rng: np.random.Generator) -> Array:
+def trace(ring: Ring, latest: int, first: int, last: int, draws: int, rng: Generator) -> Array:
     """Follow some particles of the `latest` step back, and list their groups at the steps from `first` to `last`."""
     slots = len(ring.groups)
     chosen = np.empty(draws, np.int64)
@@ -173,7 +166,7 @@ _BLOCKS_REMEMBERED = 3
 class Particles:
     """A filter in progress. It remembers the particles of its last few steps, and nothing else of the past."""
 
-    def __init__(self, track: Track, count: int, rng: np.random.Generator, smooths: bool = False) -> None:
+    def __init__(self, track: Track, count: int, rng: Generator, smooths: bool = False) -> None:
         self.track = track
         self.rng = rng
         self.step = 0
@@ -200,7 +193,7 @@ class Particles:
             last = min(stop, self._laws.first + len(self._laws.rows), self.step + steps_per_call)
             model = self.track.cohorts, self._laws, self.track.values
             outputs = self.log_increments, self.effective_sizes, self._survival
-            self.step = advance(*model, self.ring, self.step, last, self.rng, *outputs)
+            self.step = advance(model, self.ring, self.step, last, self.rng, outputs)
             if self.step < last:
                 self._make_room()
         return self
@@ -264,7 +257,7 @@ class CohortStates(States):
 
     is_simulated = True
 
-    def __init__(self, track: Track, smooths: bool, loglike: Callable[[], float], rng: np.random.Generator) -> None:
+    def __init__(self, track: Track, smooths: bool, loglike: Callable[[], float], rng: Generator) -> None:
         self._track = track
         self._smooths = smooths
         self._loglike = loglike

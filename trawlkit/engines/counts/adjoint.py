@@ -13,43 +13,10 @@ from trawlkit.activity import kernels
 from trawlkit.activity.kernels import FACTOR, PARAMS, PREDICT, SEEN, START, STATE, UPDATE, VARIANCE, WORK_ROWS, Rates
 from trawlkit.common.arrays import Floats
 from trawlkit.common.compiled import inlined_kernel, inner_kernel, kernel, private_kernel
-from trawlkit.engines.counts import laws
-from trawlkit.engines.counts.filter import (
-    AREA,
-    COVARIANCE,
-    LATEST,
-    LEAST_VARIANCE,
-    LINK,
-    MEAN,
-    MEAN_KNEE,
-    PRIOR_MEAN,
-    PRIOR_UNSEEN_AREA,
-    SHOCK_VARIANCE,
-    UNSEEN_AREA,
-    Parts,
-    Room,
-    Rows,
-    Runs,
-    believed,
-    clear,
-    copy_state,
-    is_quiet,
-    leave_unscored,
-    room_for,
-    rows_of,
-    run_filter,
-    squared_sizes,
-    total_of,
-)
+from trawlkit.engines.counts import filter as forward, laws, split as splitting
+from trawlkit.engines.counts.filter import COVARIANCE, LINK, MEAN, UNSEEN_AREA, Parts, Room, Rows, Runs
 from trawlkit.engines.counts.laws import Events, Newcomers, Sizes, Survivors, newcomers_on, soft_floor, survivors_with
-from trawlkit.engines.counts.split import (
-    Split,
-    closed_form_slopes,
-    split_value,
-    survivors_slopes,
-    tabulated_slopes,
-    weigh_terms,
-)
+from trawlkit.engines.counts.split import Split, closed_form_slopes, survivors_slopes, tabulated_slopes, weigh_terms
 
 #: The positions in `Slopes.numbers`: the fields of `Events`, and the total rate of `Sizes`.
 EVENT_MEAN, OVERDISPERSION, TOTAL_RATE, NUMBERS = range(4)
@@ -73,7 +40,7 @@ def _squared_sizes_slopes(
     mean: float, variance: float, area: float, overdispersion: float
 ) -> tuple[float, float, float, float]:
     """Return the derivatives of `squared_sizes` by its arguments."""
-    if not area or area + overdispersion < LEAST_VARIANCE:  # the reciprocal of so small an area would overflow
+    if not area or area + overdispersion < forward.LEAST_VARIANCE:  # the reciprocal of so small an area would overflow
         return 1.0, 0.0, 0.0, 0.0
     scale = 1 / (area + overdispersion)
     pairs = (mean * mean + variance - mean) * scale
@@ -85,21 +52,21 @@ def _squared_sizes_slopes(
 def _undo_means(state: Floats, split: Split, prior_variance: float, by_state: Floats) -> tuple[float, float, float]:
     """Return the derivatives by the survivors' posterior mean, their prior mean and their prior variance."""
     ages = state.shape[1]
-    slope = (split.mean - total_of(state, PRIOR_MEAN)) / prior_variance
+    slope = (split.mean - forward.total_of(state, forward.PRIOR_MEAN)) / prior_variance
     total = 0.0
     by_scale = 0.0
     for age in range(ages):
-        prior = state[PRIOR_MEAN, age]
-        floored = soft_floor(prior + slope * state[LINK, age], MEAN_KNEE * prior)
+        prior = state[forward.PRIOR_MEAN, age]
+        floored = soft_floor(prior + slope * state[LINK, age], forward.MEAN_KNEE * prior)
         total += floored
         by_scale += by_state[MEAN, age] * floored
-    total = max(total, LEAST_VARIANCE)
+    total = max(total, forward.LEAST_VARIANCE)
     by_slope = 0.0
     for age in range(ages):
-        prior = state[PRIOR_MEAN, age]
+        prior = state[forward.PRIOR_MEAN, age]
         by_floored = (by_state[MEAN, age] - by_scale / total) * split.mean / total
-        of_value, of_knee = laws.soft_floor_slopes(prior + slope * state[LINK, age], MEAN_KNEE * prior)
-        by_state[MEAN, age] = by_floored * (of_value + MEAN_KNEE * of_knee)
+        of_value, of_knee = laws.soft_floor_slopes(prior + slope * state[LINK, age], forward.MEAN_KNEE * prior)
+        by_state[MEAN, age] = by_floored * (of_value + forward.MEAN_KNEE * of_knee)
         by_state[LINK, age] += by_floored * of_value * slope
         by_slope += by_floored * of_value * state[LINK, age]
     by_shift = by_slope / prior_variance
@@ -117,10 +84,10 @@ def _undo_covariance(
     ages = state.shape[1]
     # The products of the symmetric matrix of derivatives with the gains and with the shares.
     on_gains = by_state[LINK]
-    on_shares = by_state[PRIOR_UNSEEN_AREA]
+    on_shares = by_state[forward.PRIOR_UNSEEN_AREA]
     for age in range(ages):
         gain = state[LINK, age] / prior_variance
-        share = state[PRIOR_UNSEEN_AREA, age] / unseen_area
+        share = state[forward.PRIOR_UNSEEN_AREA, age] / unseen_area
         row = by_state[COVARIANCE + age]
         for other in range(ages):
             on_gains[other] += gain * row[other]
@@ -132,7 +99,7 @@ def _undo_covariance(
     by_squares = 0.0
     for age in range(ages):
         gain = state[LINK, age] / prior_variance
-        share = state[PRIOR_UNSEEN_AREA, age] / unseen_area
+        share = state[forward.PRIOR_UNSEEN_AREA, age] / unseen_area
         on_difference = on_gains[age] - on_shares[age]
         diagonal = by_state[COVARIANCE + age, age]
         by_gain = 2 * (split.variance * on_difference - prior_variance * on_gains[age])
@@ -158,28 +125,33 @@ class _ByUpdate(NamedTuple):
 def _undo_update(
     state: Floats, value: int, split: Split, newcomers: Newcomers, events: Events, by_state: Floats, numbers: Floats
 ) -> _ByUpdate:
-    prior_variance = max(total_of(state, LINK), LEAST_VARIANCE)
+    prior_variance = max(forward.total_of(state, LINK), forward.LEAST_VARIANCE)
     area = newcomers.area
     arrived = value - split.mean
-    squares = squared_sizes(arrived, split.variance, area, events.overdispersion)
+    squares = forward.squared_sizes(arrived, split.variance, area, events.overdispersion)
     by_variance, by_prior_variance, by_squares = _undo_covariance(state, split, prior_variance, area, squares, by_state)
 
-    of_mean, of_variance, of_area, of_overdispersion = _squared_sizes_slopes(
-        arrived, split.variance, area, events.overdispersion
-    )
+    of_squares = _squared_sizes_slopes(arrived, split.variance, area, events.overdispersion)
+    of_mean, of_variance, of_area, of_overdispersion = of_squares
     by_arrived = by_squares * of_mean
     by_variance += by_squares * of_variance
     by_area = by_squares * of_area
     numbers[OVERDISPERSION] += by_squares * of_overdispersion
     for age in range(state.shape[1]):
-        share = state[PRIOR_UNSEEN_AREA, age] / area
-        by_share = by_state[PRIOR_UNSEEN_AREA, age] + by_state[MEAN, age] * arrived
+        share = state[forward.PRIOR_UNSEEN_AREA, age] / area
+        by_share = by_state[forward.PRIOR_UNSEEN_AREA, age] + by_state[MEAN, age] * arrived
         by_arrived += by_state[MEAN, age] * share
         by_area -= by_share * share / area
-        by_state[UNSEEN_AREA, age] = by_share / area + by_state[AREA, age]
+        by_state[UNSEEN_AREA, age] = by_share / area + by_state[forward.AREA, age]
 
     by_mean, by_prior_mean, through_means = _undo_means(state, split, prior_variance, by_state)
     return _ByUpdate(by_mean - by_arrived, by_variance, by_prior_mean, by_prior_variance + through_means, by_area)
+
+
+#: The laws of a step's two parts and of the split; what they were found with; and the derivatives by two states.
+_Laws = tuple[Survivors, Newcomers, Split]
+_Given = tuple[Events, Sizes, Floats]
+_Two = tuple[Floats, Floats]
 
 
 class _ByStep(NamedTuple):
@@ -193,33 +165,23 @@ class _ByStep(NamedTuple):
 
 @inlined_kernel
 def _undo_observe(
-    state: Floats,
-    survivors: Survivors,
-    newcomers: Newcomers,
-    split: Split,
-    value: int,
-    by_step: _ByStep,
-    events: Events,
-    sizes: Sizes,
-    scratch: Floats,
-    by_state: Floats,
-    slopes: Slopes,
+    state: Floats, found: _Laws, value: int, by_step: _ByStep, given: _Given, by_state: Floats, slopes: Slopes
 ) -> None:
     """Turn derivatives by the state after a value into those by the state before."""
+    survivors, newcomers, split = found
+    events, sizes, scratch = given
     numbers = slopes.numbers
     if value:
         by_update = _undo_update(state, value, split, newcomers, events, by_state, numbers)
     else:
         by_update = _ByUpdate(0.0, 0.0, 0.0, 0.0, 0.0)
-    weigh_terms(
-        split, by_step.log_prob, by_update.mean - by_step.arrived, by_update.variance + by_step.variance, scratch
-    )
+    by_posterior_mean = by_update.mean - by_step.arrived
+    weigh_terms(split, by_step.log_prob, by_posterior_mean, by_update.variance + by_step.variance, scratch)
 
     by_prior_mean, by_prior_variance = survivors_slopes(survivors, split, scratch)
     if laws.is_tabulated(sizes, survivors.total):
-        by_area, by_total_rate, by_shock_variance = tabulated_slopes(
-            newcomers, sizes, split, value, scratch, slopes.log_rates
-        )
+        by_table = tabulated_slopes(newcomers, sizes, split, value, scratch, slopes.log_rates)
+        by_area, by_total_rate, by_shock_variance = by_table
         numbers[TOTAL_RATE] += by_total_rate
     else:
         by_mean, by_shock_variance = closed_form_slopes(newcomers, split, value, scratch)
@@ -230,7 +192,7 @@ def _undo_observe(
 
     by_area += by_step.expected * events.mean
     numbers[EVENT_MEAN] += by_step.expected * newcomers.area
-    by_state[SHOCK_VARIANCE, 0] = by_shock_variance
+    by_state[forward.SHOCK_VARIANCE, 0] = by_shock_variance
     for age in range(state.shape[1]):
         unseen = by_state[UNSEEN_AREA, age] if value else 0.0
         by_state[UNSEEN_AREA, age] = unseen + by_area + by_update.unseen_area
@@ -240,31 +202,28 @@ def _undo_observe(
 
 @private_kernel
 def _undo_advance(
-    before: Floats,
-    survival: Floats,
-    overdispersion: float,
-    fresh_area: float,
-    shock_variance: float,
-    by_state: Floats,
-    by_before: Floats,
-    slopes: Slopes,
+    before: Floats, parts: Parts, events: Events, fresh: tuple[float, float], by_both: _Two, slopes: Slopes
 ) -> tuple[float, float]:
     """Fill in the derivatives by the state `before` a step. Return those by its arrivals' area and shock variance."""
+    survival = parts.survival
+    overdispersion = events.overdispersion
+    fresh_area, shock_variance = fresh
+    by_state, by_before = by_both
     ages = len(survival)
-    clear(by_before)
+    forward.clear(by_before)
     unseen_area = fresh_area
     for age in range(ages):
         unseen_area += survival[age] * before[UNSEEN_AREA, age]
     fresh_share = fresh_area / unseen_area
-    by_shock = by_state[SHOCK_VARIANCE, 0]
-    by_share = 2 * by_shock * (shock_variance * fresh_share - before[SHOCK_VARIANCE, 0] * (1 - fresh_share))
-    by_before[SHOCK_VARIANCE, 0] = by_shock * (1 - fresh_share) ** 2
+    by_shock = by_state[forward.SHOCK_VARIANCE, 0]
+    by_share = 2 * by_shock * (shock_variance * fresh_share - before[forward.SHOCK_VARIANCE, 0] * (1 - fresh_share))
+    by_before[forward.SHOCK_VARIANCE, 0] = by_shock * (1 - fresh_share) ** 2
     for age in range(ages):
         by_waiting = by_state[UNSEEN_AREA, min(age + 1, ages - 1)] - by_share * fresh_share / unseen_area
         by_before[UNSEEN_AREA, age] = by_waiting * survival[age]
         slopes.survival[age] += by_waiting * before[UNSEEN_AREA, age]
     by_fresh_area = by_state[UNSEEN_AREA, 0] + by_share * (1 - fresh_share) / unseen_area
-    if not before[LATEST, 0]:
+    if not before[forward.LATEST, 0]:
         return by_fresh_area, by_shock * fresh_share**2
 
     by_links = by_state[LINK]
@@ -283,18 +242,17 @@ def _undo_advance(
             by_source[other] *= survival[other]
 
         mean = before[MEAN, age]
-        area = before[AREA, age]
+        area = before[forward.AREA, age]
         by_noise = by_target[older] + by_links[older]
         by_squares = by_noise * chance * (1 - chance)
-        of_mean, of_variance, of_area, of_overdispersion = _squared_sizes_slopes(
-            mean, source[age], area, overdispersion
-        )
+        of_squares = _squared_sizes_slopes(mean, source[age], area, overdispersion)
+        of_mean, of_variance, of_area, of_overdispersion = of_squares
         by_before[MEAN, age] = chance * by_state[MEAN, older] + by_squares * of_mean
-        by_before[AREA, age] = chance * by_state[AREA, older] + by_squares * of_area
+        by_before[forward.AREA, age] = chance * by_state[forward.AREA, older] + by_squares * of_area
         by_source[age] += by_squares * of_variance
         slopes.numbers[OVERDISPERSION] += by_squares * of_overdispersion
-        by_survival[age] += by_state[MEAN, older] * mean + by_state[AREA, older] * area
-        by_survival[age] += by_noise * (1 - 2 * chance) * squared_sizes(mean, source[age], area, overdispersion)
+        by_survival[age] += by_state[MEAN, older] * mean + by_state[forward.AREA, older] * area
+        by_survival[age] += by_noise * (1 - 2 * chance) * forward.squared_sizes(mean, source[age], area, overdispersion)
     return by_fresh_area, by_shock * fresh_share**2
 
 
@@ -313,7 +271,7 @@ def _undo_begin(first_shares: Floats, area: float, by_state: Floats, slopes: Slo
     for age in range(len(first_shares)):
         by_area += by_state[UNSEEN_AREA, age] * first_shares[age]
         slopes.first_shares[age] += by_state[UNSEEN_AREA, age] * area
-    return by_area, by_state[SHOCK_VARIANCE, 0]
+    return by_area, by_state[forward.SHOCK_VARIANCE, 0]
 
 
 class _Backward(NamedTuple):
@@ -371,39 +329,39 @@ def _run_backwards(
         shock_variance = rows.shock_variances[step]
         by_state = back.by_states[step % 2]
         by_before = back.by_states[1 - step % 2]
-        if is_quiet(rows.values, step, parts):
-            by_rows.areas[step], by_rows.shock_variances[step] = _undo_quiet(
-                events, area, shock_variance, slopes.numbers
-            )
-            clear(by_before)
+        if forward.is_quiet(rows.values, step, parts):
+            by_quiet = _undo_quiet(events, area, shock_variance, slopes.numbers)
+            by_rows.areas[step], by_rows.shock_variances[step] = by_quiet
+            forward.clear(by_before)
             continue
 
         state = states[step % len(states)]
         before = states[(step - 1) % len(states)]
         if not math.isnan(value) and by_rows.values[step] > -np.inf:
-            latest = int(before[LATEST, 0]) if step else 0
-            survivors = survivors_with(latest, total_of(state, PRIOR_MEAN), total_of(state, LINK))
-            newcomers = newcomers_on(events, total_of(state, PRIOR_UNSEEN_AREA), state[SHOCK_VARIANCE, 0])
-            split = split_value(survivors, newcomers, parts.sizes, int(value), scratch)
+            latest = int(before[forward.LATEST, 0]) if step else 0
+            prior_mean = forward.total_of(state, forward.PRIOR_MEAN)
+            survivors = survivors_with(latest, prior_mean, forward.total_of(state, LINK))
+            newcomers = newcomers_on(
+                events, forward.total_of(state, forward.PRIOR_UNSEEN_AREA), state[forward.SHOCK_VARIANCE, 0]
+            )
+            split = splitting.split_value(survivors, newcomers, parts.sizes, int(value), scratch)
             by_learnt = (0.0, 0.0, 0.0)
             if has_hidden:
                 seen = back.work[0, SEEN]
                 seen[0], seen[1], seen[2] = value - split.mean, split.variance, newcomers.mean
                 by_learnt = _undo_hidden(np.int64(UPDATE), hidden, beliefs, step, value, back, slopes.hidden)
             by_step = _ByStep(0.0 if step == unscored else 1.0, by_learnt[0], by_learnt[1], by_learnt[2])
-            _undo_observe(
-                state, survivors, newcomers, split, int(value), by_step, events, parts.sizes, scratch, by_state, slopes
-            )
+            given = events, parts.sizes, scratch
+            _undo_observe(state, (survivors, newcomers, split), int(value), by_step, given, by_state, slopes)
         elif has_hidden:
             _undo_hidden(np.int64(UPDATE), hidden, beliefs, step, np.nan, back, slopes.hidden)
 
-        factor, variance = believed(hidden, beliefs, step) if has_hidden else (1.0, 0.0)
+        factor, variance = forward.believed(hidden, beliefs, step) if has_hidden else (1.0, 0.0)
         area *= factor
         shock_variance = kernels.joint_variance(shock_variance, variance)
         if step:
-            by_area, by_shock = _undo_advance(
-                before, parts.survival, events.overdispersion, area, shock_variance, by_state, by_before, slopes
-            )
+            fresh = area, shock_variance
+            by_area, by_shock = _undo_advance(before, parts, events, fresh, (by_state, by_before), slopes)
         else:
             by_area, by_shock = _undo_begin(parts.first_shares, area, by_state, slopes)
         by_rows.areas[step] = by_area * factor
@@ -418,45 +376,43 @@ def _run_backwards(
 
 @kernel
 def run_both_ways(
-    rows: Rows, runs: Runs, parts: Parts, largest: int, block: int, slopes: Slopes, by_rows: Rows
+    rows: Rows,
+    runs: Runs,
+    parts: Parts,
+    largest: int,
+    block: int,
+    slopes: Slopes,
+    by_rows: Rows,
 ) -> None:
     """Filter each series forwards and then backwards, a `block` of steps at a time, and add to its row of the `slopes`.
 
     `by_rows` receives the log probability of each value, and the derivatives by each area and each shock variance.
     """
-    room = room_for(runs, parts, largest, block + 1)
+    room = forward.room_for(runs, parts, largest, block + 1)
     states = room.states
     hidden = parts.hidden
-    back = _Backward(
-        np.empty((2, states.shape[1], states.shape[2])),
-        np.empty((len(hidden.functions), hidden.size)),
-        np.zeros(3),
-        np.zeros((2, WORK_ROWS, max(hidden.size, hidden.params.shape[1], 3))),
-    )
+    work = np.zeros((2, WORK_ROWS, max(hidden.size, hidden.params.shape[1], 3)))
+    by_beliefs = np.empty((len(hidden.functions), hidden.size))
+    back = _Backward(np.empty((2, states.shape[1], states.shape[2])), by_beliefs, np.zeros(3), work)
     checkpoints = np.empty((len(rows.values) // block + 1, states.shape[1], states.shape[2]))
     for series in range(len(runs.unscored)):
-        own = rows_of(rows, runs, series)
-        by_own = rows_of(by_rows, runs, series)
+        own = forward.rows_of(rows, runs, series)
+        by_own = forward.rows_of(by_rows, runs, series)
         events = Events(parts.event_mean, runs.overdispersions[series])
-        own_slopes = Slopes(
-            slopes.numbers[series],
-            slopes.survival[series],
-            slopes.first_shares[series],
-            slopes.log_rates[series],
-            slopes.hidden[series],
-        )
+        numbers, survival, shares, log_rates, of_hidden = slopes
+        own_slopes = Slopes(numbers[series], survival[series], shares[series], log_rates[series], of_hidden[series])
         count = len(own.values)
         for first in range(0, count, block):
             if first:
-                copy_state(states[(first - 1) % len(states)], checkpoints[first // block])
-            run_filter(own, first, min(first + block, count), parts, events, room, by_own.values)
+                forward.copy_state(states[(first - 1) % len(states)], checkpoints[first // block])
+            forward.run_filter(own, first, min(first + block, count), parts, events, room, by_own.values)
 
-        clear(back.by_states[(count - 1) % 2])
-        clear(back.by_beliefs)
+        forward.clear(back.by_states[(count - 1) % 2])
+        forward.clear(back.by_beliefs)
         for first in range((count - 1) // block * block, -1, -block):
             stop = min(first + block, count)
             if stop < count:
-                copy_state(checkpoints[first // block], states[(first - 1) % len(states)])
-                run_filter(own, first, stop, parts, events, room, by_own.values)
+                forward.copy_state(checkpoints[first // block], states[(first - 1) % len(states)])
+                forward.run_filter(own, first, stop, parts, events, room, by_own.values)
             _run_backwards(own, first, stop, runs.unscored[series], parts, events, room, back, own_slopes, by_own)
-        leave_unscored(by_own.values, runs.unscored[series])
+        forward.leave_unscored(by_own.values, runs.unscored[series])

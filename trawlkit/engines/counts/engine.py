@@ -189,9 +189,8 @@ def _arrivals_off_boundaries(fitted: Process, data: Dataset) -> dict[str, float]
     for varying in fitted.factors_of(Varying):
         for name, value in of_arrivals(varying.params).items():
             is_variance = name.endswith("_variance")
-            limits = (
-                (_LEAST_VARIANCE, math.inf) if is_variance else (-_MOST_FACTOR_CORRELATION, _MOST_FACTOR_CORRELATION)
-            )
+            of_correlation = (-_MOST_FACTOR_CORRELATION, _MOST_FACTOR_CORRELATION)
+            limits = (_LEAST_VARIANCE, math.inf) if is_variance else of_correlation
             found[name] = float(np.clip(value, *limits))
     return found
 
@@ -344,9 +343,8 @@ class CountEngine(SteppingEngine, Scores, Pieces, Filters, Multipliers):
 
     def _states(self, process: Process, smooths: bool) -> list[CountStates]:
         inputs = self._family.inputs(process)
-        return [
-            CountStates(process, one, chunk.under(inputs), first, smooths) for one, chunk, first in self._one_by_one()
-        ]
+        members = self._one_by_one()
+        return [CountStates(process, one, chunk.under(inputs), first, smooths) for one, chunk, first in members]
 
     def filter(self, process: Process) -> list[CountStates]:
         return self._states(process, False)
@@ -368,9 +366,8 @@ class CountEngine(SteppingEngine, Scores, Pieces, Filters, Multipliers):
     def _up_to(self, process: Process, steps: int) -> tuple[Forecaster, int, Ahead]:
         """Return what forecasts the last series so many steps ahead, with its position and what is known of them."""
         position = int(self._positions[-1])
-        forecaster = Forecaster(
-            process, self._batch, max(steps - self._batch.steps_left[position], 0), self.is_conditional
-        )
+        beyond_grid = max(steps - self._batch.steps_left[position], 0)
+        forecaster = Forecaster(process, self._batch, beyond_grid, self.is_conditional)
         return forecaster, position, self._ahead(np.full(len(self._batch.lengths), steps))
 
     def futures(self, process: Process, steps: int, count: int) -> Ints:

@@ -90,9 +90,8 @@ def room_for(runs: Runs, parts: Parts, largest: int, states: int) -> Room:
     for series in range(len(runs.unscored)):
         longest = max(longest, runs.offsets[series + 1] - runs.offsets[series])
     beliefs = np.zeros(((longest + 2) * len(parts.hidden.functions), parts.hidden.size))
-    return Room(
-        np.empty((min(states, longest + 1), COVARIANCE + ages, ages)), beliefs, scratch_for(largest, parts.sizes)
-    )
+    held = np.empty((min(states, longest + 1), COVARIANCE + ages, ages))
+    return Room(held, beliefs, scratch_for(largest, parts.sizes))
 
 
 @inlined_kernel
@@ -294,9 +293,8 @@ def run_filter(rows: Rows, first: int, stop: int, parts: Parts, events: Events, 
         if step == 0:
             begin(state, parts.first_shares, area, shock_variance)
         else:
-            advance(
-                states[(step - 1) % len(states)], state, parts.survival, events.overdispersion, area, shock_variance
-            )
+            before = states[(step - 1) % len(states)]
+            advance(before, state, parts.survival, events.overdispersion, area, shock_variance)
         log_probs[step] = 0.0
         if not math.isnan(rows.values[step]):
             value = int(rows.values[step])

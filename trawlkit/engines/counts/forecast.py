@@ -48,6 +48,7 @@ _LONGEST_TABLE = 2**25
 _ROUNDING = 1e-13
 #: Arrivals are followed until this share of their area is left.
 _FADED = 1e-18
+_Pair = tuple[Floats, Floats]
 
 
 class Forecaster:
@@ -77,9 +78,8 @@ class Forecaster:
         weights = self._family.steps.weights(self._process.trawl, ages)
         last = np.flatnonzero(weights.sum(axis=1) > _FADED * weights[0].sum()).max(initial=0)
         parts = self._inputs.parts()._replace(sizes=self._sizes)
-        return Model(
-            parts, self._inputs.events.overdispersion, compiled(self._inputs.observed), self._nodes, weights[: last + 1]
-        )
+        observed = compiled(self._inputs.observed)
+        return Model(parts, self._inputs.events.overdispersion, observed, self._nodes, weights[: last + 1])
 
     # Origins
 
@@ -97,24 +97,18 @@ class Forecaster:
         probs: Floats,
         factors: Floats,
         kept: list[Room],
-        rates: tuple[Floats, Floats],
+        rates: _Pair,
         steps: Ints,
-        ahead: tuple[Floats, Floats],
+        ahead: _Pair,
     ) -> Origins:
         """Put together what has a first axis for the nodes, and what has one for the origins."""
         width = kept[0].beliefs.shape[1]
         beliefs = np.stack([room.beliefs.reshape(len(steps), len(self._inputs.hidden), width) for room in kept], axis=1)
-        fields: tuple[Array, ...] = (
-            probs.T,
-            factors[:, :, 0].T,
-            factors[:, :, 1].T,
-            np.stack([room.states for room in kept], axis=1),
-            np.vstack([beliefs.reshape(-1, width), np.zeros((len(self._inputs.hidden), width))]),
-            rates[0].reshape(-1, rates[0].shape[2]),
-            rates[1],
-            steps,
-            *ahead,
-        )
+        levels, dispersions = factors.T
+        states = np.stack([room.states for room in kept], axis=1)
+        of_hidden = np.vstack([beliefs.reshape(-1, width), np.zeros((len(self._inputs.hidden), width))])
+        of_observed = rates[0].reshape(-1, rates[0].shape[2]), rates[1]
+        fields: tuple[Array, ...] = probs.T, levels, dispersions, states, of_hidden, *of_observed, steps, *ahead
         return Origins(*[np.array(field, order="C") for field in fields])
 
     def _at_ends(self, positions: Ints, ahead: Ahead) -> Origins:
@@ -153,9 +147,8 @@ class Forecaster:
             steps = self._family.steps.steps_of(chunk.positions[series, None], later - chunk.offsets[series, None])
             factors = evaluation.factors(points[None, series])
             rates = states[rows], terms[rows]
-            yield self._origins(
-                np.ones((1, len(rows))), factors, [walk.after(rows)], rates, steps, (effects[later], exposure[later])
-            )
+            ahead = (effects[later], exposure[later])
+            yield self._origins(np.ones((1, len(rows))), factors, [walk.after(rows)], rates, steps, ahead)
 
     # From any origins
 
@@ -164,9 +157,8 @@ class Forecaster:
         lags, columns = np.unique(steps * self._batch.step if lengths is None else lengths, return_inverse=True)
         survival = survival_over(self._process.trawl, self._batch.step, len(self._inputs.survival), lags.astype(float))
         scratch = scratch_for(self._largest, self._sizes)
-        return forecast_kernels.predictions(
-            origins, model, np.ascontiguousarray(steps), survival[columns.reshape(steps.shape)], scratch
-        )
+        by_origin = survival[columns.reshape(steps.shape)]
+        return forecast_kernels.predictions(origins, model, np.ascontiguousarray(steps), by_origin, scratch)
 
     def _known_laws(
         self, origins: Origins, model: Model, steps: Ints, levels: Floats | None, outcomes: Floats, most_products: float
@@ -206,6 +198,7 @@ class Forecaster:
             rate_states=slots(model.observed, count + 1),
             beliefs=slots(model.parts.hidden, count + 1),
             scratch=scratch_for(self._ceiling, self._sizes),
+            ceiling=self._ceiling,
         )
 
     def _means(self, origins: Origins, model: Model) -> Floats | None:
@@ -230,9 +223,7 @@ class Forecaster:
         futures = np.empty((*outcomes.shape, draws), dtype=np.int64)
         log_probs = np.full(outcomes.shape, -np.inf)
         room = self._workspace(origins, model)
-        forecast_kernels.draw_futures(
-            origins, model, self._network, room, self._ceiling, outcomes, rng, futures, log_probs
-        )
+        forecast_kernels.draw_futures(origins, model, self._network, room, outcomes, rng, (futures, log_probs))
         return futures, log_probs - math.log(draws)
 
     def _warn_of_runaways(self, share: float) -> None:
@@ -265,9 +256,8 @@ class Forecaster:
             if not len(newcomers.probabilities) or kept_stop - kept_first > _LONGEST_TABLE:
                 raise self._too_wide("or forecast_table")
             moments = prediction[forecast_kernels.KEPT_MEAN], prediction[KEPT_VARIANCE]
-            return Pmf(*forecast_kernels.survivors_table(int(prediction[TOTAL]), *moments, _LONGEST_TABLE)).plus(
-                newcomers
-            )
+            survivors = Pmf(*forecast_kernels.survivors_table(int(prediction[TOTAL]), *moments, _LONGEST_TABLE))
+            return survivors.plus(newcomers)
 
         nodes = np.flatnonzero(probs > _ROUNDING).tolist()
         return [Pmf.mixture([(probs[node], law(row[node])) for node in nodes]).trimmed() for row in table]
@@ -359,9 +349,8 @@ class Forecaster:
         seeds = np.random.SeedSequence(new_seed(question.rng)).spawn(len(groups))
         asked = question._replace(delays=delays)
         tasks = [(asked, is_known, simulates, *pair) for pair in zip(groups, seeds, strict=True)]
-        parts, totals, runaways = zip(
-            *run_all(self._answer, tasks, n_jobs, progress, "forecast", "threads"), strict=True
-        )
+        answers = run_all(self._answer, tasks, n_jobs, progress, "forecast", "threads")
+        parts, totals, runaways = zip(*answers, strict=True)
         self._warn_of_runaways(sum(runaways) / sum(map(len, groups)))
 
         laws = Laws.joined(parts)
@@ -396,11 +385,9 @@ class Forecaster:
 
         def asked(by_step: Array, steps: Ints) -> Array:
             """Select from what has axes for the origins and all their steps ahead."""
-            later = (
-                by_step[np.arange(len(positions))[:, None], delays + np.arange(steps.max())]
-                if delays.any()
-                else by_step
-            )
+            later = by_step
+            if delays.any():
+                later = by_step[np.arange(len(positions))[:, None], delays + np.arange(steps.max())]
             return (later.cumsum(axis=1) if question.is_cumulative else later)[:, steps - 1]
 
         totals = None

@@ -4,51 +4,16 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from trawlkit.activity import kernels as rates
 from trawlkit.activity.kernels import ADDED, FACTOR, VARIANCE, Network, Rates, joint_variance
 from trawlkit.common.arrays import TINY, Floats, Ints
 from trawlkit.common.compiled import drawing_kernel, inlined_kernel, inner_kernel, kernel, private_kernel
-from trawlkit.engines.counts.filter import (
-    AREA,
-    COVARIANCE,
-    LATEST,
-    MEAN,
-    SHOCK_VARIANCE,
-    UNSEEN_AREA,
-    Parts,
-    advance,
-    believed,
-    clear,
-    laws_of_next,
-    squared_sizes,
-    update,
-)
-from trawlkit.engines.counts.laws import (
-    Events,
-    Newcomers,
-    Sizes,
-    Survivors,
-    is_tabulated,
-    log_newcomers,
-    log_no_event,
-    newcomers_on,
-    newcomers_ratio,
-    survivors_with,
-    tabulate_newcomers,
-)
-from trawlkit.engines.counts.split import (
-    NO_NEWCOMERS,
-    TERMS,
-    UNSEEN,
-    known_split,
-    log_prob_given,
-    log_term,
-    prior_of,
-    scratch_for,
-    split_by_ratios,
-    split_value,
-)
+from trawlkit.engines.counts import filter as forward, laws as step_laws, split as splitting
+from trawlkit.engines.counts.filter import AREA, COVARIANCE, LATEST, MEAN, SHOCK_VARIANCE, UNSEEN_AREA, Parts, believed
+from trawlkit.engines.counts.laws import Newcomers, Sizes, Survivors, is_tabulated, newcomers_ratio, survivors_with
+from trawlkit.engines.counts.split import NO_NEWCOMERS, TERMS, UNSEEN, log_prob_given, log_term, prior_of
 from trawlkit.engines.laws import Laws
 from trawlkit.simulation.steps import draw_shock
 
@@ -74,6 +39,10 @@ _FURTHEST = 1e18
 #: A whole table adds up to 1 but for this much for each unit of its mean.
 _ROUNDING_PER_UNIT = 3e-14
 _NO_SURVIVORS = Survivors(0, 0.0, 1.0, 0.0, 0.0, 0.0)
+
+
+#: The largest value, the longest table, and the most products in a convolution.
+_Limits = tuple[int, int, float]
 
 
 class Origins(NamedTuple):
@@ -129,16 +98,15 @@ def predictions(origins: Origins, model: Model, steps: Ints, survival: Floats, s
         state = origins.states[origin, node]
         lasting = survival[origin, column]
         dispersion = float(origins.dispersions[origin, node])
-        events = Events(model.parts.event_mean, model.overdispersion * dispersion)
+        events = step_laws.Events(model.parts.event_mean, model.overdispersion * dispersion)
         mean = 0.0
         variance = 0.0
         waiting = 0.0
         for age in range(len(lasting)):
             mean += lasting[age] * state[MEAN, age]
             waiting += lasting[age] * state[UNSEEN_AREA, age]
-            squares = squared_sizes(
-                state[MEAN, age], state[COVARIANCE + age, age], state[AREA, age], events.overdispersion
-            )
+            own_variance = state[COVARIANCE + age, age]
+            squares = forward.squared_sizes(state[MEAN, age], own_variance, state[AREA, age], events.overdispersion)
             variance += lasting[age] * (1 - lasting[age]) * squares
             for other in range(len(lasting)):
                 variance += lasting[age] * lasting[other] * state[COVARIANCE + age, other]
@@ -159,7 +127,7 @@ def predictions(origins: Origins, model: Model, steps: Ints, survival: Floats, s
         shock_variance += joint_variance(terms[VARIANCE] * dispersion, of_hidden) * fresh_squares / area / area
         row = table[origin, column, node]
         row[TOTAL], row[KEPT_MEAN], row[KEPT_VARIANCE] = state[LATEST, 0], mean, variance
-        newcomers = newcomers_on(events, area, shock_variance)
+        newcomers = step_laws.newcomers_on(events, area, shock_variance)
         row[NEW_AREA], row[NEW_SHOCK_VARIANCE], row[NEW_MEAN], row[NEW_EXCESS] = newcomers
         survivors = survivors_with(int(row[TOTAL]), mean, variance)
         if survivors.narrowing:  # that law has only about the mean that was asked for
@@ -192,14 +160,14 @@ def ranges_of(prediction: Floats) -> tuple[int, int, int, int]:
 def survivors_table(total: int, mean: float, variance: float, longest: int) -> tuple[int, Floats]:
     """Return the first count that matters, and at most the `longest` run of probabilities from there on."""
     terms = np.empty(min(total + 1, longest))
-    prior = split_by_ratios(survivors_with(total, mean, variance), NO_NEWCOMERS, UNSEEN, terms)
+    prior = splitting.split_by_ratios(survivors_with(total, mean, variance), NO_NEWCOMERS, UNSEEN, terms)
     return prior.first, terms[: prior.length]
 
 
 @private_kernel
 def _fill_newcomers(law: Newcomers, first: int, probs: Floats) -> None:
     middle = min(max(int(law.mean) - first, 0), len(probs) - 1)
-    probs[middle] = math.exp(log_newcomers(law, first + middle))
+    probs[middle] = math.exp(step_laws.log_newcomers(law, first + middle))
     for i in range(middle, len(probs) - 1):
         probs[i + 1] = probs[i] * newcomers_ratio(law, first + i)
     for i in range(middle - 1, -1, -1):
@@ -221,7 +189,7 @@ def newcomers_table(prediction: Floats, sizes: Sizes, tail: float, longest: int)
             return 0, np.empty(0)
         probs = np.empty(int(law.mean + reach) - first)
         if has_table:
-            tabulate_newcomers(sizes, law.area, law.shock_variance, probs, np.empty(len(probs)))
+            step_laws.tabulate_newcomers(sizes, law.area, law.shock_variance, probs, np.empty(len(probs)))
             for i in range(len(probs)):
                 probs[i] = math.exp(probs[i])
         else:
@@ -257,7 +225,7 @@ def _on_lattice(prediction: Floats, of_survivors: bool, stride: int) -> tuple[in
         if of_survivors:
             mass = math.exp(log_term(survivors, newcomers, UNSEEN, float(count)) - at_mean) * (2 * half + 1)
         else:
-            mass = math.exp(log_newcomers(newcomers, count)) * (2 * half + 1)
+            mass = math.exp(step_laws.log_newcomers(newcomers, count)) * (2 * half + 1)
         share = count % stride / stride
         probs[count // stride - lowest] += mass * (1 - share)
         probs[count // stride - lowest + 1] += mass * share
@@ -342,9 +310,8 @@ def _summarise(first: int, table: Floats, stride: int, levels: Floats, outcome: 
         for level in range(len(levels)):
             if cumulative < levels[level] and prob > 0:
                 share = min((levels[level] - cumulative) / prob, 1.0)
-                laws.quantiles[row, level] = (
-                    first + i if stride == 1 else max(math.ceil(edge + share * stride - 0.5), 0)
-                )
+                within = max(math.ceil(edge + share * stride - 0.5), 0)
+                laws.quantiles[row, level] = first + i if stride == 1 else within
         below += prob * min(max((outcome - 0.5 - edge) / stride, 0.0), 1.0)
         up_to += prob * min(max((outcome + 0.5 - edge) / stride, 0.0), 1.0)
         cumulative += prob
@@ -358,7 +325,7 @@ def _summarise(first: int, table: Floats, stride: int, levels: Floats, outcome: 
 
 @private_kernel
 def _log_prob_under(survivors: Survivors, newcomers: Newcomers, sizes: Sizes, value: int, scratch: Floats) -> float:
-    split = split_value(survivors, newcomers, sizes, value, scratch)
+    split = splitting.split_value(survivors, newcomers, sizes, value, scratch)
     return log_prob_given(split, survivors, newcomers, sizes, value, scratch)
 
 
@@ -369,15 +336,12 @@ def fill_laws(
     sizes: Sizes,
     levels: Floats,
     outcomes: Floats,
-    limits: tuple[int, int, float],
+    limits: _Limits,
     laws: Laws,
 ) -> bool:
-    """Summarise each row of a table of predictions as a mixture over its nodes. Tell whether none was too wide.
-
-    The `limits` are the largest value, the longest table, and the most products in a convolution.
-    """
+    """Summarise each row of a table of predictions as a mixture over its nodes. Tell whether none was too wide."""
     largest, longest, most_products = limits
-    scratch = scratch_for(largest, sizes)
+    scratch = splitting.scratch_for(largest, sizes)
     for row in range(len(table)):
         stride = _stride_for(table[row], probs[row], sizes, most_products)
         first, mixture = _mixture(table[row], probs[row], sizes, stride, longest)
@@ -387,9 +351,8 @@ def fill_laws(
         laws.log_prob[row] = -np.inf
         for node in range(table.shape[1] if outcomes[row] >= 0 else 0):  # right however far out in the tail
             survivors, newcomers = _laws_of(table[row, node])
-            term = math.log(probs[row, node]) + _log_prob_under(
-                survivors, newcomers, sizes, int(outcomes[row]), scratch
-            )
+            term = _log_prob_under(survivors, newcomers, sizes, int(outcomes[row]), scratch)
+            term += math.log(probs[row, node])
             laws.log_prob[row] = np.logaddexp(laws.log_prob[row], term)
     return True
 
@@ -408,6 +371,11 @@ class Workspace(NamedTuple):
     rate_states: Floats
     beliefs: Floats
     scratch: Floats
+    #: The value at which a future counts as having run away.
+    ceiling: int
+
+
+_Drawn = tuple[Ints, Floats]
 
 
 @private_kernel
@@ -452,7 +420,7 @@ def fill_means(
 
 
 @drawing_kernel
-def _draw_beta_binomial(law: Survivors, rng: np.random.Generator) -> int:
+def _draw_beta_binomial(law: Survivors, rng: Generator) -> int:
     chance = law.chance
     if law.clumping > _LEAST_CLUMPING:
         chance = rng.beta(chance / law.clumping, (1 - chance) / law.clumping)
@@ -460,12 +428,12 @@ def _draw_beta_binomial(law: Survivors, rng: np.random.Generator) -> int:
 
 
 @drawing_kernel
-def _draw_normal(mean: float, variance: float, rng: np.random.Generator) -> float:
+def _draw_normal(mean: float, variance: float, rng: Generator) -> float:
     return mean + math.sqrt(variance) * rng.standard_normal()
 
 
 @inlined_kernel
-def draw_survivors(law: Survivors, scratch: Floats, rng: np.random.Generator) -> int:
+def draw_survivors(law: Survivors, scratch: Floats, rng: Generator) -> int:
     """Draw how much of the latest value survives."""
     if law.total == 0:
         return 0
@@ -483,12 +451,12 @@ def draw_survivors(law: Survivors, scratch: Floats, rng: np.random.Generator) ->
 
 
 @inlined_kernel
-def draw_newcomers(law: Newcomers, sizes: Sizes, latest: int, most: int, rng: np.random.Generator) -> int:
+def draw_newcomers(law: Newcomers, sizes: Sizes, latest: int, most: int, rng: Generator) -> int:
     """Draw their total, or return `most` if it is sure to be larger."""
     if law.mean > _FEW or is_tabulated(sizes, latest):
         return _draw_many_newcomers(law, sizes, latest, most, rng)
     mark = rng.random()
-    chance = math.exp(log_no_event(law.mean, law.excess))
+    chance = math.exp(step_laws.log_no_event(law.mean, law.excess))
     count = 0
     while mark >= chance > 0 and count < most:
         mark -= chance
@@ -498,7 +466,7 @@ def draw_newcomers(law: Newcomers, sizes: Sizes, latest: int, most: int, rng: np
 
 
 @drawing_kernel
-def _draw_many_newcomers(law: Newcomers, sizes: Sizes, latest: int, most: int, rng: np.random.Generator) -> int:
+def _draw_many_newcomers(law: Newcomers, sizes: Sizes, latest: int, most: int, rng: Generator) -> int:
     has_table = is_tabulated(sizes, latest)
     variance = law.shock_variance if has_table else law.excess
     factor = draw_shock(variance, rng)
@@ -518,7 +486,7 @@ def _draw_many_newcomers(law: Newcomers, sizes: Sizes, latest: int, most: int, r
 
 
 @inlined_kernel
-def _draw_node(probs: Floats, rng: np.random.Generator) -> int:
+def _draw_node(probs: Floats, rng: Generator) -> int:
     node = 0
     mark = rng.random() if len(probs) > 1 else 0.0
     while node < len(probs) - 1 and mark >= probs[node]:
@@ -529,15 +497,7 @@ def _draw_node(probs: Floats, rng: np.random.Generator) -> int:
 
 @inner_kernel
 def draw_futures(
-    origins: Origins,
-    model: Model,
-    network: Network,
-    room: Workspace,
-    ceiling: int,
-    outcomes: Floats,
-    rng: np.random.Generator,
-    futures: Ints,
-    log_probs: Floats,
+    origins: Origins, model: Model, network: Network, room: Workspace, outcomes: Floats, rng: Generator, found: _Drawn
 ) -> None:
     """Fill in `futures` by origin, step and draw. Each draw takes a node for each origin, and then all step together.
 
@@ -545,8 +505,9 @@ def draw_futures(
     stays there. Where a step has one of the `outcomes`, `log_probs` receives the log of the sum over the draws of its
     probability.
     """
+    futures, log_probs = found
     count, steps, draws = futures.shape
-    states, nodes, terms, rate_states, beliefs, scratch = room
+    states, nodes, terms, rate_states, beliefs, scratch, ceiling = room
     survival, _, event_mean, sizes, hidden = model.parts
     for draw in range(draws):
         for origin in range(count):
@@ -562,23 +523,22 @@ def draw_futures(
                     continue
                 node = nodes[origin]
                 dispersion = origins.dispersions[origin, node]
-                events = Events(event_mean, model.overdispersion * dispersion)
+                events = step_laws.Events(event_mean, model.overdispersion * dispersion)
                 factor, of_hidden = believed(hidden, beliefs, origin) if len(hidden.functions) else (1.0, 0.0)
                 multiplier = origins.levels[origin, node] * origins.exposure[origin, step] + terms[origin, ADDED]
                 multiplier *= origins.effects[origin, step] * terms[origin, FACTOR] * factor
-                area = max(
-                    multiplier * _area_at(model.nodes, model.weights, origins.steps[origin, step], 0), _LEAST_AREA
-                )
+                unit_area = _area_at(model.nodes, model.weights, origins.steps[origin, step], 0)
+                area = max(multiplier * unit_area, _LEAST_AREA)
                 shock_variance = joint_variance(terms[origin, VARIANCE] * dispersion, of_hidden)
                 state = states[step % 2, origin]
 
                 # After a zero there is nothing to thin, and the state is needed only if something arrives.
                 survivors = _NO_SURVIVORS
-                newcomers = newcomers_on(events, area, shock_variance)
+                newcomers = step_laws.newcomers_on(events, area, shock_variance)
                 if latest:
                     before = origins.states[origin, node] if step == 0 else states[(step - 1) % 2, origin]
-                    advance(before, state, survival, events.overdispersion, area, shock_variance)
-                    survivors, newcomers = laws_of_next(state, events)
+                    forward.advance(before, state, survival, events.overdispersion, area, shock_variance)
+                    survivors, newcomers = forward.laws_of_next(state, events)
                 if outcomes[origin, step] >= 0:
                     term = _log_prob_under(survivors, newcomers, sizes, int(outcomes[origin, step]), scratch)
                     log_probs[origin, step] = np.logaddexp(log_probs[origin, step], term)
@@ -592,6 +552,6 @@ def draw_futures(
                     rates.update(hidden, beliefs, origin, float(value))
                 if value and step < steps - 1:
                     if not latest:
-                        clear(state)
+                        forward.clear(state)
                         state[UNSEEN_AREA, 0] = area
-                    update(state, value, known_split(survived), events.overdispersion)
+                    forward.update(state, value, splitting.known_split(survived), events.overdispersion)

@@ -350,6 +350,5 @@ class Family:
         for varying in process.factors_of(Varying):
             of_loadings = of_arrivals(slopes_by_name(lambda trial: trial.loadings.ravel(), varying))
         log_areas = np.reshape(list(of_areas.values()), (len(of_areas), len(inputs.areas))) / inputs.areas
-        return inputs, Jacobian(
-            slopes_by_name(of_basis, process.basis), of_ageing, of_loadings, list(of_areas), log_areas
-        )
+        by_basis = slopes_by_name(of_basis, process.basis)
+        return inputs, Jacobian(by_basis, of_ageing, of_loadings, list(of_areas), log_areas)

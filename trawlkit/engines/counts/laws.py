@@ -322,9 +322,8 @@ def log_newcomers_slopes(law: Newcomers, count: int) -> tuple[float, float]:
 def tabulate_newcomers(sizes: Sizes, area: float, shock_variance: float, logs: Floats, scratch: Floats) -> None:
     """Fill in the log probability of each total from 0 up."""
     expected = area * sizes.total_rate
-    fill_panjer(
-        sizes.sizes, sizes.rates, sizes.tails, area / (1 + shock_variance * expected), shock_variance, logs, scratch
-    )
+    damped_area = area / (1 + shock_variance * expected)
+    fill_panjer(sizes.sizes, sizes.rates, sizes.tails, damped_area, shock_variance, logs, scratch)
     of_zero = log_no_event(expected, shock_variance)
     for count in range(len(logs)):
         logs[count] += of_zero

@@ -240,9 +240,8 @@ class Chunk:
         self.values = batch.values[rows]
         self.offsets = np.append(0, np.cumsum(batch.lengths[positions]))
         self.exposure = None if batch.exposure is None else batch.exposure[rows]
-        self._covariates = np.reshape(
-            [column[rows] for column in batch.covariates], (len(batch.covariates), len(rows))
-        ).T
+        columns = [column[rows] for column in batch.covariates]
+        self._covariates = np.reshape(columns, (len(batch.covariates), len(rows))).T
         self._places = family.steps.places(positions).astype(np.int32)
         self._largest = batch.largest
         self._unscored = np.full(len(positions), -1)
@@ -341,9 +340,8 @@ class Chunk:
         scores |= {name: by_trawl @ slopes + scores[name] for name, slopes in jacobian.trawl.items()}
         scores |= {name: by.loadings @ slopes for name, slopes in jacobian.loadings.items()}
         if inputs.covariates is not None:
-            by_coefficients = evaluation.by_series(
-                by_log_areas[:, None] * (self._covariates - inputs.covariates.centres)
-            )
+            centred = self._covariates - inputs.covariates.centres
+            by_coefficients = evaluation.by_series(by_log_areas[:, None] * (centred))
             scores |= of_arrivals(dict(zip(inputs.covariates.ranges, by_coefficients.T, strict=True)))
 
         if inputs.observed:

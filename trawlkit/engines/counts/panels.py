@@ -104,9 +104,8 @@ class PanelEngine(CountEngine, Panels):
 
     def _chunks(self) -> list[Any]:
         if self._has_repeats:
-            return [
-                Transitions.of(self.process, Chunk(self._family, self._positions, self.is_conditional), self._batch)
-            ]
+            whole = Chunk(self._family, self._positions, self.is_conditional)
+            return [Transitions.of(self.process, whole, self._batch)]
         return super()._chunks()
 
     # The likelihood
@@ -130,9 +129,8 @@ class PanelEngine(CountEngine, Panels):
         return [self._loglikes(process)] if self._has_many_series or self._dimensions else super().pieces(process)
 
     def cheap_scores(self, process: Process) -> dict[str, Floats]:
-        return (
-            self.series_scores(process) if self._has_many_series or self._dimensions else super().cheap_scores(process)
-        )
+        is_by_series = self._has_many_series or self._dimensions
+        return self.series_scores(process) if is_by_series else super().cheap_scores(process)
 
     def surface(self, space: Space) -> Surface:
         surface = super().surface(space)
@@ -221,9 +219,8 @@ class PanelEngine(CountEngine, Panels):
         of_series, of_pairs = self.data.uniforms(self.data.nobs)
         table = self._one_step_scores(process, None, of_series)
         values = table["pit_lower"] + (table["pit_upper"] - table["pit_lower"]) * of_pairs[: len(table)]
-        return [
-            values.rename("resid").set_axis(self.data.index_of(table["series"].to_numpy(), table["time"].to_numpy()))
-        ]
+        index = self.data.index_of(table["series"].to_numpy(), table["time"].to_numpy())
+        return [values.rename("resid").set_axis(index)]
 
 
 class ExactPanelEngine(PanelEngine):

@@ -94,11 +94,8 @@ class CountStates(States):
     def _filtered(self) -> Cohorts:
         states = self._states
         unseen = states[:, UNSEEN_AREA]
-        return Cohorts(
-            states[:, MEAN] + unseen * self._events.mean,
-            states[:, COVARIANCE:] + self._unseen_covariances(unseen, states[:, SHOCK_VARIANCE, 0]),
-            states[:, AREA] + unseen,
-        )
+        covariances = states[:, COVARIANCE:] + self._unseen_covariances(unseen, states[:, SHOCK_VARIANCE, 0])
+        return Cohorts(states[:, MEAN] + unseen * self._events.mean, covariances, states[:, AREA] + unseen)
 
     def _predicted(self, filtered: Cohorts, ageing: Floats) -> tuple[Floats, Floats]:
         """Return the means and the covariances of the cohorts one step after each but the last."""
@@ -164,7 +161,7 @@ class CountStates(States):
             basis = self._events, self._inputs.sizes, listed, self._process.basis.checked_rates(listed)
             for row, step in enumerate(steps.tolist()):
                 at_step = cohorts.means[step], cohorts.covariances[step], self._shocked_areas(step, cohorts)
-                _counts_by_size(*at_step, self._most_at(step, cohorts), *basis, means[row], variances[row])
+                _counts_by_size(at_step, self._most_at(step, cohorts), basis, (means[row], variances[row]))
         return Moments(listed, means, np.maximum(variances, 0.0), np.zeros(len(steps)))
 
     def marginal(self, size: int, time: float) -> Pmf:
@@ -215,21 +212,15 @@ def _add_total(
 
 @kernel
 def _counts_by_size(
-    means: Floats,
-    covariance: Floats,
-    areas: Floats,
-    most: int,
-    events: Events,
-    sizes: Sizes,
-    listed: Ints,
-    rates: Floats,
-    mean_counts: Floats,
-    variances: Floats,
+    cohorts: tuple[Floats, ...], most: int, basis: tuple[Events, Sizes, Ints, Floats], found: tuple[Floats, Floats]
 ) -> None:
     """Add up the means and the variances of the counts of the `listed` sizes, given those of the cohorts' totals.
 
     Each total gets a law on 0 to `most`. Between cohorts, each count is taken as linear in its cohort's total.
     """
+    means, covariance, areas = cohorts
+    events, sizes, listed, rates = basis
+    mean_counts, variances = found
     slopes = np.zeros((len(means), len(listed)))
     scratch = np.empty((3, most + 1))
     chances = scratch[0]

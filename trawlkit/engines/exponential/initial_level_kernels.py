@@ -237,16 +237,9 @@ def _pass_back(stages: _Stages, sizes: Ints, firsts: Ints, stops: Ints, weights:
 
 @kernel
 def _convolve(
-    magnitudes: Ints,
-    slots: Ints,
-    live: Ints,
-    weights: Floats,
-    target: int,
-    tilt: float,
-    depth: float,
-    posterior: Floats,
+    magnitudes: Ints, slots: Ints, live: Ints, weights: Floats, target: int, tilt: float, depth: float, chances: Floats
 ) -> tuple[float, bool]:
-    """Return the log-likelihood over the `live` spans (NaN if it is too big), and fill their `posterior`.
+    """Return the log-likelihood over the `live` spans (NaN if it is too big), and fill their `chances`.
 
     Partial sums that lie `depth` below the best, once tilted, are dropped. Also tell whether any were.
     """
@@ -262,7 +255,7 @@ def _convolve(
         reach += magnitudes[pair] * (live[pair, 1] - live[pair, 0])
         if live[pair, 0] == live[pair, 1]:
             settled += weights[slots[pair] + live[pair, 0]]
-            posterior[slots[pair] + live[pair, 0]] = 1.0
+            chances[slots[pair] + live[pair, 0]] = 1.0
         else:
             sizes[count] = magnitudes[pair]
             firsts[count] = slots[pair] + live[pair, 0]
@@ -273,7 +266,7 @@ def _convolve(
 
     stages = _add_up(sizes[:count], firsts, stops, weights, target, reach, tilt, depth)
     if stages.log_weight > -np.inf:
-        _pass_back(stages, sizes[:count], firsts, stops, weights, posterior)
+        _pass_back(stages, sizes[:count], firsts, stops, weights, chances)
     return settled + stages.log_weight, stages.has_dropped
 
 

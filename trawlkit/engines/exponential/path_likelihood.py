@@ -112,9 +112,8 @@ class SizePairs:
         #: Each jump's side (0 up, 1 down) and the time since its pair last moved, pair after pair.
         self.sides = np.empty(len(sizes), dtype=np.int8)
         self.gaps = sizes.view(float)
-        self.last_spells = path.end - split_jumps(
-            path.times, path.values, self.magnitudes, self.offsets, self.sides, self.gaps
-        )
+        last_jumps = split_jumps(path.times, path.values, self.magnitudes, self.offsets, self.sides, self.gaps)
+        self.last_spells = path.end - last_jumps
         self.largest = int(self.magnitudes.max(initial=0))
         self.boosts = NO_BOOSTS
         self._values = path.values
@@ -134,9 +133,8 @@ class SizePairs:
         else:
             times = np.append(0.0, np.cumsum(spells))
             self.gaps = np.empty(self.n_jumps)
-            latest = split_jumps(
-                read_only(times[:-1]), self._values, self.magnitudes, self.offsets, self.sides, self.gaps
-            )
+            earlier = read_only(times[:-1])
+            latest = split_jumps(earlier, self._values, self.magnitudes, self.offsets, self.sides, self.gaps)
             self.last_spells = times[-1] - latest
         self.__dict__.pop("_totals", None)
 

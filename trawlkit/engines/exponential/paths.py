@@ -16,34 +16,18 @@ from trawlkit.common.errors import DataError, LimitError, remedy
 from trawlkit.common.parallel import Pool
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath, HiddenEvents
+from trawlkit.engines import interface
 from trawlkit.engines.events import EventEngine
+from trawlkit.engines.exponential import statistics as sufficient
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood, RunningFilter, TooNarrowError
 from trawlkit.engines.exponential.prices.likelihood import PriceLikelihood
 from trawlkit.engines.exponential.recursion import Recursion
 from trawlkit.engines.exponential.starts import start_from_jumps
 from trawlkit.engines.exponential.stationary.likelihood import StationaryLikelihood, bundled
 from trawlkit.engines.exponential.stationary.rival_maxima import other_splits
-from trawlkit.engines.exponential.statistics import (
-    Dynamics,
-    Multipliers,
-    Statistics,
-    complete_statistics,
-    m_step,
-    refuse_memory,
-)
+from trawlkit.engines.exponential.statistics import Dynamics, Multipliers, Statistics, complete_statistics, m_step
 from trawlkit.engines.feasibility import first_impossible, require_sizes
-from trawlkit.engines.interface import (
-    Continues,
-    EMStep,
-    EMSteps,
-    FilteredJumps,
-    Filters,
-    Forecasts,
-    Online,
-    Pieces,
-    RunsOnline,
-    SmoothedJumps,
-)
+from trawlkit.engines.interface import EMStep, EMSteps, FilteredJumps, Filters, Forecasts, Online, Pieces, RunsOnline
 from trawlkit.engines.laws import Moments, Pmf
 from trawlkit.engines.methods import Method
 from trawlkit.process import Process
@@ -68,9 +52,8 @@ class PathFilter(FilteredJumps):
         path = self.data
         while True:
             headroom = self._likelihood.hints.setdefault("headroom", 1)
-            running = self._likelihood.running_filter(
-                self._dynamics, float(path.times[0]), headroom, is_brief and path.n_jumps > 0
-            )
+            may_be_brief = is_brief and path.n_jumps > 0
+            running = self._likelihood.running_filter(self._dynamics, float(path.times[0]), headroom, may_be_brief)
             kept: list[Any] = []
             fed = asked = 0
             try:
@@ -123,9 +106,8 @@ class PathFilter(FilteredJumps):
         def note(queries: slice, loglikes: Floats, moments: Moments, multipliers: Multipliers) -> None:
             rows = slice(queries.start + 1, queries.stop + 1)
             sizes, intensities = self._dynamics.intensities(moments.sizes, moments.mean, multipliers)
-            at_jumps = intensities[
-                np.arange(len(loglikes)), np.searchsorted(sizes, path.values[rows] - path.values[queries])
-            ]
+            columns = np.searchsorted(sizes, path.values[rows] - path.values[queries])
+            at_jumps = intensities[np.arange(len(loglikes)), columns]
             before[queries] = loglikes
             after[rows] = loglikes + log(at_jumps)
             # A tiny mean count is exact only in absolute terms.
@@ -207,7 +189,7 @@ def _smooth_pair(alternatives: list[tuple[float, Recursion]]) -> tuple[Floats, F
     return mixed, causes[:-1]
 
 
-class PathSmoother(SmoothedJumps):
+class PathSmoother(interface.SmoothedJumps):
     """The hidden counts at each time, given the whole path."""
 
     def __init__(self, path: EventPath, likelihood: PathLikelihood, dynamics: Dynamics, loglike: float) -> None:
@@ -240,9 +222,8 @@ class PathSmoother(SmoothedJumps):
         spell = int(np.sum((np.abs(self.data.jumps) == abs(size)) & (self.data.times[1:] <= time)))
         alternatives = self._posterior.alternatives[int(np.searchsorted(self._magnitudes, abs(size)))]
         side = int(size < 0)
-        return Pmf.mixture(
-            [(p, recursion.smoothed_law(spell).marginal(side)) for p, recursion in alternatives if p > 0]
-        )
+        weighted = [(p, recursion.smoothed_law(spell).marginal(side)) for p, recursion in alternatives if p > 0]
+        return Pmf.mixture(weighted)
 
     def draw(self, count: int, rng: np.random.Generator) -> list[HiddenEvents]:
         sizes = np.abs(self.data.jumps)
@@ -285,7 +266,7 @@ class ExponentialEngine(EventEngine):
 
     @classmethod
     def refusal(cls, process: Process) -> str | None:
-        return refuse_memory(process)
+        return sufficient.refuse_memory(process)
 
     def start(self, process: Process) -> Process:
         """Match the rate of jumps and the first two moments."""
@@ -293,7 +274,7 @@ class ExponentialEngine(EventEngine):
         return start_from_jumps(process, self.data, lambda trial: PathEngine(trial, self.data).loglike(trial))
 
 
-class PathEngine(ExponentialEngine, EMSteps, Pieces, Filters, Forecasts, Continues, RunsOnline):
+class PathEngine(ExponentialEngine, EMSteps, Pieces, Filters, Forecasts, interface.Continues, RunsOnline):
     """The exact likelihood of event paths, with or without their first values."""
 
     computes = "full"
@@ -376,11 +357,9 @@ class PathEngine(ExponentialEngine, EMSteps, Pieces, Filters, Forecasts, Continu
     def explain_impossible(self, process: Process) -> DataError:
         dynamics = Dynamics(process)
         number = self._pool.ask("loglike", dynamics).index(-math.inf)
+        series = self.data.parts[number]
         return first_impossible(
-            process,
-            self.data,
-            number,
-            lambda path: self._likelihood(path, self.data.parts[number]).is_possible(dynamics),
+            process, self.data, number, lambda path: self._likelihood(path, series).is_possible(dynamics)
         )
 
     def _states(self, process: Process, kind: Callable[..., Kept]) -> list[Kept]:

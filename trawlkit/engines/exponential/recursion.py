@@ -182,6 +182,10 @@ def predict(dynamics: Dynamics, law: CountsLaw, value: int, elapsed: float, area
 
 
 NO_BOOSTS = np.empty(0)
+#: Some jumps as kernels take them: the `sides`, the `gaps` and the `boosts` of a `History`.
+Jumps = tuple[Array, Floats, Floats]
+#: What a forward pass leaves for the smoother: the chances of the jumps' causes, and where the cells lie.
+Record = tuple[Floats, Ints]
 
 
 class History(NamedTuple):

@@ -99,14 +99,12 @@ class ClockedFilter(RunningFilter):
         """Return the clock's time between two real ones, and the area that is born between them and lasts."""
         dynamics = self._dynamics
         process = self._dynamics.process
-        edges = cell_edges(
-            functions_of_time(process.clock) + functions_of_time(process.arrivals), self._calendar, first, last
-        )
+        factors = functions_of_time(process.clock) + functions_of_time(process.arrivals)
+        edges = cell_edges(factors, self._calendar, first, last)
         edges = np.union1d(edges, np.maximum(last - (last - first) * 1.5 ** -np.arange(1, 70), first))
         nodes, weights = gauss(8)
-        read = self._read(
-            np.concatenate([[first], (edges[:-1, None] + np.outer(np.diff(edges), nodes)).ravel(), [last]])
-        )
+        inner = (edges[:-1, None] + np.outer(np.diff(edges), nodes)).ravel()
+        read = self._read(np.concatenate([[first], inner, [last]]))
         share = dynamics.permanent_share
         ages = read.clock_times[-1] - read.clock_times
         heights = read.speeds * read.arrivals * (share + (1 - share) * np.exp(-dynamics.phi * ages))
@@ -211,9 +209,8 @@ class VaryingLikelihood(PathLikelihood):
                 return math.log(self._level(attrs.evolve(process, trawl=trawl)))
 
             integrated -= surplus * slopes_by_name(log_level, process.trawl)[process.trawl.rate_name]
-        statistics = attrs.evolve(
-            statistics, integrated_count=integrated, duration=float(timing.exposures.sum()), starts=retimed.level
-        )
+        exposure = float(timing.exposures.sum())
+        statistics = attrs.evolve(statistics, integrated_count=integrated, duration=exposure, starts=retimed.level)
         products = self._products(process, timing, arrived, list(score)) if with_products else None
         return loglike + lacking, Expectation(statistics, score, products)
 
@@ -222,9 +219,8 @@ class VaryingLikelihood(PathLikelihood):
         gradients = self.schedule.gradients(process.clock, process.arrivals, timing, slice(0, len(arrived), stride))
         table = np.array([np.ones(len(arrived[::stride])), *(gradients[name] for name in names)])
         of_departures = table * np.array([True, *(name.startswith("clock.") for name in names)])[:, None]
-        return stride * np.array(
-            [table * arrived[::stride] @ table.T, of_departures * (1 - arrived[::stride]) @ of_departures.T]
-        )
+        of_arrivals = table * arrived[::stride] @ table.T
+        return stride * np.array([of_arrivals, of_departures * (1 - arrived[::stride]) @ of_departures.T])
 
     def posterior(self, dynamics: Dynamics) -> Posterior:
         retimed = self._retimed(dynamics.process)[0]
@@ -294,9 +290,8 @@ def _within(curvature: Floats, slopes: Floats, lowest: Floats, highest: Floats) 
     for _ in range(4 * len(slopes)):
         move = np.zeros(len(slopes))
         move[~is_held] = np.linalg.solve(curvature[np.ix_(~is_held, ~is_held)], (slopes - curvature @ steps)[~is_held])
-        shares = np.divide(
-            np.where(move < 0, lowest, highest) - steps, move, out=np.full(len(move), np.inf), where=move != 0
-        )
+        room = np.where(move < 0, lowest, highest) - steps
+        shares = np.divide(room, move, out=np.full(len(move), np.inf), where=move != 0)
         steps += min(shares.min(), 1.0) * move
         if shares.min() < 1:
             is_held[shares.argmin()] = True
@@ -374,7 +369,6 @@ class VaryingPathEngine(PathEngine):
             starts=statistics.starts * of_arrivals / of_departures,
             integrated_count=max(statistics.integrated_count, TINY) * of_departures,
         )
-        target = m_step(moved, process, fixed)._replace(
-            {name: process.params[name] + step for name, step in steps.items()}
-        )
+        stepped = {name: process.params[name] + step for name, step in steps.items()}
+        target = m_step(moved, process, fixed)._replace(stepped)
         return EMStep(loglike, score, target)

@@ -75,9 +75,8 @@ class LifetimesEngine(EventEngine, Pieces):
         self._rivals: list[Process] = []
         for number, path in enumerate(data):
             left = -path.jumps[partners[layout.jumps_of(number)] == FROM_START]
-            counts = path.truth.initial - np.bincount(
-                np.searchsorted(path.truth.sizes, left), minlength=len(path.truth.sizes)
-            )
+            places = np.searchsorted(path.truth.sizes, left)
+            counts = path.truth.initial - np.bincount(places, minlength=len(path.truth.sizes))
             self._lasting.append((path.truth.sizes[counts > 0], counts[counts > 0]))
 
     @classmethod
@@ -91,13 +90,11 @@ class LifetimesEngine(EventEngine, Pieces):
         layout = self._layout
         parts = self._parts
         arrived = np.concatenate([parts.born, parts.alone[TO_END], parts.alone[FOR_GOOD]])
-        sizes, counts = np.unique(
-            np.append(layout.sizes[arrived], -layout.sizes[parts.alone[FROM_START]]), return_counts=True
-        )
+        seen = np.append(layout.sizes[arrived], -layout.sizes[parts.alone[FROM_START]])
+        sizes, counts = np.unique(seen, return_counts=True)
         share = {"b": (len(parts.alone[FOR_GOOD]) + 0.5) / (len(arrived) + 1)} if "b" not in known else {}
-        process = process._replace(
-            process.basis.maximise(sizes, counts.astype(float), self.data.duration, known).params | share
-        )
+        basis = process.basis.maximise(sizes, counts.astype(float), self.data.duration, known)
+        process = process._replace(basis.params | share)
         times = Weigher(layout, attrs.evolve(process, trawl=ExpTrawl(1.0))).times
         mean = float(np.mean(times[parts.gone] - times[parts.born])) if len(parts.born) else 0.0
         process, *self._rivals = trawl_starts(process, layout, mean or self.data.duration, self.loglike)
@@ -114,9 +111,8 @@ class LifetimesEngine(EventEngine, Pieces):
         terms = weigher.by_jump.copy()
         by_path = weigher.by_path.copy()
         for jumps, weights in self._parts.terms(weigher):
-            terms[jumps] += (
-                np.where(weights > REMOTE / 2, weights, -np.inf) if not process.trawl.memoryless else weights
-            )
+            possible = np.where(weights > REMOTE / 2, weights, -np.inf)
+            terms[jumps] += possible if not process.trawl.memoryless else weights
         for number, (sizes, counts) in enumerate(self._lasting):
             if len(sizes):
                 area = weigher.log_areas(np.array([number]), weigher.ends[number : number + 1])[0]
@@ -144,9 +140,8 @@ class LifetimesEngine(EventEngine, Pieces):
         terms, by_path = self._terms(process)
         found = []
         for number, path in enumerate(self.data):
-            found.append(
-                np.add.reduceat(np.append(terms[self._layout.jumps_of(number)], by_path[number]), self.block_rows(path))
-            )
+            own = np.append(terms[self._layout.jumps_of(number)], by_path[number])
+            found.append(np.add.reduceat(own, self.block_rows(path)))
         return found
 
 
@@ -227,9 +222,8 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
     def start_from(self, process: Process, pilot: Process) -> Process:
         """Take all but the trawl from the exponential fit, and a trawl that suits the lifetimes drawn under it."""
         surrogate = self._surrogate(self._exact(pilot).draw(2))
-        first, *self._rivals = trawl_starts(
-            attrs.evolve(pilot, trawl=process.trawl), self.layout, pilot.trawl.area(), surrogate
-        )
+        with_own_trawl = attrs.evolve(pilot, trawl=process.trawl)
+        first, *self._rivals = trawl_starts(with_own_trawl, self.layout, pilot.trawl.area(), surrogate)
         return first
 
     def rival_starts(self, process: Process, fixed: Collection[str]) -> Iterator[Process]:
@@ -384,9 +378,8 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
         if not self._settle(process, weights, moves, sweeps // 2):
             raise self.explain_impossible(process)
         count = 4 * int(np.clip(self._sweeps_in(_KEPT_JUMPS), *_KEPT_BATCH))
-        _, partners, totals = zip(
-            *self._on_chains(Chain.keep, weights, moves, max(sweeps // count, 1), count), strict=True
-        )
+        kept = self._on_chains(Chain.keep, weights, moves, max(sweeps // count, 1), count)
+        _, partners, totals = zip(*kept, strict=True)
         parts = np.concatenate(partners), np.concatenate(totals)
         return [
             MatchingSmoother(weigher, number, *parts, self._alone(process, path), self.rng)
@@ -398,11 +391,9 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
 
         def engine(end: float | None) -> MatchingEngine:
             rows = slice(None if end is None else int(path.rows_at(np.array([end]))[0]) + 1)
+            closing = path.end if end is None else end
             part = EventPath.assemble(
-                times=path.times[rows],
-                values=path.values[rows],
-                end=path.end if end is None else end,
-                timebase=path.timebase,
+                times=path.times[rows], values=path.values[rows], end=closing, timebase=path.timebase
             )
             return MatchingEngine(process, Dataset((part,), False), rng=self.rng)
 

@@ -365,15 +365,9 @@ def anneal(
     found: Floats,
 ) -> None:
     """Run `count` sweeps under ``base + power * change`` for each power, and note the weight under `change` after."""
-    mixed = Weights(
-        base.times,
-        base.born,
-        base.alone.copy(),
-        base.by_age.copy(),
-        base.first_age,
-        base.lasting.copy(),
-        base.first_total,
-    )
+    alone = base.alone.copy()
+    lasting = base.lasting.copy()
+    mixed = Weights(base.times, base.born, alone, base.by_age.copy(), base.first_age, lasting, base.first_total)
     held = np.empty(len(matching.partners))
     for level in range(len(powers)):
         _mix(base.alone.ravel(), change.alone.ravel(), powers[level], mixed.alone.ravel())

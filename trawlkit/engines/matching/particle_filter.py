@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.random import Generator
 
 from trawlkit.activity.base import Calendar
 from trawlkit.activity.schedule import Readings, Stopwatch
@@ -36,6 +37,13 @@ _RESAMPLE_BELOW = 0.5
 #: Particles with less chance than the first, and initial events with a mean count under the second, are not described.
 _NEGLIGIBLE_CHANCE = 1e-9
 _NEGLIGIBLE_COUNT = 1e-12
+
+
+#: The weights; the log survival by age; each jump's size, and its place among the sizes that are followed; and
+#: for each of those, its step among the totals, and a row of its fleeting rate and the size itself.
+Tables = tuple[Weights, Floats, Ints, Ints, Ints, Floats]
+#: Room for the intensities of a jump's causes, and each particle's log weight before and after it.
+_Moved = tuple[Floats, Floats, Floats]
 
 
 class Particles(NamedTuple):
@@ -119,18 +127,8 @@ def _resample(particles: Particles, logs: Floats, chances: Floats, total: float,
 
 
 @kernel
-def _describe(
-    weights: Weights,
-    outliving: Floats,
-    kinds: Ints,
-    sizes: Ints,
-    rates: Floats,
-    particles: Particles,
-    stops: Stops,
-    stop: int,
-    chances: Floats,
-    answers: Answers,
-) -> None:
+def _describe(tables: Tables, particles: Particles, stops: Stops, stop: int, chances: Floats, answers: Answers) -> None:
+    weights, outliving, _, kinds, sizes, rates = tables
     counts = np.zeros(len(sizes))
     time = stops.times[stop]
     for k in range(len(chances)):
@@ -141,9 +139,8 @@ def _describe(
         for n in range(particles.counts[k]):
             jump = particles.alive[k, n]
             age = time - weights.times[jump]
-            hazard = math.exp(
-                interpolate(weights.by_age, weights.first_age, age) - interpolate(outliving, weights.first_age, age)
-            )
+            log_density = interpolate(weights.by_age, weights.first_age, age)
+            hazard = math.exp(log_density - interpolate(outliving, weights.first_age, age))
             counts[kinds[jump]] += 1
             answers.hazards[stop, kinds[jump]] += chances[k] * hazard
             total += rates[kinds[jump], 1]
@@ -196,20 +193,11 @@ def _draw_cause(intensities: Floats, uniform: float) -> tuple[int, float]:
 
 
 @inner_kernel
-def _move(
-    weights: Weights,
-    outliving: Floats,
-    jumps: Ints,
-    has_totals: bool,
-    particles: Particles,
-    stops: Stops,
-    stop: int,
-    rng: np.random.Generator,
-    intensities: Floats,
-    before: Floats,
-    after: Floats,
-) -> None:
+def _move(tables: Tables, particles: Particles, stops: Stops, stop: int, rng: Generator, found: _Moved) -> None:
     """Take each particle through a quiet spell and any jump. Fill in its log weight before and after that jump."""
+    weights, outliving, jumps, _, sizes, _ = tables
+    has_totals = sizes[0] != 0
+    intensities, before, after = found
     alive, counts, columns, own_weights = particles
     time = stops.times[stop]
     jump = stops.jumps[stop]
@@ -245,24 +233,9 @@ def _move(
 
 @kernel
 def advance(
-    weights: Weights,
-    outliving: Floats,
-    jumps: Ints,
-    kinds: Ints,
-    sizes: Ints,
-    rates: Floats,
-    particles: Particles,
-    stops: Stops,
-    first: int,
-    last: int,
-    rng: np.random.Generator,
-    answers: Answers,
+    tables: Tables, particles: Particles, stops: Stops, first: int, last: int, rng: Generator, answers: Answers
 ) -> int:
-    """Filter through the stops from `first` to `last`, and return how far it came. That is short if a particle is full.
-
-    `outliving` is the log survival function by age. `kinds` gives each jump's place among the sizes that are followed.
-    For each of those, `sizes` has its step among the totals, and `rates` its fleeting rate and the size itself.
-    """
+    """Filter the stops from `first` to `last`, and return how far it came. That is short if a particle is full."""
     count, room = particles.alive.shape
     before = np.empty(count)
     after = np.empty(count)
@@ -271,7 +244,7 @@ def advance(
     for stop in range(first, last):
         if particles.counts.max() == room:
             return stop
-        _move(weights, outliving, jumps, sizes[0] != 0, particles, stops, stop, rng, intensities, before, after)
+        _move(tables, particles, stops, stop, rng, (intensities, before, after))
         answers.before[stop] = _normalise(before, chances)
         so_far = answers.after[stop - 1] if stop else 0.0
         if not after.max() > so_far - _HOPELESS:
@@ -279,7 +252,7 @@ def advance(
         answers.after[stop] = _normalise(after, chances)
         answers.shares[stop] = 1 / (count * (chances * chances).sum())
         if stops.jumps[stop] < 0:
-            _describe(weights, outliving, kinds, sizes, rates, particles, stops, stop, chances, answers)
+            _describe(tables, particles, stops, stop, chances, answers)
         elif answers.shares[stop] < _RESAMPLE_BELOW:
             _resample(particles, after, chances, answers.after[stop], rng.random())
     return last
@@ -307,7 +280,7 @@ class ParticleFilter(FilteredJumps):
 
     is_simulated = True
 
-    def __init__(self, weigher: Weigher, number: int, alone: Callable[..., Any], rng: np.random.Generator) -> None:
+    def __init__(self, weigher: Weigher, number: int, alone: Callable[..., Any], rng: Generator) -> None:
         self._weigher = weigher
         self._number = number
         self._alone = alone
@@ -333,15 +306,13 @@ class ParticleFilter(FilteredJumps):
         weigher = self._weigher
         process = self._process
         jumps = self._weigher.layout.jumps_of(self._number)
-        moved, asked = Stopwatch(process.clock, process.arrivals, Calendar.of(self.data)).feed(
-            self.data.times[1:], done, at
-        )
+        stopwatch = Stopwatch(process.clock, process.arrivals, Calendar.of(self.data))
+        moved, asked = stopwatch.feed(self.data.times[1:], done, at)
         readings = Readings(*(np.insert(first, done, second) for first, second in zip(moved, asked, strict=True)))
         ends = np.concatenate([[0], weigher.times[jumps], weigher.ends[self._number : self._number + 1]])
         is_after_row = at == self.data.times[done]
-        times = np.insert(
-            ends[1:-1], done, np.clip(asked.clock_times - self.data.times[0], ends[done], ends[done + 1 - is_after_row])
-        )
+        on_clock = np.clip(asked.clock_times - self.data.times[0], ends[done], ends[done + 1 - is_after_row])
+        times = np.insert(ends[1:-1], done, on_clock)
         # The area of the initial events is smooth, so it is tabulated, and so are their weights on it.
         scale = min(process.trawl.area(), ends[-1] or 1.0) / 16
         laters = scale * np.expm1(np.linspace(0, np.log1p(ends[-1] / scale), _TIMES))
@@ -382,9 +353,8 @@ class ParticleFilter(FilteredJumps):
         )
         duration = weigher.ends[self._number]
         alive = 3 + self.data.n_jumps / 2 / (duration or 1.0) * min(process.trawl.area(), duration)
-        count = int(
-            np.clip(_WORK / CHAINS / (layout.data.nobs + 200) / (alive + 10), _FEWEST_PARTICLES, _MOST_PARTICLES)
-        )
+        affordable = _WORK / CHAINS / (layout.data.nobs + 200) / (alive + 10)
+        count = int(np.clip(affordable, _FEWEST_PARTICLES, _MOST_PARTICLES))
         found = [self._one_filter(tables, stops, count, rng) for rng in np.random.default_rng(self._seed).spawn(CHAINS)]
         answers = Answers(*map(np.array, zip(*found, strict=True)))
         if (is_thin := (count * answers.shares < 2).all(axis=0) & (stops.jumps >= 0)).any():
@@ -397,18 +367,17 @@ class ParticleFilter(FilteredJumps):
             )
         return answers, stops, readings
 
-    def _one_filter(self, tables: tuple[Any, ...], stops: Stops, count: int, rng: np.random.Generator) -> Answers:
+    def _one_filter(self, tables: tuple[Any, ...], stops: Stops, count: int, rng: Generator) -> Answers:
         column = int(self.data.values[0]) * self._process.is_stationary - int(self._grid.totals[0])
-        particles = Particles(
-            np.empty((count, _FIRST_ROOM), np.int32), np.zeros(count, np.int64), np.full(count, column), np.zeros(count)
-        )
+        room = np.empty((count, _FIRST_ROOM), np.int32)
+        particles = Particles(room, np.zeros(count, np.int64), np.full(count, column), np.zeros(count))
         total = len(stops.times)
         by_size = (len(stops.times), len(self._sizes))
         answers = Answers(*(np.zeros(shape) for shape in (total, total, total, by_size, by_size, by_size, total)))
         reached = 0
         while reached < total:
             last = min(reached + CELLS_PER_CALL // particles.alive.size + 1, total)
-            if (reached := advance(*tables, particles, stops, reached, last, rng, answers)) < 0:
+            if (reached := advance(tables, particles, stops, reached, last, rng, answers)) < 0:
                 row = int(np.sum(stops.jumps[: COLLAPSED - reached + 1] >= 0))
                 raise LimitError(
                     f"The particle filter collapsed: none of its particles can explain {self.data.describe_row(row)}. "

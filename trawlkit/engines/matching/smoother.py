@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
 from trawlkit.activity.areas import Births
 from trawlkit.activity.base import Calendar
@@ -34,7 +35,7 @@ class MatchingSmoother(SmoothedJumps):
         partners: Array,
         totals: Ints,
         alone: Callable[..., Any],
-        rng: np.random.Generator,
+        rng: Generator,
     ) -> None:
         self._weigher = weigher
         self._number = number
@@ -54,9 +55,8 @@ class MatchingSmoother(SmoothedJumps):
             self._lasting = [basis.draw_sizes(count, rng) for count in rng.poisson(mean, len(totals))]
 
     def _log_areas(self, horizons: Floats) -> Floats:
-        return self._weigher.log_areas(
-            np.full(len(horizons), self._number), self._weigher.ends[self._number] + horizons
-        )
+        later = self._weigher.ends[self._number] + horizons
+        return self._weigher.log_areas(np.full(len(horizons), self._number), later)
 
     @cached_property
     def loglike(self) -> float:  # type: ignore[override]
@@ -98,27 +98,25 @@ class MatchingSmoother(SmoothedJumps):
     def marginal(self, size: int, time: float) -> Pmf:
         row = self.data.rows_at(np.array([time]))[0]
         draws = map(self._events, range(len(self._partners)))
-        return Pmf.of_draws(
-            np.array([events.counts(self.data.jumps)[row, events.sizes == size].sum() for events in draws])
-        )
+        counts = [events.counts(self.data.jumps)[row, events.sizes == size].sum() for events in draws]
+        return Pmf.of_draws(np.array(counts))
 
-    def choose(self, count: int, rng: np.random.Generator) -> Ints:
+    def choose(self, count: int, rng: Generator) -> Ints:
         """Choose draws that are as far apart as can be."""
         return rng.permutation(((np.arange(count) + rng.random()) * len(self._partners) / count).astype(np.int64))
 
-    def draw(self, count: int, rng: np.random.Generator) -> list[HiddenEvents]:
+    def draw(self, count: int, rng: Generator) -> list[HiddenEvents]:
         return [self._events(draw) for draw in self.choose(count, rng).tolist()]
 
     # The future
 
-    def _alive(self, draws: Ints, horizon: float, rng: np.random.Generator) -> list[tuple[Ints, Floats]]:
+    def _alive(self, draws: Ints, horizon: float, rng: Generator) -> list[tuple[Ints, Floats]]:
         """Return, for some draws, the sizes of the events alive at the end and how long each has left on the clock."""
         trawl = self._process.trawl
         rows, jumps = np.nonzero(self._partners[draws, self._jumps] == TO_END)
         ages = np.maximum(self._weigher.ends[self._number] - self._weigher.times[self._jumps][jumps], 0.0)
-        lives = np.maximum(
-            invert(trawl.checked_survival, (1 - rng.random(len(ages))) * trawl.checked_survival(ages)) - ages, 0.0
-        )
+        heights = (1 - rng.random(len(ages))) * trawl.checked_survival(ages)
+        lives = np.maximum(invert(trawl.checked_survival, heights) - ages, 0.0)
         laters = np.append(0.0, np.geomspace(1e-4, 1e4, 200) * horizon)
         fall = self._log_areas(np.zeros(1)) - self._log_areas(laters)
         cuts = np.cumsum(np.bincount(rows, minlength=len(draws)))
@@ -129,12 +127,11 @@ class MatchingSmoother(SmoothedJumps):
             found.append((np.append(self.data.jumps[some], lasting), np.append(left, lasting_left)))
         return found
 
-    def continuations(self, duration: float, draws: Ints, rng: np.random.Generator) -> Iterator[EventPath]:
+    def continuations(self, duration: float, draws: Ints, rng: Generator) -> Iterator[EventPath]:
         """Simulate on from the end of the path, once for each of some draws."""
         schedules = self._weigher.layout.schedules
-        continuer = Continuer(
-            self._process, self.data, 0.0, duration, schedules[self._number].excited_after(-1) if schedules else None
-        )
+        excited = schedules[self._number].excited_after(-1) if schedules else None
+        continuer = Continuer(self._process, self.data, 0.0, duration, excited)
         return (
             continuer.path(rng, sizes, int(self.data.values[-1]), lives)
             for sizes, lives in self._alive(draws, duration, rng)
@@ -153,9 +150,8 @@ class MatchingSmoother(SmoothedJumps):
             paths = self.continuations(longest, draws, self._rng)
             ends = self.data.end + np.array(horizons)
             return [law_of_chains(values) for values in np.array([path.values[path.rows_at(ends)] for path in paths]).T]
-        staying = np.array(
-            [value - sizes @ (lives[:, None] <= horizons) for sizes, lives in self._alive(draws, longest, self._rng)]
-        )
+        alive = self._alive(draws, longest, self._rng)
+        staying = np.array([value - sizes @ (lives[:, None] <= horizons) for sizes, lives in alive])
         calendar = Calendar.of(self.data)
         share = process.permanent_share
         laws = []

@@ -49,9 +49,8 @@ class Layout:
         keys = 2 * groups + sides
         members = np.argsort(keys, kind="stable")
         bounds = np.searchsorted(keys[members], np.arange(2 * groups.max(initial=-1) + 3))
-        near = np.searchsorted(
-            (keys * count + np.arange(count))[members], ((keys ^ 1) * count + np.arange(count))[members]
-        )
+        places = np.arange(count)
+        near = np.searchsorted((keys * count + places)[members], ((keys ^ 1) * count + places)[members])
         return Index(members, bounds, near, self.paths, self.sizes * self.is_stationary)
 
     def jumps_of(self, number: int) -> slice:
@@ -137,9 +136,8 @@ def require_density(trawl: Trawl, longest: float) -> None:
         middle = (low + high) / 2
         above, between, below = (trawl.checked_survival(ages) for ages in (low, middle, high))
         low, high = np.where(above - between > between - below, (low, middle), (middle, high))
-    falls = np.append(
-        trawl.checked_survival(low) - trawl.checked_survival(high), 1 - trawl.checked_survival(np.array([TINY]))
-    )
+    at_once = 1 - trawl.checked_survival(np.array([TINY]))
+    falls = np.append(trawl.checked_survival(low) - trawl.checked_survival(high), at_once)
     if falls.max() > _LARGEST_STEP:
         raise ModelError(
             f"Under {trawl}, a share {falls.max():.3g} of all events live exactly "
@@ -172,9 +170,8 @@ class Weigher:
         #: The area of the events that are alive at each path's start.
         self.first_areas = self._fleeting * np.exp(self.log_areas(np.arange(len(spells)), 0 * self.ends))
         #: The terms that all matchings share: one for each jump, and one for each path.
-        self.by_jump = np.concatenate(
-            [speeds - total * part[:-1] for speeds, part in zip(log_speeds, exposures, strict=True)]
-        )
+        pairs = zip(log_speeds, exposures, strict=True)
+        self.by_jump = np.concatenate([speeds - total * part[:-1] for speeds, part in pairs])
         self.by_path = -total * (self.first_areas + [part[-1] for part in exposures])
 
     def log_areas(self, numbers: Ints, laters: Floats) -> Floats:
@@ -187,9 +184,8 @@ class Weigher:
             laters = np.zeros(len(laters))
         if process.arrivals is None:
             return _logs(trawl.checked_overlap(laters)) - decay
-        areas = [
-            self.layout.births[k].area(process.arrivals, trawl, later) for k, later in zip(numbers, laters, strict=True)
-        ]
+        asked = zip(numbers, laters, strict=True)
+        areas = [self.layout.births[k].area(process.arrivals, trawl, later) for k, later in asked]
         return _logs(np.array(areas)) - decay
 
     def _log_rates(self, sizes: Ints) -> Floats:
@@ -241,9 +237,8 @@ class Weigher:
         if not self.layout.is_stationary:
             return free
         least = math.log(_TINY_COUNT / basis.checked_total())
-        laws = np.maximum(
-            basis.log_probabilities(totals, np.exp(np.append(np.maximum(logs, least), least - 1))), FORBIDDEN
-        )
+        floored = np.exp(np.append(np.maximum(logs, least), least - 1))
+        laws = np.maximum(basis.log_probabilities(totals, floored), FORBIDDEN)
         return laws[:-1] + free + np.minimum(logs - least, 0.0)[:, None] * np.rint(laws[:-1] - laws[-1])
 
     def of_pairs(self, born: Ints, gone: Ints) -> Floats:
@@ -305,11 +300,8 @@ class Grid:
             spread = math.sqrt(weigher.first_areas.max() * basis.moment(2))
             reach += 10 + int(3 * np.abs(layout.sizes).max(initial=0) + min(10 * spread, 1e4))
         lowest, highest = basis.checked_range()
-        self.totals = (
-            np.arange(-reach * (lowest < 0), reach * (highest > 0) + 1)
-            if layout.is_stationary
-            else np.zeros(1, np.int64)
-        )
+        span = np.arange(-reach * (lowest < 0), reach * (highest > 0) + 1)
+        self.totals = span if layout.is_stationary else np.zeros(1, np.int64)
 
     def by_age(self, logs: Callable[[Floats], Floats]) -> Floats:
         """Tabulate a log weight for linear interpolation. The last entry is for an age of zero."""

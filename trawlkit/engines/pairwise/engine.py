@@ -189,9 +189,8 @@ class ExpandedSurface(Surface):
     """A surface whose derivatives are those of an `Expansion`."""
 
     def __init__(self, space: Space, pairs: PairCounts) -> None:
-        super().__init__(
-            space, pairs.loglike, float(pairs.counts.sum()), cost=lambda process: process.plain.mean_hidden_count()
-        )
+        terms = float(pairs.counts.sum())
+        super().__init__(space, pairs.loglike, terms, cost=lambda process: process.plain.mean_hidden_count())
         self._pairs = pairs
         self._remainder = np.zeros((len(space.ranges),) * 2)
         self._calls = 0

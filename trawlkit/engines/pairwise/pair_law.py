@@ -139,14 +139,7 @@ def _sum_by_panels(
 
 @kernel
 def log_pairs(
-    shared: Floats,
-    gone: Floats,
-    fresh: Floats,
-    cells: Ints,
-    firsts: Ints,
-    seconds: Ints,
-    result: Floats,
-    panels: Panels,
+    shared: Floats, gone: Floats, fresh: Floats, cells: Ints, firsts: Ints, seconds: Ints, logs: Floats, panels: Panels
 ) -> float:
     """Fill in the log of the sum over k of ``shared[k] gone[first - k] fresh[second - k]``, for sorted `cells`.
 
@@ -174,9 +167,8 @@ def log_pairs(
         if cell != current:
             peak, low, high = _bulk(shared[cell], common)
             gone_peak, gone_low, gone_high = _bulk(gone[cell], before)
-            fresh_peak, fresh_low, fresh_high = (
-                (gone_peak, gone_low, gone_high) if is_symmetric else _bulk(fresh[cell], after)
-            )
+            of_gone = (gone_peak, gone_low, gone_high)
+            fresh_peak, fresh_low, fresh_high = of_gone if is_symmetric else _bulk(fresh[cell], after)
             current = cell
             peak = peak + gone_peak + fresh_peak
             is_smooth = high - low > _LONG and _is_smooth(shared[cell], low, high)
@@ -191,7 +183,7 @@ def log_pairs(
         first = max(0, max(a, b) - len(before) + 1)
         last = min(len(common) - 1, a, b)
         if total > 1e-26:
-            result[n] = math.log(total) + peak
+            logs[n] = math.log(total) + peak
         else:  # far in the tails, where the terms left out above could matter
             best = -np.inf
             total = 0.0
@@ -200,10 +192,10 @@ def log_pairs(
             for k in range(first, last + 1):
                 term = shared[cell, k] + gone[cell, a - k] + fresh[cell, b - k] - best
                 total += math.exp(term) if term > -45.0 else 0.0
-            result[n] = best + math.log(total)
+            logs[n] = best + math.log(total)
         for k in (first, last):
-            if first <= last and result[n] > -np.inf:
-                worst = max(worst, shared[cell, k] + gone[cell, a - k] + fresh[cell, b - k] - result[n])
+            if first <= last and logs[n] > -np.inf:
+                worst = max(worst, shared[cell, k] + gone[cell, a - k] + fresh[cell, b - k] - logs[n])
     return worst
 
 

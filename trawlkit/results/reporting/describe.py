@@ -13,8 +13,8 @@ from trawlkit.activity.panels import PanelCovariates
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.common.errors import DataError, LimitError, message_of, remedy
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.levels import in_prices
 from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.series import in_prices
 from trawlkit.data.source import quoted
 from trawlkit.data.time.timebase import say_phase
 from trawlkit.estimation.estimate import Estimate

@@ -189,9 +189,8 @@ def plot_forecast(fit: Estimate, horizon: Any = None, ax: Any = None, *, series:
         step := fit.dataset.time_scale.step
     ):  # such forecasts come in whole steps
         ahead = step * np.unique(np.ceil(ahead / step))
-    laws = forecaster(model, alone, None, None, Forecasts, fit.method, fit.settings.initial).predict(
-        model, ahead.tolist()
-    )
+    engine = forecaster(model, alone, None, None, Forecasts, fit.method, fit.settings.initial)
+    laws = engine.predict(model, ahead.tolist())
     forecast = Forecast(Horizons(ahead.tolist(), pd.Index(ahead), False), laws, data.tick)
     (ax,) = axes_or_new(ax, 1)
     timeline = Timeline.between(data, max(data.closing_time - 2 * ahead[-1], data.times[0]), data.closing_time)
@@ -218,16 +217,14 @@ def plot_lifetimes(fit: Estimate, ax: Any = None, *, alpha: float = 0.05) -> Any
     is_wide = old > 30 * trawl.quantile(0.25)
     ages = np.geomspace(young, old, 200) if is_wide else np.linspace(0, old, 200)
     curve = with_band(fit, lambda model: model.trawl.checked_survival(ages), alpha).clip(upper=1)
-    ax.fill_between(
-        ages, curve["lower"], curve["upper"], color=FITTED, alpha=0.22, lw=0, label=f"{100 * (1 - alpha):g}% band"
-    )
+    band = f"{100 * (1 - alpha):g}% band"
+    ax.fill_between(ages, curve["lower"], curve["upper"], color=FITTED, alpha=0.22, lw=0, label=band)
     ax.plot(ages, curve["estimate"], color=FITTED, label="fitted")
     if (truth := diagnostics.true_survival(fit, ages)) is not None:
         ax.plot(ages, truth, color=TRUE, ls="--", label="true")
     ax.set(xscale="log" if is_wide else "linear", ylim=(0, 1.02))
-    return finish(
-        ax, "Lifetimes", "age on the clock" if fit.model.clock else in_unit("age", fit.dataset), "share still alive"
-    )
+    ages_in = "age on the clock" if fit.model.clock else in_unit("age", fit.dataset)
+    return finish(ax, "Lifetimes", ages_in, "share still alive")
 
 
 def plot_activity(fit: Estimate, ax: Any = None, *, alpha: float = 0.05, series: int | str = 0) -> Any:
@@ -253,9 +250,8 @@ def plot_activity(fit: Estimate, ax: Any = None, *, alpha: float = 0.05, series:
         if mean is not None:
             ax.plot(x, mean, color=FITTED, lw=1.0, ls="--", label="fitted mean")
         label = "squared distance from the mean" if fit.model.basis.is_two_sided else "value"
-    ax.fill_between(
-        x, curve["lower"], curve["upper"], color=FITTED, alpha=0.25, lw=0, label=f"{100 * (1 - alpha):g}% band"
-    )
+    band = f"{100 * (1 - alpha):g}% band"
+    ax.fill_between(x, curve["lower"], curve["upper"], color=FITTED, alpha=0.25, lw=0, label=band)
     ax.plot(x, curve["estimate"], color=FITTED, label="fitted" if is_path else "arrivals, as a level")
     ax.plot(x, observed, "o", color=OBSERVED, ms=3, label="observed")
     ax.set_ylim(0, min(ax.get_ylim()[1], 1.6 * np.nanmax([observed, curve["estimate"]])))

@@ -100,9 +100,8 @@ def write_page(
     body = [summary.as_html(), "<h2>Source and choices</h2>"]
     body += [f"<p>{html.escape(worded(text))}</p>" for text in story]
     if search is not None:
-        table = search.drop(columns=["method"]).round(
-            {"bic": 1, "seconds": 1, **dict.fromkeys(["delta", "error"], 1 if "bic" in search else 4)}
-        )
+        digits = 1 if "bic" in search else 4
+        table = search.drop(columns=["method"]).round({"bic": 1, "seconds": 1, "delta": digits, "error": digits})
         body += ["<h2>Models tried</h2>", f'<div class="search">{table_as_html(table)}</div>']
     for heading, rows, columns, draw, shares_time in pictures:
         heading = html.escape(heading)

@@ -26,12 +26,12 @@ from trawlkit.common.parameters import Parametric, Space
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath, HiddenEvents
 from trawlkit.data.files.contents import too_large
-from trawlkit.data.levels import read_levels
 from trawlkit.data.panels.assembly import Headings
 from trawlkit.data.panels.dataset import PanelData, PanelMember
 from trawlkit.data.panels.keys import as_keys
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries
+from trawlkit.data.series import read_levels
 from trawlkit.data.source import Source
 from trawlkit.data.time.spacing import named_spacing
 from trawlkit.data.time.timebase import Timebase
@@ -472,11 +472,8 @@ def _read(archive: zipfile.ZipFile, classes: Mapping[str, type], file: FilePath)
     }
     failures = {decode_value(key, get, {}): str(reason) for key, reason in document["failures"]}
     of_panel = document["of_panel"]
-    return Separate(
-        fits,
-        failures,
-        of_panel and decode_panel(of_panel["panel"], decode_series(of_panel["grid"], get), get),
-    )
+    panel = of_panel and decode_panel(of_panel["panel"], decode_series(of_panel["grid"], get), get)
+    return Separate(fits, failures, panel)
 
 
 def _fields(document: dict[str, Any], get: Get, classes: Mapping[str, type]) -> dict[str, Any]:

@@ -16,6 +16,7 @@ import numpy as np
 from trawlkit.common.arrays import Array, Floats, Ints
 from trawlkit.common.compiled import inlined_kernel, kernel
 from trawlkit.engines.exponential.path_likelihood import Answers
+from trawlkit.engines.exponential.recursion import Jumps, Record
 
 #: The greatest depth at which plain weights are safe from underflow.
 LINEAR_DEPTH = 250.0
@@ -34,6 +35,8 @@ _LOWEST_LOG = -1e300
 _LEAST_DIVISOR = 1e-305
 #: The smoother passes over cells with less chance than this.
 _NEGLIGIBLE = 1e-30
+#: The permanent and the fleeting rate by side, phi, and the depth.
+GridRates = tuple[Floats, float, float]
 
 
 class Advanced(NamedTuple):
@@ -178,11 +181,8 @@ def _jump(
             total = by_permanent + by_fleeting + by_departure
             scale = 1.0 / (total + _LEAST_DIVISOR)
             weight = offset + math.log(total) if in_logs else total
-            touched = (
-                by_permanent * cells[same + _EDGE]
-                + by_fleeting * cells[fewer + _EDGE]
-                + by_departure * cells[more + _EDGE]
-            )
+            by_arrival = by_permanent * cells[same + _EDGE] + by_fleeting * cells[fewer + _EDGE]
+            touched = by_arrival + by_departure * cells[more + _EDGE]
 
             new = np.uint64(2 * ((row + 1) * stride + column + 1))
             new_cells[new] = weight
@@ -222,25 +222,16 @@ def _lift(cells: Floats, start: int, stride: int, rows: int, columns: int) -> Fl
 
 
 @kernel
-def advance_grid(
-    grid: Floats,
-    corner: Ints,
-    sides: Array,
-    gaps: Floats,
-    boosts: Floats,
-    rates: Floats,
-    phi: float,
-    depth: float,
-    chances: Floats,
-    shapes: Ints,
-    budget: int,
-) -> Advanced:
+def advance_grid(grid: Floats, corner: Ints, jumps: Jumps, of_pair: GridRates, record: Record, budget: int) -> Advanced:
     """Filter through quiet spells and the jumps that end them, until `budget` cells are used.
 
     Any `boosts` multiply the arrival rates at the jumps. If `shapes` has rows, row n receives the corner and extent
     before jump n and where its cells start in `chances`, which receives each new cell's chances that the jump was a
     departure or a fleeting arrival.
     """
+    sides, gaps, boosts = jumps
+    rates, phi, depth = of_pair
+    chances, shapes = record
     in_logs = depth > LINEAR_DEPTH
     records = len(shapes) > 0
     recorded = chances if records else chances[:0]
@@ -374,9 +365,8 @@ def retreat_grid(law: Floats, sides: Array, chances: Floats, shapes: Ints, momen
         earlier[: (before[ROWS] + 2) * stride] = 0.0
         departed = arrived = stayed = 0.0
         for i in range(after[ROWS]):
-            recorded = (
-                before[FIRST_CELL] + (after[FIRST_ROW] + i - first_row) * columns + after[FIRST_COLUMN] - first_column
-            )
+            grid_row = after[FIRST_ROW] + i - first_row
+            recorded = before[FIRST_CELL] + grid_row * columns + after[FIRST_COLUMN] - first_column
             for j in range(after[COLUMNS]):
                 cell = start + i * stride + j
                 chance = later[np.uint64(cell)]
@@ -422,42 +412,19 @@ def trace_grid_back(counts: Ints, sides: Array, chances: Floats, shapes: Ints, u
 
 @kernel
 def filter_grid(
-    grid: Floats,
-    corner: Ints,
-    sides: Array,
-    gaps: Floats,
-    boosts: Floats,
-    rates: Floats,
-    phi: float,
-    depth: float,
-    done: Ints,
-    quiet: Floats,
-    answers: Answers,
+    grid: Floats, corner: Ints, jumps: Jumps, of_pair: GridRates, done: Ints, quiet: Floats, answers: Answers
 ) -> Advanced:
     """Filter through the jumps, answering a query after ``done[q]`` of them and a further ``quiet[q]``."""
-    no_chances = np.empty((0, 2))
-    no_shapes = np.empty((0, 5), np.int64)
+    sides, gaps, boosts = jumps
+    _, phi, depth = of_pair
+    no_record = np.empty((0, 2)), np.empty((0, 5), np.int64)
     scale = 0.0
     position = 0
     for query in range(len(done) + 1):
         stop = done[query] if query < len(done) else len(sides)
         if stop > position:
-            some_sides = sides[position:stop]
-            some_gaps = gaps[position:stop]
-            some_boosts = boosts[position:stop]
-            grid, change, _ = advance_grid(
-                grid,
-                corner,
-                some_sides,
-                some_gaps,
-                some_boosts,
-                rates,
-                phi,
-                depth,
-                no_chances,
-                no_shapes,
-                np.int64(2**62),
-            )
+            some = sides[position:stop], gaps[position:stop], boosts[position:stop]
+            grid, change, _ = advance_grid(grid, corner, some, of_pair, no_record, np.int64(2**62))
             scale = scale + change
             position = stop
         if query < len(done):

@@ -88,8 +88,8 @@ class CountGrid(recursion.Recursion):
         most = len(sides) * (rows + len(sides)) * (columns + len(sides))
         chances = np.empty((max(min(CELLS_PER_BLOCK, most), (rows + 1) * (columns + 1)), 2))
         shapes = np.empty((len(sides) + 1, 5), dtype=np.int64)
-        state = cells, corner, sides, self.gaps[jumps], self.boosts[jumps], self.rates, self.phi, self.depth
-        grid, change, done = interruptibly(count_grid_kernels.advance_grid, *state, chances, shapes, len(chances))
+        state = cells, corner, (sides, self.gaps[jumps], self.boosts[jumps]), (self.rates, self.phi, self.depth)
+        grid, change, done = interruptibly(count_grid_kernels.advance_grid, *state, (chances, shapes), len(chances))
         deadline.spend(CELLS_OF_A_CALL + done * rows * columns)
         if math.isnan(change):
             raise FloatingPointError("the grid underflowed")
@@ -98,9 +98,8 @@ class CountGrid(recursion.Recursion):
         return grid, corner, (sides[:done], chances, shapes[: done + 1])
 
     def _close(self, forward: Pass) -> Floats:
-        return count_grid_kernels.grid_law(
-            forward.cells, forward.corner, self.phi * self.last_spell, self.depth
-        ).probabilities
+        decay = self.phi * self.last_spell
+        return count_grid_kernels.grid_law(forward.cells, forward.corner, decay, self.depth).probabilities
 
     def _retreat(self, law: Floats, record: Any, moments: Floats, causes: Floats) -> Floats:
         return count_grid_kernels.retreat_grid(law, *record, moments, causes)
@@ -178,9 +177,8 @@ class PriceLikelihood(PathLikelihood):
         if not means.any(axis=1).all():
             return -math.inf, None
         by_pair: Any = [None] * len(means) if causes is None else np.split(causes, pairs.offsets[1:])[:-1]
-        answers = [
-            self._expect_pair(dynamics, *pair) for pair in zip(pairs.magnitudes.tolist(), means, by_pair, strict=True)
-        ]
+        each_pair = zip(pairs.magnitudes.tolist(), means, by_pair, strict=True)
+        answers = [self._expect_pair(dynamics, *pair) for pair in each_pair]
         table = np.reshape(answers, (-1, 5))
         loglike = self._total(dynamics, means, table[:, 0])
         counts = table[:, 1:3]
@@ -242,7 +240,7 @@ class GridFilter(RunningFilter):
             rates = self.rates[pair], self.dynamics.phi, self.depth
             answers = path_likelihood.Answers.empty(len(done))
             queries = pair_done, at - instants[pair_done], answers
-            grid, change, _ = interruptibly(filter_grid, grid, corner, *history, *rates, *queries)
+            grid, change, _ = interruptibly(filter_grid, grid, corner, history, rates, *queries)
             if math.isnan(change) or not (answers.edge_probability <= EDGE_TOLERANCE).all():
                 raise TooNarrowError
             log_weights += scale + answers.log_weight
@@ -254,12 +252,10 @@ class GridFilter(RunningFilter):
 
     def law(self, time: float) -> CountsLaw:
         self.look(time)
-        laws = [
-            recursion.PairLaw.on_grid(
-                corner, grid_law(grid, corner, self.dynamics.phi * (time - latest), self.depth).probabilities
-            )
-            for grid, corner, _, latest in self.states
-        ]
+        laws = []
+        for grid, corner, _, latest in self.states:
+            law = grid_law(grid, corner, self.dynamics.phi * (time - latest), self.depth)
+            laws.append(recursion.PairLaw.on_grid(corner, law.probabilities))
         return CountsLaw.independent(self.magnitudes, laws)
 
     def cells_per_jump(self) -> int:

@@ -61,9 +61,8 @@ class SampleChain:
             self._points = self._table.points_of(0, rows)
             self._step = series.dt / self._table.split
             gaps = self._gaps[kinds]
-            _, self._first, kinds = np.unique(
-                self._points[1:] * len(self._gaps) + kinds, return_index=True, return_inverse=True
-            )
+            codes = self._points[1:] * len(self._gaps) + kinds
+            _, self._first, kinds = np.unique(codes, return_index=True, return_inverse=True)
             self._gaps = gaps[self._first]
         self.kinds = kinds[:: self._way]
         #: How many times wider than the first guess the window had to be.
@@ -249,11 +248,8 @@ class SnapshotSmoother(SnapshotFilter):
                 backward = backwards.run(self._dynamics, True, forward.shape[1]).log_laws[::-1]
             if (width := backward.shape[1]) == forward.shape[1]:
                 counts = corners[:, None] + np.arange(width)[:, None]
-                return (
-                    corners,
-                    forward,
-                    backward - log_prior(counts, self._chain.flow(self._dynamics).whole[:, None, None] * self._rates),
-                )
+                prior = log_prior(counts, self._chain.flow(self._dynamics).whole[:, None, None] * self._rates)
+                return (corners, forward, backward - prior)
 
     @cached_property
     def _windows(self) -> tuple[Ints, Floats]:
@@ -274,9 +270,8 @@ class SnapshotSmoother(SnapshotFilter):
             ends += transition_table(before[1 - side], width, after[1 - side], width, *step)
         cover = np.array([before[side], after[side], before[side] + width, after[side] + width])
         first, outward = self._spread(side, latest, time, cover)
-        onward = transition_table(
-            first, outward.shape[1], after[side], width, *self._step(side, time, times[latest + 1])
-        )
+        step_on = self._step(side, time, times[latest + 1])
+        onward = transition_table(first, outward.shape[1], after[side], width, *step_on)
         logs = np.logaddexp.reduce(log_matmul(np.ascontiguousarray(outward.T), ends) + onward, axis=1)
         return Pmf(first, np.exp(logs - np.logaddexp.reduce(logs)))
 
@@ -308,9 +303,8 @@ class ExactSnapshotEngine(TabulatingEngine, Pieces, Filters, Continues):
 
     @cached_property
     def _pool(self) -> Pool:
-        return Pool(
-            [SampleChain(series, self.process.arrivals) for series in self.data], [len(series) for series in self.data]
-        )
+        lengths = [len(series) for series in self.data]
+        return Pool([SampleChain(series, self.process.arrivals) for series in self.data], lengths)
 
     def spread(self, n_jobs: int | None) -> AbstractContextManager[None]:
         return self._pool.spread(n_jobs)
@@ -365,11 +359,8 @@ class ExactSnapshotEngine(TabulatingEngine, Pieces, Filters, Continues):
         one_pair = np.convolve([1 - keep, keep], [keep, 1 - keep])
         for group in by_situation(series, origins, cells):
             # Each cell up the window adds one event of each sign, which survive independently.
-            lowest = (
-                PairLaw(run.corners[positions[group[:1]]], np.ones(1))
-                .thinned_level(keep)
-                .plus(newcomers[cells[group[0]]])
-            )
+            at_corner = PairLaw(run.corners[positions[group[:1]]], np.ones(1))
+            lowest = at_corner.thinned_level(keep).plus(newcomers[cells[group[0]]])
             by_cell = np.tile(np.pad(lowest.probabilities, width), (width, 1))
             for cell in range(1, width):
                 by_cell[cell] = np.convolve(by_cell[cell - 1], one_pair, "same")

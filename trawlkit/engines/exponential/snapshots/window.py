@@ -256,9 +256,8 @@ class WindowFilter:
                 if logs.min() > math.log(SMALLEST):
                     state = np.array([np.exp(logs), flags])
                     course = (offsets[step:], self._is_floor[step:])
-                    step += filter_samples(
-                        state, *course, rows[step - first :], *tables, self._stride, found.since(step + 1)
-                    )
+                    rest = rows[step - first :]
+                    step += filter_samples(state, *course, rest, *tables, self._stride, found.since(step + 1))
                     logs = np.log(state[0])
                     flags = state[1]
                 if step < stop:  # an outlier, whose step is taken in logs

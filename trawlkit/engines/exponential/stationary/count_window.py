@@ -10,7 +10,7 @@ from trawlkit.common.arrays import Array, Floats, Ints
 from trawlkit.common.compiled import CELLS_OF_A_CALL, brief_kernel, kernel
 from trawlkit.engines.exponential import recursion
 from trawlkit.engines.exponential.path_likelihood import LOWEST, RISES
-from trawlkit.engines.exponential.recursion import CELLS_PER_BLOCK, EDGE_TOLERANCE, MAX_WIDTH, PairLaw, Pass, Recursion
+from trawlkit.engines.exponential.recursion import CELLS_PER_BLOCK, EDGE_TOLERANCE, MAX_WIDTH, PairLaw, Pass, Record
 
 # Compiled recursions for one size pair whose starting level is given.
 #
@@ -33,6 +33,8 @@ EDGE = 1
 INTEGRATED = 2
 ARRIVALS = 3
 COLUMNS = 5
+#: The mean counts of the two sides, and phi.
+PairRates = tuple[float, float, float]
 
 # A floor keeps a ratio from sticking at zero. The future can raise a ratio only by a power of the
 # number of jumps, so a cell this far below its neighbour never matters. The same floor keeps the
@@ -76,27 +78,20 @@ def open_window(window: Floats, corner: Ints, level: int, up: float, down: float
 
 @kernel
 def advance(
-    window: Floats,
-    corner: Ints,
-    sides: Array,
-    gaps: Floats,
-    boosts: Floats,
-    up: float,
-    down: float,
-    phi: float,
-    tally: bool,
-    chances: Floats,
-    corners: Ints,
+    window: Floats, corner: Ints, jumps: recursion.Jumps, rates: PairRates, tally: bool, record: Record
 ) -> float:
     """Filter through quiet spells (`gaps`) and the jumps that end them; return the change of scale.
 
     Any `boosts` multiply the arrival rates at the jumps. With `tally` the statistics are kept up too. If `chances` has
     rows, row n receives the chance for each new cell that jump n was an arrival, and `corners` receives the new corner.
     """
+    sides, gaps, boosts = jumps
+    up, down, phi = rates
+    chances, corners = record
     top = len(window) - 1
     middle = (top + 1) // 2
     is_open = up > 0 and down > 0
-    record = len(chances) > 0
+    records = len(chances) > 0
     plus = corner[0]
     minus = corner[1]
     product = 1.0
@@ -140,7 +135,7 @@ def advance(
         rises = rises + (climb & (1 - side))
         falls = falls + (climb & side)
         window[0, RATIO] = weight / other_mean
-        if record:
+        if records:
             chances[n, 0] = 0.0
 
         # Each cell in turn, with the statistics mixed by the chances of an arrival and of a departure.
@@ -152,9 +147,9 @@ def advance(
             share = ratio / weight
             departure = other_mean * share
             arriving += 1.0
-            if tally or record:
+            if tally or records:
                 arrival = (arriving - 1.0) / weight
-                if record:
+                if records:
                     chances[n, new] = arrival
                 if tally:
                     next_integral = window[old, INTEGRATED] + 2.0 * (i + 1) * gap
@@ -185,7 +180,7 @@ def advance(
             window[top, EDGE] = 1.0
             if min(plus, minus) > 0:
                 window[0, EDGE] = 1.0
-        if record:
+        if records:
             corners[n, 0] = plus
             corners[n, 1] = minus
             if climb:
@@ -238,29 +233,20 @@ def window_law(window: Floats, corner: Ints, up: float, down: float, phi: float,
 
 @kernel
 def weigh_paths(
-    sides: Array,
-    gaps: Floats,
-    offsets: Ints,
-    levels: Ints,
-    last_spells: Floats,
-    up: float,
-    down: float,
-    phi: float,
-    width: int,
-    tally: bool,
-    rows: Floats,
+    paths: tuple[Array, Floats, Ints, Ints, Floats], rates: PairRates, width: int, tally: bool, rows: Floats
 ) -> None:
     """Run whole paths, which are laid end to end. Each gets the row of `conclude`, with its scale added."""
+    sides, gaps, offsets, levels, last_spells = paths
+    up, down, phi = rates
     window = np.empty((width, COLUMNS))
     corner = np.empty(2, np.int64)
     law = np.empty(width)
     boosts = np.empty(0)
-    chances = np.empty((0, 2))
-    corners = np.empty((0, 5), np.int64)
+    no_record = np.empty((0, 2)), np.empty((0, 5), np.int64)
     for path in range(len(levels)):
         jumps = slice(offsets[path], offsets[path + 1])
         scale = open_window(window, corner, levels[path], up, down)
-        scale += advance(window, corner, sides[jumps], gaps[jumps], boosts, up, down, phi, tally, chances, corners)
+        scale += advance(window, corner, (sides[jumps], gaps[jumps], boosts), rates, tally, no_record)
         conclude(window, corner, up, down, phi, last_spells[path], law, rows[path])
         rows[path, RATIO] += scale
 
@@ -333,11 +319,10 @@ def trace_back(counts: Ints, sides: Array, chances: Floats, corners: Ints, unifo
                 counts[draw, 1 - sides[n]] += 1
 
 
-NO_CHANCES = np.empty((0, 2))
-NO_SHAPES = np.empty((0, 5), dtype=np.int64)
+_NO_RECORD = np.empty((0, 2)), np.empty((0, 5), dtype=np.int64)
 
 
-class CountWindow(Recursion):
+class CountWindow(recursion.Recursion):
     """A pair of a stationary process, given its starting level."""
 
     _trace = staticmethod(trace_back)
@@ -369,7 +354,7 @@ class CountWindow(Recursion):
                 if is_narrow:
                     checkpoints.append((window.copy(), corner.copy(), start, start + length))
                 jumps = self.sides[block], self.gaps[block], self.boosts[block]
-                scale += advance(window, corner, *jumps, *self.rates, tally, NO_CHANCES, NO_SHAPES)
+                scale += advance(window, corner, jumps, self.rates, tally, _NO_RECORD)
                 deadline.spend(CELLS_OF_A_CALL + self.width * len(jumps[0]))
                 quiet = self.last_spell if start + length >= len(self.sides) else 0.0
                 conclude(window, corner, *self.rates, quiet, law, row)
@@ -397,7 +382,8 @@ class CountWindow(Recursion):
         sides = self.sides[jumps]
         chances = np.empty((len(sides), self.width))
         corners = np.tile(corner, (len(sides) + 1, 1))
-        advance(window, corner, sides, self.gaps[jumps], self.boosts[jumps], *self.rates, False, chances, corners[1:])
+        some = (sides, self.gaps[jumps], self.boosts[jumps])
+        advance(window, corner, some, self.rates, False, (chances, corners[1:]))
         return window, corner, (sides, chances, corners)
 
     def _close(self, forward: Pass) -> Floats:
@@ -468,21 +454,13 @@ def first_width(up: float, down: float) -> int:
 
 @kernel
 def simple_log_weights(
-    means: Floats,
-    seen: Ints,
-    spans: Ints,
-    tally: Ints,
-    area: Floats,
-    crossings: Ints,
-    starts: Ints,
-    phi: float,
-    duration: float,
-    table: Floats,
+    means: Floats, seen: Ints, spans: Ints, history: tuple[Array, ...], phi: float, duration: float, table: Floats
 ) -> bool:
     """Fill the rows of `table`, one per starting level in `spans`, of pairs that are one-sided or still.
 
     The columns are those of `conclude`. Returns False if a window would be too wide.
     """
+    tally, area, crossings, starts = history
     slot = 0
     corner = np.zeros(2, np.int64)
     for pair in range(len(means)):

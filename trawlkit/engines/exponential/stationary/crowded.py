@@ -126,9 +126,8 @@ class _StartingCounts:
         low = np.minimum(start.live, end.live)[:, 0]
         high = np.maximum(start.live, end.live)[:, 1]
         is_used = (high > 0) | np.isin(np.arange(len(high)), numbers)
-        slots = np.flatnonzero(
-            is_used[self.numbers] & (self.counts >= low[self.numbers]) & (self.counts <= high[self.numbers])
-        )
+        is_inside = (self.counts >= low[self.numbers]) & (self.counts <= high[self.numbers])
+        slots = np.flatnonzero(is_used[self.numbers] & is_inside)
         lengths = (high - low + 1)[is_used]
         totals = (self.counts * self.sizes[self.numbers])[slots]
         firsts = np.cumsum(lengths) - lengths

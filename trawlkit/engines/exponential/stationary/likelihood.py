@@ -17,17 +17,7 @@ from trawlkit.engines.exponential import initial_level_kernels
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood, Posterior, RunningFilter
 from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH, InitialLevels, Recursion, too_wide, wider
 from trawlkit.engines.exponential.stationary import count_window
-from trawlkit.engines.exponential.stationary.count_window import (
-    COLUMNS,
-    EDGE,
-    INTEGRATED,
-    RATIO,
-    CountWindow,
-    first_width,
-    level_bounds,
-    narrower,
-    simple_log_weights,
-)
+from trawlkit.engines.exponential.stationary.count_window import EDGE, INTEGRATED, RATIO, CountWindow, first_width
 from trawlkit.engines.exponential.stationary.crowded import crowded_residuals
 from trawlkit.engines.exponential.stationary.running_filter import MixtureFilter, OnePairFilter, too_many_terms
 from trawlkit.engines.exponential.statistics import Dynamics, Statistics
@@ -53,8 +43,6 @@ _TERMS_PER_CELL = 10
 #: A starting level with less chance than this adds nothing to the causes of the jumps.
 _NEGLIGIBLE = 1e-16
 _SIGNS = np.array([1, -1])
-_FIRST = np.zeros(1, dtype=np.int64)
-_CERTAIN = np.ones(1)
 _NO_CROSSINGS = np.zeros((0, 2), dtype=np.int64), np.zeros(1, dtype=np.int64)
 
 
@@ -179,9 +167,8 @@ class StationaryLikelihood(PathLikelihood):
         phi, magnitudes, shifts, means = request
         rows = []
         for magnitude, shift, rates, seen in zip(magnitudes, shifts, means, self.pairs.find(magnitudes), strict=True):
-            rows.append(
-                self._window(phi, magnitude, rates, seen, self.hints["anchors"][magnitude] + shift).log_weight(True)
-            )
+            level = self.hints["anchors"][magnitude] + shift
+            rows.append(self._window(phi, magnitude, rates, seen, level).log_weight(True))
         return np.array(rows)
 
     def is_possible(self, dynamics: Dynamics) -> bool:
@@ -189,7 +176,7 @@ class StationaryLikelihood(PathLikelihood):
             return False
         magnitudes, means = dynamics.pairs_within(self._first_cut(dynamics))
         seen = self.pairs.find(magnitudes)
-        if not level_bounds(magnitudes, means, seen, self.pairs.tally, self.pairs.first_value).is_possible:
+        if not count_window.level_bounds(magnitudes, means, seen, self.pairs.tally, self.pairs.first_value).is_possible:
             return False
         # Sizes of one sign may still fail to make up the first value, and weighing them is cheap.
         return dynamics.basis.is_two_sided or self.loglike(dynamics) > -math.inf
@@ -198,9 +185,8 @@ class StationaryLikelihood(PathLikelihood):
         if dynamics.basis.largest_size <= _FEW_SIZES:
             return _FEW_SIZES
         # With sizes of one sign, a larger event can neither be in the first value nor have come unseen.
-        return max(
-            abs(self.pairs.first_value), self.pairs.largest, _FIRST_TWO_SIDED if dynamics.basis.is_two_sided else 1
-        )
+        least = _FIRST_TWO_SIDED if dynamics.basis.is_two_sided else 1
+        return max(abs(self.pairs.first_value), self.pairs.largest, least)
 
     def _log_weights(self, dynamics: Dynamics, tally: bool) -> _Levels | None:
         if (lone := dynamics.only_pair) is not None and lone[1].all() and self.pairs.n_jumps:
@@ -234,19 +220,19 @@ class StationaryLikelihood(PathLikelihood):
             return None
         window = self._window(dynamics.phi, magnitude, means, 0, level)
         row = window.log_weight(tally)
-        self.hints[magnitude] = narrower(window.width, row[EDGE])
+        self.hints[magnitude] = count_window.narrower(window.width, row[EDGE])
         loglike = row[RATIO] + dynamics.shared_loglike(self.pairs.n_jumps, self.pairs.duration)
         live = np.array([[level, level]])
         return _Levels(
-            loglike,
-            self.pairs.magnitudes,
-            means[None],
-            live,
-            -live[:, 0],
-            _FIRST,
-            row[None],
-            _CERTAIN,
-            {(0, level): window},
+            loglike=loglike,
+            magnitudes=self.pairs.magnitudes,
+            means=means[None],
+            live=live,
+            slots=-live[:, 0],
+            firsts=np.zeros(1, dtype=np.int64),
+            table=row[None],
+            chances=np.ones(1),
+            windows={(0, level): window},
         )
 
     def _log_weights_within(
@@ -259,7 +245,7 @@ class StationaryLikelihood(PathLikelihood):
         pairs = self.pairs
         magnitudes, means = dynamics.pairs_within(cut)
         seen = pairs.find(magnitudes)
-        bounds, is_possible = level_bounds(magnitudes, means, seen, pairs.tally, pairs.first_value)
+        bounds, is_possible = count_window.level_bounds(magnitudes, means, seen, pairs.tally, pairs.first_value)
         if not is_possible or np.count_nonzero(seen >= 0) < len(pairs.magnitudes):
             return None
         # Only a pair that jumps and has both signs needs a recursion. The others have a closed form.
@@ -284,7 +270,7 @@ class StationaryLikelihood(PathLikelihood):
         self.hints["live", cut] = live
         for pair in recursive:
             edge = table[firsts[pair] : slots[pair] + spans[pair, 1] + 1, EDGE].max()
-            self.hints[magnitudes[pair]] = narrower(self.hints[magnitudes[pair]], edge)
+            self.hints[magnitudes[pair]] = count_window.narrower(self.hints[magnitudes[pair]], edge)
         loglike = mixed + dynamics.shared_loglike(pairs.n_jumps, pairs.duration) + self._known_boosts(means, seen)
         windows = {key: window for key, (_, window) in rows.items()}
         return _Levels(loglike, magnitudes, means, live, slots, firsts, table, chances, windows)
@@ -295,11 +281,13 @@ class StationaryLikelihood(PathLikelihood):
         slots, length = initial_level_kernels.lay_out(spans)
         if length > _MOST_LEVELS:
             raise too_many_terms()
-        table = np.empty((length, COLUMNS))
+        table = np.empty((length, count_window.COLUMNS))
         if len(search.recursive) < len(search.magnitudes):
             crossings = pairs.crossings if len(search.recursive) < len(pairs.magnitudes) else _NO_CROSSINGS
             history = pairs.tally, pairs.area, *crossings
-            if not simple_log_weights(search.means, search.seen, spans, *history, search.phi, pairs.duration, table):
+            if not count_window.simple_log_weights(
+                search.means, search.seen, spans, history, search.phi, pairs.duration, table
+            ):
                 raise too_wide(MAX_WIDTH)
         for pair in search.recursive:
             low, high = spans[pair]
@@ -403,21 +391,20 @@ class Bundle:
             return (-math.inf, None) if -math.inf in loglikes else (math.fsum(loglikes), Statistics.combine(parts))
         counts = totals[count_window.ARRIVALS :]
         integrated = float(totals[INTEGRATED])
-        return float(totals[RATIO]), Statistics(
-            np.array([1, -1]), counts, 0.0, integrated, self.n_jumps, self._duration, len(self._paths)
-        )
+        statistics = Statistics(_SIGNS, counts, 0.0, integrated, self.n_jumps, self._duration, len(self._paths))
+        return float(totals[RATIO]), statistics
 
     def _weigh(self, dynamics: Dynamics, tally: bool) -> Floats | None:
         """Sum the paths' rows, in windows of one width. None means that a rate is zero, or the windows are too wide."""
         if (lone := dynamics.only_pair) is None or not lone[1].all():
             return None
         up, down = lone[1].tolist()
-        rows = np.empty((len(self._paths), COLUMNS))
+        rows = np.empty((len(self._paths), count_window.COLUMNS))
         width = self.hints.get("width", first_width(up, down))
         while max(width, first_width(up, down)) * (self.n_jumps + 1000) <= CELLS_PER_CALL:
-            count_window.weigh_paths(*self._arrays, up, down, dynamics.phi, width, tally, rows)
+            count_window.weigh_paths(self._arrays, (up, down, dynamics.phi), width, tally, rows)
             if (edge := rows[:, EDGE].max()) <= EDGE_TOLERANCE:
-                self.hints["width"] = narrower(width, edge)
+                self.hints["width"] = count_window.narrower(width, edge)
                 totals = rows.sum(axis=0)
                 # Each path has a stationary start, and `shared_loglike` counts one.
                 elapsed = self._duration + (len(rows) - 1) / dynamics.phi

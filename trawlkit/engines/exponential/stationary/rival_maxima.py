@@ -111,9 +111,8 @@ class _Profiles:
         for _ in range(_SECANT_STEPS):
             means = alive[:, None] * np.where(sides.all(axis=1, keepdims=True), expit(np.outer(odds, [1, -1])), sides)
             try:
-                rows = np.sum(
-                    self.pool.ask("shifted_log_weights", (self.phi, self.magnitudes[pairs], shifts, means)), axis=0
-                )
+                by_path = self.pool.ask("shifted_log_weights", (self.phi, self.magnitudes[pairs], shifts, means))
+                rows = np.sum(by_path, axis=0)
             except LimitError:
                 break
             values = rows[:, RATIO] - self.lifetimes * means.sum(axis=1)
@@ -126,9 +125,8 @@ class _Profiles:
             )
             before = (odds, step)
             alive = counts.sum(axis=1) / self.lifetimes
-            odds = np.clip(
-                odds + np.clip(stretch * step, -_LONGEST_STEP, _LONGEST_STEP), -_MOST_LOG_ODDS, _MOST_LOG_ODDS
-            )
+            move = np.clip(stretch * step, -_LONGEST_STEP, _LONGEST_STEP)
+            odds = np.clip(odds + move, -_MOST_LOG_ODDS, _MOST_LOG_ODDS)
         for pair, shift, value, counts in zip(pairs, shifts.tolist(), best, best_counts, strict=True):
             self.known[pair][shift] = value, counts
         return True

@@ -5,23 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from trawlkit.common.arrays import Floats, Ints
+from trawlkit.common.arrays import Array, Floats, Ints
 from trawlkit.common.compiled import kernel
 from trawlkit.common.errors import LimitError, remedy
 from trawlkit.engines.exponential import initial_level_kernels, recursion
 from trawlkit.engines.exponential.initial_level_kernels import mix, surround, widen
 from trawlkit.engines.exponential.path_likelihood import Answers, RunningFilter, TooNarrowError
 from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH, NO_BOOSTS, CountsLaw, PairLaw, too_wide
-from trawlkit.engines.exponential.stationary.count_window import (
-    COLUMNS,
-    EDGE,
-    advance,
-    first_width,
-    level_bounds,
-    open_window,
-    window_law,
-    window_moments,
-)
+from trawlkit.engines.exponential.stationary import count_window
+from trawlkit.engines.exponential.stationary.count_window import COLUMNS, EDGE, open_window, window_law, window_moments
 from trawlkit.engines.exponential.statistics import Dynamics
 
 # The compiled filter of a stationary process: a window for each pair and starting level, mixed as it goes.
@@ -31,6 +23,10 @@ TOO_NARROW = 1
 TOO_MANY_TERMS = 2
 # A literal False would make Numba compile `advance` a second time, for that constant.
 _NO_TALLY = np.bool_(False)
+#: Jumps of any sizes: their times, their pairs, their sides and any boosts.
+_Mixed = tuple[Floats, Ints, Array, Floats]
+#: A window, its corner, and room for its law.
+_Window = tuple[Floats, Ints, Floats]
 
 
 class Windows(NamedTuple):
@@ -128,21 +124,12 @@ def _query(windows: Windows, target: int, phi: float, time: float, moments: Floa
 
 @kernel
 def filter_windows(
-    windows: Windows,
-    target: int,
-    phi: float,
-    times: Floats,
-    pairs: Ints,
-    sides: np.ndarray,
-    boosts: Floats,
-    done: Ints,
-    at: Floats,
-    loglikes: Floats,
-    moments: Floats,
+    windows: Windows, target: int, phi: float, history: _Mixed, done: Ints, at: Floats, found: tuple[Floats, Floats]
 ) -> int:
     """Take in jumps, answering query q after ``done[q]`` of them. Return a status."""
-    no_chances = np.empty((0, 0))
-    no_corners = np.empty((0, 0), np.int64)
+    times, pairs, sides, boosts = history
+    loglikes, moments = found
+    no_record = np.empty((0, 0)), np.empty((0, 0), np.int64)
     gap = np.empty(1)
     means = windows.means
     spans = windows.spans
@@ -157,27 +144,14 @@ def filter_windows(
     for query in range(len(done) + 1):
         while n < (done[query] if query < len(done) else len(times)):
             pair = pairs[n]
-            side = sides[n : n + 1]
             gap[0] = times[n] - latest[pair]
             latest[pair] = times[n]
-            up = means[pair, 0]
-            down = means[pair, 1]
+            jump = sides[n : n + 1], gap, boosts[n : n + 1]
+            rates = means[pair, 0], means[pair, 1], phi
             for slot in range(slots[pair] + spans[pair, 0], slots[pair] + spans[pair, 1] + 1):
                 if scales[slot] > -np.inf:
                     window = cells[starts[slot] : starts[slot] + widths[pair]]
-                    scales[slot] += advance(
-                        window,
-                        corners[slot],
-                        side,
-                        gap,
-                        boosts[n : n + 1],
-                        up,
-                        down,
-                        phi,
-                        _NO_TALLY,
-                        no_chances,
-                        no_corners,
-                    )
+                    scales[slot] += count_window.advance(window, corners[slot], jump, rates, _NO_TALLY, no_record)
             n += 1
         if query < len(done):
             loglikes[query], status = _query(windows, target, phi, at[query], moments[query])
@@ -188,43 +162,23 @@ def filter_windows(
 
 @kernel
 def filter_window(
-    window: Floats,
-    corner: Ints,
-    law: Floats,
-    up: float,
-    down: float,
-    phi: float,
-    sides: np.ndarray,
-    gaps: Floats,
-    boosts: Floats,
-    done: Ints,
-    quiet: Floats,
-    answers: Answers,
+    state: _Window, rates: count_window.PairRates, jumps: recursion.Jumps, done: Ints, quiet: Floats, answers: Answers
 ) -> float:
     """Filter one window, answering a query after ``done[q]`` jumps and a further ``quiet[q]``.
 
     Returns the change of scale.
     """
-    no_chances = np.empty((0, 0))
-    no_corners = np.empty((0, 0), np.int64)
+    window, corner, law = state
+    up, down, phi = rates
+    sides, gaps, boosts = jumps
+    no_record = np.empty((0, 0)), np.empty((0, 0), np.int64)
     scale = 0.0
     n = 0
     for query in range(len(done) + 1):
         stop = done[query] if query < len(done) else len(sides)
         if stop > n:
-            scale += advance(
-                window,
-                corner,
-                sides[n:stop],
-                gaps[n:stop],
-                boosts[n:stop],
-                up,
-                down,
-                phi,
-                _NO_TALLY,
-                no_chances,
-                no_corners,
-            )
+            some = sides[n:stop], gaps[n:stop], boosts[n:stop]
+            scale += count_window.advance(window, corner, some, rates, _NO_TALLY, no_record)
             n = stop
         if query < len(done):
             answers.log_weight[query] = scale + window_law(window, corner, up, down, phi, quiet[query], law)
@@ -260,7 +214,7 @@ class MixtureFilter(RunningFilter):
     def __init__(
         self,
         dynamics: Dynamics,
-        first_value: int,
+        value: int,
         start: float,
         magnitudes: Ints,
         spans: Ints,
@@ -268,7 +222,7 @@ class MixtureFilter(RunningFilter):
         headroom: int,
     ) -> None:
         self.dynamics = dynamics
-        self.first_value = first_value
+        self.first_value = value
         self.start = start
         self.headroom = headroom
         self.n_jumps = 0
@@ -280,7 +234,8 @@ class MixtureFilter(RunningFilter):
         self._widths = widths.astype(np.int64)
         means = self.dynamics.means(magnitudes)
         unseen = np.full(len(magnitudes), -1)
-        bounds = level_bounds(magnitudes, means, unseen, np.zeros((0, 4), np.int64), self.first_value).bounds
+        no_tally = np.zeros((0, 4), np.int64)
+        bounds = count_window.level_bounds(magnitudes, means, unseen, no_tally, self.first_value).bounds
         if old is not None:
             bounds[: len(old.bounds)] = old.bounds
         spans = initial_level_kernels.surround(wanted, bounds, 3 * self.headroom)
@@ -315,7 +270,7 @@ class MixtureFilter(RunningFilter):
         self._build(
             np.append(self.magnitudes, magnitudes),
             np.vstack([self._wanted, np.zeros((len(magnitudes), 2), np.int64)]),
-            np.append(self._widths, [first_width(*means) for means in self.dynamics.means(magnitudes)]),
+            np.append(self._widths, [count_window.first_width(*means) for means in self.dynamics.means(magnitudes)]),
             old,
         )
         for name in ("live", "latest", "corners", "scales", "cells"):
@@ -333,9 +288,8 @@ class MixtureFilter(RunningFilter):
         history = np.array(times), pairs, (jumps < 0).view(np.int8), boosts
         loglikes = np.empty(len(done))
         moments = np.empty((len(done), len(order), 4))
-        status = filter_windows(
-            self.windows, self.first_value, dynamics.phi, *history, done, np.array(at), loglikes, moments
-        )
+        asked = np.array(at)
+        status = filter_windows(self.windows, self.first_value, dynamics.phi, history, done, asked, (loglikes, moments))
         if status == TOO_NARROW:
             raise TooNarrowError
         if status == TOO_MANY_TERMS:
@@ -394,7 +348,8 @@ class OnePairFilter(RunningFilter):
         answers = Answers.empty(len(done))
         state = self.window, self.corner, self.chances
         history = (jumps < 0).view(np.int8), np.diff(instants), boosts
-        change = filter_window(*state, *self.means, self.dynamics.phi, *history, done, at - instants[done], answers)
+        rates = self.means[0], self.means[1], self.dynamics.phi
+        change = filter_window(state, rates, history, done, at - instants[done], answers)
         if not (answers.edge_probability <= EDGE_TOLERANCE).all():
             raise TooNarrowError
         loglikes = self.scale + answers.log_weight + self.dynamics.shared_loglike(self.n_jumps + done, at - self.start)
