@@ -10,6 +10,8 @@ from scipy.special import chdtrc
 
 from trawlkit.activity.base import Activity, Calendar, Curve, functions_of_time
 from trawlkit.activity.checks import describe_roughness
+from trawlkit.activity.kernels import ADDED, FACTOR, VARIANCE
+from trawlkit.activity.stateful import TRIAL_COUNTS, Counts, StatefulRate, compiled, rates_in
 from trawlkit.bases.base import LevyBasis
 from trawlkit.common.arrays import Floats
 from trawlkit.common.errors import ModelError
@@ -144,7 +146,7 @@ def check_trawl(trawl: Trawl) -> None:
 
 
 def check_activity(activity: Activity, start: float = 0.0, end: float | None = None) -> None:
-    """Check an activity's multiplier, and that what it declares lets it be integrated accurately.
+    """Check an activity's multiplier, and that what it declares lets it be integrated accurately; or a step function.
 
     Parameters
     ----------
@@ -159,6 +161,8 @@ def check_activity(activity: Activity, start: float = 0.0, end: float | None = N
         Naming the method at fault.
     """
     _require_instance(activity, Activity)
+    for rate in rates_in(activity):
+        _check_step_function(rate)
     for factor in functions_of_time(activity):
         period = factor.period if isinstance(factor.period, numbers.Real) else None
         default_length = 3 * float(period) if period else 1000.0
@@ -176,3 +180,31 @@ def check_activity(activity: Activity, start: float = 0.0, end: float | None = N
             _require_close(factor, "multiplier", values(times + float(period)), values(times), "period")
         if roughness := describe_roughness(factor, calendar):
             raise ModelError(roughness)
+
+
+def _check_step_function(rate: StatefulRate) -> None:
+    counts = np.array(TRIAL_COUNTS)
+    terms = rate.trial_run(counts)
+    is_sound = np.isfinite(terms).all() and (terms >= 0).all() and terms[FACTOR].all()
+    _require(is_sound, rate, "predict", f"must give no NaN, nothing negative and no factor of 0 on the counts {counts}")
+    _require(rate.has_shocks or rate.is_hidden or not terms[VARIANCE].any(), rate, "has_shocks", "must be True")
+    params = np.array(list(rate.params.values()), dtype=float)
+    state = np.zeros(rate.state_size)
+    rate.start(params, state)
+    first = state.copy()
+    rate.predict(params, state, 0 * state)
+    _require_close(rate, "predict", state, first, "leaving the state alone")
+    if rate.is_hidden:
+        compiled([rate])
+        _require(not terms[ADDED].any(), rate, "predict", "must add nothing, since the rate is hidden")
+        noise = np.random.default_rng(0).standard_normal((_DRAWS, rate.state_size))
+        drawn = np.array([rate.draw(params, first.copy(), row) for row in noise])
+        error = 5 * drawn.std() / math.sqrt(_DRAWS)
+        _require_close(rate, "draw", drawn.mean(), terms[FACTOR, 0], "the first prediction", rtol=0.05, atol=error)
+        return
+    compiled_terms = np.broadcast_to(Counts.of_series(counts).terms([rate]), terms.shape)
+    _require_close(rate, "predict", compiled_terms, terms, "the same code in plain Python")
+    if rate.is_linear:
+        halfway = (rate.trial_run(0 * counts) + rate.trial_run(2 * counts)) / 2
+        _require_close(rate, "predict", terms[ADDED], halfway[ADDED], "is_linear", atol=1e-12)
+        _require_close(rate, "predict", terms[FACTOR], rate.trial_run(0 * counts)[FACTOR], "is_linear")

@@ -8,11 +8,23 @@ import sys
 
 import joblib
 
-from tests.benchmarks import activity, counts, files, hard_cases, lifetimes, panels, scale, search, speed, startup
+from tests.benchmarks import (
+    activity,
+    counts,
+    files,
+    hard_cases,
+    lifetimes,
+    panels,
+    release,
+    scale,
+    search,
+    speed,
+    startup,
+)
 from tests.benchmarks.harness import BENCHMARKS
 
 # Importing them registers their benchmarks.
-MODULES = (speed, activity, lifetimes, counts, panels, search, hard_cases, scale, files, startup)
+MODULES = (speed, activity, lifetimes, counts, panels, release, search, hard_cases, scale, files, startup)
 
 if __name__ == "__main__":
     print(f"Python {platform.python_version()} on {platform.machine()}, {joblib.cpu_count()} cores\n")

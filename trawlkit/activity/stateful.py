@@ -13,7 +13,7 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, cached_property
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
@@ -299,7 +299,7 @@ class StatefulRate(Activity):
         terms = Counts.of_series(np.append(values, np.nan)).terms([self])
         return (1 + terms[ADDED]) * terms[FACTOR]
 
-    def trial_run(self, counts: Sequence[float] = TRIAL_COUNTS) -> Floats:
+    def trial_run(self, counts: Iterable[float] = TRIAL_COUNTS) -> Floats:
         """Run the step function in plain Python. Return its predictions, with a column for each count."""
         self._require_values()
         params = np.array(list(self.params.values()), dtype=float)
@@ -314,7 +314,7 @@ class StatefulRate(Activity):
                 if not math.isnan(count):
                     self.learn(params, state, count / 2, count / 8, 2.0)
                 self.update(params, state, count)
-            return np.array(terms, dtype=float).reshape(len(counts), 3).T
+            return np.array(terms, dtype=float).reshape(len(terms), 3).T
         except (IndexError, TypeError, ValueError, ArithmeticError) as error:
             raise ModelError(
                 f"The step function of {self.name} fails ({type(error).__name__}: {error}). Its parts must be static "

@@ -308,8 +308,10 @@ def forecast(file: str, future: str | None, output: str | None, **options: Any) 
     fitted = obtain(file, searches_by_default=True, prefers_panel=wanted.suits_a_panel, **options)
     fits = fitted.results
     rows = Future(future, fits, reading) if future else None
-    if (wanted.total or wanted.origin) and isinstance(fits, TrawlResults):
-        raise click.UsageError(f"--{'total' if wanted.total else 'origin'} is for a panel. Give --panel too.")
+    if (wanted.total or wanted.origin) and not isinstance(fits, PanelResults):
+        advice = "Give --panel too." if isinstance(fits, TrawlResults) else "Give --panel in place of --each."
+        if wanted.total or getattr(fits, "_panel", None) is None:
+            raise click.UsageError(f"--{'total' if wanted.total else 'origin'} is for a panel. {advice}")
 
     are_counts = all(fit.method == "approximate" for fit in each_fit(fits))
     if wanted.needs_table or isinstance(fits, PanelResults) or (are_counts and wanted.suits_a_panel):

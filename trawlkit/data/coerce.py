@@ -49,7 +49,7 @@ def as_series(
     if isinstance(data, Panel):
         raise DataError("This is for one series, not for a panel. Pass panel[key].")
     if isinstance(data, Observed):
-        return _confirm(data, kind, time_unit)
+        return _confirm(data, kind, time_unit) if time_unit else scale.recount(_confirm(data, kind, None))
     times, values = _times_and_values(data)
     if times is None and kind == "events":
         raise DataError("An event path needs its times. Pass a (times, values) pair.")

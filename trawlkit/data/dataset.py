@@ -73,6 +73,16 @@ class TimeScale:
             )
         return series
 
+    def recount(self, series: Series) -> Series:
+        """Put dated snapshots in this unit if theirs is only a default, as that of a panel's series often is."""
+        is_open = (
+            isinstance(series, SampledSeries) and series.timebase.is_dated and series.timebase.unit in (None, "seconds")
+        )
+        if not is_open or self.seconds in (None, series.timebase.unit_seconds):
+            return series
+        recounted = series.counted_in(self.seconds or 1.0)
+        return recounted.replace(timebase=attrs.evolve(recounted.timebase, unit=self.unit))
+
     def require(self, series: Observed) -> None:
         """Raise `DataError` if a series is known to count time in another unit."""
         seconds = series.timebase.unit_seconds

@@ -226,8 +226,8 @@ def _closure_remedy(path: Any, row: int) -> str:
     if isinstance(before, pd.Timestamp):
         is_overnight = before.date() != after.date()
     else:
-        changes_day = before * seconds // 86_400 != after * seconds // 86_400
-        is_overnight = not path.timebase.is_dated and seconds and changes_day
+        counts_seconds = seconds and not path.timebase.is_dated
+        is_overnight = counts_seconds and before * seconds // 86_400 != after * seconds // 86_400
     advice = "If nothing was observed then, fit each session as its own series: "
     if is_overnight and path.label is None:
         return remedy(advice + "read the file with {split}, or pass a list.", split="day")

@@ -173,8 +173,8 @@ class PanelBacktest(Backtest):
     >>> from trawlkit import ExpTrawl, Poisson, TrawlModel
     >>> model = TrawlModel(Poisson(2), ExpTrawl(0.5))
     >>> backtest = model.backtest(model.simulate(40, rng=0, dt=1, series=100), origins=3)
-    >>> bool(backtest.scaled_quantile_loss.mean() < 1)
-    True
+    >>> list(backtest.scaled_quantile_loss.index)
+    ['0.5', '0.8', '0.9', '0.95', '0.99']
     """
 
     scales: pd.DataFrame

@@ -147,8 +147,9 @@ class Summary:
         ]
         for table in self.tables:
             rows = _cells(table)
-            first = max(width - 14 * (len(rows[0]) - 1), *(len(row[0]) for row in rows))
-            head, *body = [(row[0].ljust(first) + "".join(cell.rjust(14) for cell in row[1:])).rstrip() for row in rows]
+            widths = [max(14, 1 + max(map(len, column))) for column in zip(*rows, strict=True)][1:]
+            first = max(width - sum(widths), *(len(row[0]) for row in rows))
+            head, *body = [(row[0].ljust(first) + "".join(map(str.rjust, row[1:], widths))).rstrip() for row in rows]
             lines += ["=" * width, head, "-" * width, *body]
         notes = [textwrap.fill(_plain(note), width, initial_indent="* ", subsequent_indent="  ") for note in self.notes]
         return "\n".join([*lines, "=" * width, *notes])

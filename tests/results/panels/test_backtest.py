@@ -13,6 +13,7 @@ FED = TrawlModel(NegativeBinomial(0.8, 0.5), ExpTrawl(0.7), arrivals=Feedback(0.
 
 
 def test_each_series_is_scored_as_it_is_alone(monkeypatch):
+    monkeypatch.setattr("trawlkit.results.backtest._DRAWS", 30_000)
     monkeypatch.setattr(forecast, "ROLLING_DRAWS", 30_000)  # which brings the noise under a fifth of the tolerance
     panel = ragged()
     model = TrawlModel(Poisson(1.5), ExpTrawl(0.7), arrivals=Feedback(0.2, 0.5))

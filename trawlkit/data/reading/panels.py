@@ -111,6 +111,7 @@ class _Options:
     absent: Absent | None = None
     calendar: str | None = None
     ties: Ties = "keep"
+    difference: bool = False
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> _Options:
@@ -138,6 +139,12 @@ def _read_wide(file: Any, wide: Wide | None, exposure: Any, options: dict[str, A
         frame, roles, remark = _by_rows(table, time_columns, own) if time_columns else _by_columns(table, own)
         cells = merged(wide_cells(_without_totals(frame), None, None, exposure, Marks()), own.ties)
         panel = Panel.of_cells(cells, own.absent, own.calendar, own.time_unit)
+        if own.difference:
+            if own.absent == "zero":
+                raise DataError(remedy("A running total is not zero where it has no row. Leave out {absent}."))
+            changes = panel.to_wide().diff()
+            panel = Panel.from_wide(changes, exposure=exposure, calendar=own.calendar, time_unit=own.time_unit)
+            remark += " The counts are the changes from the step before."
     rows = len(table.frame)
     return attrs.evolve(panel, source=Source(file_name(file), roles, rows, rows, [*table.remarks, remark]))
 

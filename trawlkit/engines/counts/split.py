@@ -34,8 +34,8 @@ _NARROW = 400
 #: unit of that logit. The first number serves a skewed peak and the second a normal one, each to about 1e-11.
 _DENSITY_FOR_SKEW = 22.0
 _DENSITY_FOR_CURVATURE = 1.6
-#: The points are whole counts at both ends, but for the exponential of minus this.
-_LOG_CLOSENESS = 28.0
+#: So far in that logit beyond the last count but one, the points are whole counts, but for exp(−exp(this)).
+_MARGIN = 3.7
 _SAME_COUNT = 1e-9
 
 
@@ -182,9 +182,12 @@ def _point_spacing(survivors: Survivors, newcomers: Newcomers, value: int, peak:
 def _count_at(point: int, points: int, most: int, spacing: float) -> tuple[float, float]:
     """Map the points from 0 to `points` onto the counts from 0 to `most`. Return the count, and its slope."""
     logit = (point - points / 2) * spacing
-    tail = 1 / (1 + math.exp(abs(logit)))
-    shift = (most - points) * tail
-    slope = 1 + shift * (1 - tail) * spacing
+    spare = most - points
+    hastening = math.exp(abs(logit)) / max(spare, 1)  # which near an end brings the points onto whole counts quickly
+    lagging = 1 / (hastening * max(spare, 1) ** 2)
+    tail = 1 / (1 + math.exp(abs(logit) + hastening - lagging))
+    shift = spare * tail
+    slope = 1 + shift * (1 - tail) * spacing * (1 + hastening + lagging)
     if shift < _SAME_COUNT:
         shift = 0.0
     return (point + shift if logit < 0 else most - (points - point) - shift), slope
@@ -199,7 +202,8 @@ def _split_by_quadrature(survivors: Survivors, newcomers: Newcomers, value: int,
     """
     most = _most(survivors, value)
     spacing = _point_spacing(survivors, newcomers, value, peak)
-    points = min(int(2 * (_LOG_CLOSENESS + math.log(most)) / spacing), most)
+    points = int(2 * (_MARGIN + math.log(most)) / spacing)
+    points = points if 2 * points < most else most
     middle = 0
     high = points
     while middle < high:

@@ -14,6 +14,7 @@ from trawlkit.activity.areas import steps_at
 from trawlkit.bases.compound import checked_top
 from trawlkit.common.arrays import TINY, Floats, Ints
 from trawlkit.common.compiled import kernel, private_kernel
+from trawlkit.common.errors import LimitError
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.counts.filter import AREA, COVARIANCE, MEAN, SHOCK_VARIANCE, UNSEEN_AREA
 from trawlkit.engines.counts.forecast_kernels import survivors_table
@@ -27,6 +28,7 @@ from trawlkit.process import Process
 #: Up to this value every size is listed. Above it, sizes are left out if they are rare and no rise is as large.
 _ALL_SIZES_UP_TO = 1000
 _RARE_SIZES = 1e-9
+_LARGEST_TO_SPLIT = 200_000
 #: Directions with less than this share of a covariance's largest variance are fixed, and teach the smoother nothing.
 _SINGULAR = 1e-10
 #: A cohort with a lower mean than this adds nothing, and nor does a total with a lower chance.
@@ -74,6 +76,8 @@ class CountStates(States):
     def _listed_sizes(self) -> Ints:
         basis = self._process.basis
         largest = int(np.nanmax(self._values, initial=0))
+        if largest > _LARGEST_TO_SPLIT and basis.largest_size > 1:
+            raise LimitError(f"Splitting values above {_LARGEST_TO_SPLIT:,} by size takes hours. Use coarser units.")
         common = basis.reach(_RARE_SIZES * basis.checked_total())
         if largest > _ALL_SIZES_UP_TO:
             largest = min(largest, max(common, int(np.diff(self._series.observed()[1]).max(initial=0))))

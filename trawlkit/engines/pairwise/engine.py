@@ -214,6 +214,8 @@ class ExpandedSurface(Surface):
 
 #: With more entries than this in the tables of all the pairs, a fit takes minutes.
 _MOST_TABLE_ENTRIES = 1_000_000
+#: If the values range more widely than this, a fit of 200 of them takes a minute.
+_WIDEST_RANGE = 200_000
 _NO_FIRST_VALUE = "it gives the first value no special role. Leave initial out."
 
 
@@ -240,12 +242,14 @@ class PairwiseEngine(TabulatingEngine, Pieces):
 
     @classmethod
     def is_too_slow(cls, process: Process, data: Dataset) -> bool:
-        """Under a curve that never repeats, every pair needs its own tables, as long as its values are high."""
-        if len(functions_of_time(process.arrivals)) == len(process.seasons):
+        """Each pair sums over what its values share. Under a curve that never repeats it has its own tables."""
+        if any((series.steps % 1).any() for series in data) or not (
+            process.basis.has_sizes and process.basis.is_non_negative
+        ):
             return False
-        has_whole_steps = not any((series.steps % 1).any() for series in data)
-        is_count = process.basis.has_sizes and process.basis.is_non_negative
-        return has_whole_steps and is_count and data.nobs * DEFAULT_LAGS * data.moments()[0] > _MOST_TABLE_ENTRIES
+        has_own_tables = len(functions_of_time(process.arrivals)) > len(process.seasons)
+        are_tables_long = has_own_tables and data.nobs * DEFAULT_LAGS * data.moments()[0] > _MOST_TABLE_ENTRIES
+        return bool(are_tables_long or np.ptp(data.marginal[0]) > _WIDEST_RANGE)
 
     @cached_property
     def _pairs(self) -> PairCounts:
