@@ -171,3 +171,18 @@ def test_dates_set_the_unit(fit):
 def test_bad_requests_are_refused(call, message):
     with pytest.raises((DataError, ModelError), match=message):
         call()
+
+
+def test_the_results_have_the_members_of_other_results():
+    margins = {"a": TrawlModel(Poisson(2), ExpTrawl(0.5)), "b": TrawlModel(Poisson(3), ExpTrawl(0.5))}
+    truth = MultivariateTrawlModel(margins, common=1)
+    counts = truth.simulate(1500, rng=0, dt=1)
+    results = truth.fit(counts)
+    assert results.robust() is results
+    assert results.simulate(rng=0).corr().iloc[0, 1] == pytest.approx(counts.corr().iloc[0, 1], abs=0.15)
+    assert results.bootstrap(20, rng=0).bse.to_numpy() == pytest.approx(results.bse, rel=0.6)
+    assert results.wald_test("a.nu = b.nu").pvalue < 0.01 < results.wald_test("a.phi = b.phi").pvalue
+    table = results.compare(truth.fit(counts, fixed={"common": 0.1}))
+    assert table["llf"].iloc[0] == results.llf
+    with pytest.raises(AttributeError, match="margin"):
+        _ = results.half_life

@@ -8,7 +8,7 @@ from trawlkit import ExpTrawl, HyperExpTrawl, LogNormalTrawl, Skellam, TrawlMode
 from trawlkit.data.coerce import as_dataset
 from trawlkit.engines.matching.chains import Chain, moves_for
 from trawlkit.engines.matching.engine import MatchingEngine
-from trawlkit.engines.matching.weights import Grid, Weigher
+from trawlkit.engines.matching.weights import AgeGrid, Weigher
 
 SMALL = TrawlModel(Skellam(1, 1), LogNormalTrawl(1, 0.7))
 
@@ -19,7 +19,10 @@ def sweeps():
         path = with_jumps(SMALL, jumps)
         engine = MatchingEngine(SMALL, as_dataset(path))
         weigher, layout = Weigher(engine.layout, SMALL), engine.layout
-        chain, weights = Chain(layout.index, layout.matching([path.truth]), engine.rng), Grid(weigher).weights(weigher)
+        chain, weights = (
+            Chain(layout.index, layout.matching([path.truth]), engine.rng),
+            AgeGrid(weigher).weights(weigher),
+        )
         return lambda: chain.run(weights, moves_for(weigher), 10)
 
     yield at_most("Ten sweeps of 300,000 jumps", *best_times(sweeping(300_000), sweeping(30_000)), "30,000", 12)

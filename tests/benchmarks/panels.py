@@ -5,10 +5,10 @@ import warnings
 
 import numpy as np
 
-from tests.benchmarks.harness import at_most, benchmark, best_times, fitting, python, skipped, under
+from tests.benchmarks.harness import at_most, benchmark, best_times, python, skipped, under
 from tests.real_panels import LEVELS, auto_ets, districts, spare_parts, with_neighbours
 from tests.support import SHARED
-from trawlkit import ExpTrawl, NegativeBinomial, Panel, SampledSeries, TrawlModel, select_model
+from trawlkit import ExpTrawl, NegativeBinomial, Panel, TrawlModel, select_model
 
 SALES = TrawlModel(NegativeBinomial(0.5, 0.5), ExpTrawl(1))
 
@@ -31,13 +31,6 @@ def panel_of_spare_parts():
     )
     yield at_most("2,503 spare parts: the fit, and 5 quantiles at 6 horizons", own, rival, "AutoETS", 0.333)
     yield at_most("The search that chooses their model, with its fit", searched, rival, "AutoETS", 1)
-
-
-@benchmark
-def panel_of_short_series():
-    panel = SALES.simulate(59, rng=0, dt=1, series=2000)
-    fits = fitting(SALES, panel), fitting(SALES, SampledSeries(panel.counts), method="approximate")
-    yield at_most("2,000 series of 60 rows", *best_times(*fits, repeats=2), "the same rows in one", 3)
 
 
 def _fit_and_forecast(series, rows):

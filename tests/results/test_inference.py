@@ -220,3 +220,30 @@ def test_a_null_on_the_boundary_halves_the_p_value():
     assert test[0].pvalue == pytest.approx(stats.chi2.sf(test[0].statistic, 1))
     assert test[1].pvalue == pytest.approx(stats.chi2.sf(test[1].statistic, 1) / 2, abs=0)
     assert "boundary" in test[1].name
+
+
+@pytest.fixture(scope="module")
+def of_the_paper():
+    return PAPER.fit(PAPER.simulate(75_600, rng=0))
+
+
+def test_a_wald_test_is_the_quadratic_form_of_its_restrictions(of_the_paper):
+    weights = np.array([[1.0, -1, 0], [0, 0, 2]])
+    gaps = weights @ of_the_paper.params - [0, 0.07]
+    expected = gaps @ np.linalg.solve(weights @ of_the_paper.cov_params().to_numpy() @ weights.T, gaps)
+    test = of_the_paper.wald_test("nu_plus = nu_minus, 2 * phi = 0.07")
+    assert (test.statistic, test.df, test.pvalue) == pytest.approx((expected, 2, np.exp(-expected / 2)))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("print(1) = phi", "Cannot read"),
+        ("rho = 0", "Cannot read"),
+        ("nu_minus = 0", "Use lr_test"),
+        ("phi = 1, 2 * phi = 2", "follows from the others"),
+    ],
+)
+def test_restrictions_that_cannot_be_tested_are_refused(of_the_paper, text, message):
+    with pytest.raises(ModelError, match=message):
+        of_the_paper.wald_test(text)

@@ -122,7 +122,7 @@ class _Rule(NamedTuple):
     far: Floats
 
 
-class _Recent:
+class Recent:
     """The answers to the last few questions. Differences by one parameter after another ask most of them again."""
 
     #: A difference by two parameters needs the centre and a few of its neighbours.
@@ -152,7 +152,7 @@ class Births:
         past = Past.of(arrivals, calendar)
         self._past = past._replace(settled=past.settled + last - calendar.start)
         self._rules: dict[float, _Rule] = {}
-        self._of_trawls = _Recent()
+        self._of_trawls = Recent()
         #: The last values of the curve, which differences by the trawl's parameters need again.
         self._latest: tuple[Activity | None, Curve, Floats] | None = None
 

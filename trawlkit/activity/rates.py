@@ -30,7 +30,7 @@ def _average_in(memory: float, state: Any, count: float) -> None:
 class Feedback(StatefulRate):
     r"""A multiplier of the arrivals in a step that grows with z, a weighted mean of the earlier values.
 
-    Cases breed cases. The weights in z fall by the factor `memory` from each value to the one before, and add up to 1.
+    Cases bring cases. The weights in z fall by the factor `memory` from each value to the one before, and add up to 1.
     Missing values are passed over, and before the data z is zero. This is for snapshots under
     a basis of positive sizes. The process is stable if `strength` times its mean without feedback is under 1.
 

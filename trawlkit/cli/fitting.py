@@ -291,7 +291,7 @@ def plainly_wide(source: Any, options: dict[str, Any], doubt: DataError) -> Pane
 _FEWEST_FOR_A_PANEL = 3
 
 
-class Fitted(NamedTuple):
+class Obtained(NamedTuple):
     """The results, and what to tell the user of how they came about."""
 
     results: Any
@@ -355,16 +355,16 @@ def is_saved(file: str) -> bool:
         return False
 
 
-def _load(file: str, max_bytes: float | None, **options: Any) -> Fitted:
+def _load(file: str, max_bytes: float | None, **options: Any) -> Obtained:
     if used := [name for name, value in options.items() if value not in (None, (), {})]:
         raise click.UsageError(f"{file} is a saved fit, so --{used[0].replace('_', '-')} does not apply.")
     results = load_results(file) if max_bytes is None else load_results(file, max_bytes=max_bytes)
     if isinstance(results, MultivariateResults):
         raise click.UsageError(f"{file} is a multivariate fit, which only the library reads. Save one of its margins.")
     if isinstance(results, SeparateFits):
-        return Fitted(results, [in_flags(f"Loaded the fits of {len(results):,} series in {file}.")])
+        return Obtained(results, [in_flags(f"Loaded the fits of {len(results):,} series in {file}.")])
     results.warn()
-    return Fitted(results, [in_flags(f"Loaded the fit in {file}. {results.dataset.describe()}")])
+    return Obtained(results, [in_flags(f"Loaded the fit in {file}. {results.dataset.describe()}")])
 
 
 class _Fitter(NamedTuple):
@@ -383,11 +383,11 @@ class _Fitter(NamedTuple):
             return results.debiased(self.request.seed, n_jobs=jobs, progress=progress)
         return results.robust() if self.robust else results
 
-    def together(self, series: list[Any] | Panel, frames: Frames, jobs: int, progress: bool | None) -> Fitted:
+    def together(self, series: list[Any] | Panel, frames: Frames, jobs: int, progress: bool | None) -> Obtained:
         data, remarks = prepare(series, self.sample, self.may_resample)
         results = self.refined(self.request.fit(data, frames, jobs, progress), jobs, progress)
         results = attrs.evolve(results, choices=(*remarks[1:], *results.choices))
-        return Fitted(results, [remarks[0], *map(in_flags, results.choices)])
+        return Obtained(results, [remarks[0], *map(in_flags, results.choices)])
 
     def alone(self, series: Any, frames: Frames) -> Any:
         if is_all_zero(series):
@@ -395,7 +395,7 @@ class _Fitter(NamedTuple):
         results = self.together([series], frames, 1, False).results
         return attrs.evolve(results, dataset=results.dataset.alone(0))
 
-    def each(self, series: list[Any] | Panel, frames: Frames, jobs: int, progress: bool | None) -> Fitted:
+    def each(self, series: list[Any] | Panel, frames: Frames, jobs: int, progress: bool | None) -> Obtained:
         panel = series if isinstance(series, Panel) else None
         parts = list(series.values()) if isinstance(series, Panel) else series
         data = Dataset(tuple(parts), True, is_pooled=False) if panel is None else as_dataset(panel)
@@ -406,7 +406,7 @@ class _Fitter(NamedTuple):
         remarks = [in_flags(data.describe())]
         if unit := parts[0].timebase.unit:
             remarks.append(f"Rates and half-lives count in {unit}. --time-unit sets that.")
-        return Fitted(fits, remarks)
+        return Obtained(fits, remarks)
 
 
 def _read(source: Any, request: Request, of_panel: PanelRequest, options: dict[str, Any]) -> tuple[Any, Frames]:
@@ -450,7 +450,7 @@ def obtain(
     searches_by_default: bool = False,
     prefers_panel: bool = False,
     **options: Any,
-) -> Fitted:
+) -> Obtained:
     """Fit a file of data, all together or each series by itself, or load a saved fit."""
     if robust and debiased:
         raise click.UsageError("--debiased has standard errors of its own. Leave out --robust.")

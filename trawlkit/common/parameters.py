@@ -207,8 +207,8 @@ class Parametric:
         return attrs.evolve(self, **{name: params[name] for name in self.ranges if name in params})  # type: ignore[misc]
 
     def _require_values(self) -> None:
-        unset = [name for name, value in self.params.items() if value is None]
-        if unset:
+        if None in self.params.values():
+            unset = [name for name, value in self.params.items() if value is None]
             raise ModelError(
                 f"No value for {', '.join(unset)}. Give every parameter a value, "
                 "or fit the model and use results.model."

@@ -248,7 +248,7 @@ class Filters(Engine):
         """Return the hidden counts of each series, given all of it."""
 
 
-class Multipliers(Engine):
+class GivesMultipliers(Engine):
     """An engine that knows what the factors that act on steps have done to the arrivals."""
 
     @abstractmethod

@@ -139,7 +139,7 @@ _UNIDENTIFIED = (
 
 
 @attrs.define
-class Schedule:
+class Effort:
     """How many draws the next round makes, and how bold its step may be."""
 
     most_effort: int
@@ -210,7 +210,7 @@ def sketch(problem: Problem, process: Process) -> Process:
     """Climb to near a maximum, in a few rounds of a fixed number of draws."""
     engine = _engine_of(problem)
     space = problem.space
-    schedule = Schedule(engine.most_effort)
+    schedule = Effort(engine.most_effort)
     measured_at = np.full(len(space.ranges), np.inf)
     for _ in range(_SKETCH_ROUNDS if space.ranges else 0):
         position = space.position(process)
@@ -246,7 +246,7 @@ def search_by_mcem(problem: Problem) -> Outcome:
         return Outcome(problem.start, math.nan, Information(np.zeros((0, 0))), True, mc_error=np.zeros(0))
     has_rivals = any(True for _ in engine.rival_starts(problem.start, problem.settings.fixed))
     process = best_sketch(problem) if has_rivals else problem.start
-    schedule = Schedule(engine.most_effort)
+    schedule = Effort(engine.most_effort)
     while True:
         position = space.position(process)
         draws = engine.sample(process, space, schedule.effort)

@@ -1,7 +1,6 @@
 """Predictive laws, as users see them.
 
 An engine supplies the probabilities of the value at each horizon. This folder labels them by horizon and time, and puts
-them in the data's units: whole laws for one series (`forecast`), simulated futures (`outlook`), or summaries for any
-number of series (`table`). Each first lines up the covariates of the future (`reach`), and afterwards checks that the
-model has not lost the data (`lost`).
+them in the data's units: whole laws and simulated futures for one series (`forecast`), or summaries for any number of
+series (`table`). Each first lines up the covariates of the future, and afterwards checks that the model fits the end.
 """

@@ -13,7 +13,7 @@ from trawlkit.activity.stateful import follows_counts
 from trawlkit.common.arrays import Floats, Ints, central_differences
 from trawlkit.common.errors import ModelError
 from trawlkit.data.dataset import Dataset
-from trawlkit.engines.interface import Multipliers
+from trawlkit.engines.interface import GivesMultipliers
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.filtering.filter import hidden_counts
 from trawlkit.process import Process
@@ -41,7 +41,7 @@ def hidden_counts_of(fit: Estimate, series: int | str, smooth: bool) -> Any:
 def _of_steps(fit: Estimate, data: Dataset) -> Callable[[Process], list[Any]]:
     """Return what gives, for each series, the multiplier at each row that is due to anything but the curve of time."""
     if data.kind == "panel" or acting_on_steps(fit.model.arrivals):
-        return fit._engine_for(Multipliers, data, "approximate").multipliers
+        return fit._engine_for(GivesMultipliers, data, "approximate").multipliers
     return lambda model: [np.ones(len(series)) for series in data]
 
 

@@ -4,7 +4,7 @@ import functools
 import math
 import time
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import attrs
 import numpy as np
@@ -22,10 +22,13 @@ from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.kinds import Kind
 from trawlkit.data.panels.dataset import PanelData
+from trawlkit.data.panels.panel import Panel
 from trawlkit.data.screening import warn_of_misfit, without_spikes
 from trawlkit.engines.monte_carlo import Loglike, MonteCarlo, check_precision
 from trawlkit.estimation.estimate import Estimate, bic
 from trawlkit.estimation.methods import check_seconds, estimate
+from trawlkit.results.panels import PanelResults
+from trawlkit.results.results import TrawlResults
 from trawlkit.selection.moves import RANKED_ROWS, Moves, PanelMoves, Step
 from trawlkit.selection.quick import choose, explicable
 from trawlkit.selection.trials import Judge, Trial
@@ -83,7 +86,11 @@ _FINAL_EFFORT = 2
 _OPENING = "The search began at the quick choice."
 
 
-def select_model(
+@overload
+def select_model(data: Panel, **options: Any) -> PanelResults: ...
+@overload
+def select_model(data: Any, **options: Any) -> TrawlResults: ...
+def select_model(  # type: ignore[misc]
     data: Any,
     *,
     budget: float = 120.0,

@@ -338,7 +338,7 @@ def _series_laws(
     return SeriesLaws(levels, event_rates, odds / (1 + odds), dispersions, exposure, effects, sizes, shares)
 
 
-class Layout(NamedTuple):
+class Template(NamedTuple):
     """Some series that are to be simulated. The first three have a row for each, and a column for each step."""
 
     #: NaN where nothing is seen.
@@ -350,7 +350,7 @@ class Layout(NamedTuple):
     factors: Floats | None = None
 
 
-def simulate_counts(process: Process, cohorts: Cohorts, step: float, layout: Layout, rng: Generator) -> Floats:
+def simulate_counts(process: Process, cohorts: Cohorts, step: float, layout: Template, rng: Generator) -> Floats:
     """Return new counts, with the same gaps."""
     observed, hidden = map(compiled, observed_and_hidden(process.arrivals))
     driving = Driving(observed, hidden, as_network(layout.weights), concentration(process.trawl, step))
@@ -377,7 +377,7 @@ def simulate_steps(process: Process, calendar: Calendar, rng: Generator, like: F
             "lower rates."
         )
     ones = np.ones((1, count))
-    layout = Layout(ones if like is None else like[None], ones, ones)
+    layout = Template(ones if like is None else like[None], ones, ones)
     (values,) = simulate_counts(process, cohorts, calendar.step, layout, rng)
     times = calendar.start + calendar.step * np.arange(count)
     end = max(calendar.end, times[-1])

@@ -31,7 +31,7 @@ from trawlkit.data.time.timebase import Timebase, months_in
 from trawlkit.joint_process import JointProcess
 from trawlkit.process import Process
 from trawlkit.simulation.paths import check_duration, require_few_events, simulate_path
-from trawlkit.simulation.steps import Layout, simulate_counts, simulate_steps
+from trawlkit.simulation.steps import Template, simulate_counts, simulate_steps
 from trawlkit.simulation.varying import Simulator
 from trawlkit.trawls.base import Trawl, invert
 
@@ -129,7 +129,7 @@ def simulate_panel(process: Process, like: Panel, rng: np.random.Generator, fact
     links = links_in(process.arrivals)
     exposure = np.ones(shape) if square.exposure is None else square.exposure.reshape(shape)
     effects = _effects(process, square).reshape(shape)
-    layout = Layout(square.counts.reshape(shape), exposure, effects, links and links.among(like.labels), factors)
+    layout = Template(square.counts.reshape(shape), exposure, effects, links and links.among(like.labels), factors)
     cohorts = CohortGrid(process.arrivals, Calendar.of(grid), len(grid)).cohorts(process.arrivals, process.trawl)
     counts = simulate_counts(process, cohorts, grid.dt, layout, rng)
     own_rows = np.repeat(len(grid) * np.arange(len(like)), like.lengths) + like.steps()

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from trawlkit.common.arrays import TINY, Array, Floats, first_true, like
+from trawlkit.common.arrays import TINY, Array, Floats, like
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import Parametric, Range
 
@@ -246,7 +246,7 @@ class Trawl(Parametric, ABC):
     def checked_overlap(self, lags: Floats) -> Floats:
         """Return `overlap` at a one-dimensional array of lags, having checked it."""
         result = self._checked("overlap", lags, math.inf, "a non-negative area for each lag")
-        if np.isinf(result).any() or (result[lags == 0] == 0).any():
+        if result.max(initial=0.0) == math.inf or not result[lags == 0].all():
             raise ModelError(
                 f"{self.name}.survival gives a mean lifetime of {result.max()}, in {self}. It must be positive "
                 "and finite, so survival must fall faster than 1 / age. Narrow the parameters' ranges."
@@ -259,10 +259,11 @@ class Trawl(Parametric, ABC):
             result = np.asarray(getattr(self, method)(at), dtype=float)
         if result.shape != at.shape:
             problem = f"shape {result.shape} for an argument of shape {at.shape}"
-        elif (position := first_true(~((result >= 0) & (result <= highest)))) is not None:
-            problem = f"{result[position]} at {at[position]:g}, in {self}"
-        else:
+        elif result.min(initial=0.0) >= 0 and result.max(initial=0.0) <= highest:
             return result
+        else:
+            position = np.argmin((result >= 0) & (result <= highest))
+            problem = f"{result[position]} at {at[position]:g}, in {self}"
         raise ModelError(f"{self.name}.{method} returned {problem}. It must return {duty}.")
 
 

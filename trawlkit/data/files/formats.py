@@ -19,7 +19,15 @@ import pandas as pd
 from trawlkit.common.errors import DataError, muting, remedy
 from trawlkit.data.files import table as tables
 from trawlkit.data.files.contents import PARQUET, ZIP, Contents, line_at, require_short_lines, require_size
-from trawlkit.data.files.table import HEAD_ROWS, Layout, Table, cell_kind, decimal_marks, find_layout, require_package
+from trawlkit.data.files.table import (
+    HEAD_ROWS,
+    Table,
+    TableLayout,
+    cell_kind,
+    decimal_marks,
+    find_layout,
+    require_package,
+)
 from trawlkit.data.marks import Marks
 from trawlkit.data.source import listed, quoted
 from trawlkit.data.time.timebase import from_arrow
@@ -166,7 +174,7 @@ def _require_no_row_inside(cell: str, line: int, width: int, delimiter: str) -> 
             raise DataError(f"A quoted cell in line {line} runs on over what look like more rows. " + _PLAIN_QUOTES)
 
 
-def _line_numbers(frame: pd.DataFrame, layout: Layout, first: int, delimiter: str) -> pd.Index:
+def _line_numbers(frame: pd.DataFrame, layout: TableLayout, first: int, delimiter: str) -> pd.Index:
     """Return the line on which each row starts. Only a cell of text can hold a line break and still be read."""
     lines = pd.RangeIndex(first, first + len(frame))
     extra = pd.Series(dtype=np.int64)

@@ -117,7 +117,7 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 
 
 @attrs.frozen
-class Layout:
+class TableLayout:
     """Where the data start, counting rows from 0, and the name and the kind of each column."""
 
     start: int
@@ -185,7 +185,7 @@ def _is_text(row: list[str]) -> bool:
     return bool(_width(row)) and all(cell_kind(cell) in ("text", "missing") for cell in row)
 
 
-def find_layout(rows: Rows, header: int | None) -> Layout:
+def find_layout(rows: Rows, header: int | None) -> TableLayout:
     """Skip a title, and take the header from the row above the data. `header` is its line, or 0 for none."""
     body = _body(rows[header or 0 :])
     width = max(map(len, body), default=0)
@@ -223,9 +223,9 @@ def _names_in(row: list[str], width: int) -> list[str]:
     return names[1:] if has_lone_mark else names
 
 
-def _padded(start: int, names: list[str], kinds: list[CellKind], count: int, above: Rows) -> Layout:
+def _padded(start: int, names: list[str], kinds: list[CellKind], count: int, above: Rows) -> TableLayout:
     skipped = sum(bool(_width(row)) for row in above)
-    return Layout(start, (names + [""] * count)[:count], (kinds + ["missing"] * count)[:count], skipped)
+    return TableLayout(start, (names + [""] * count)[:count], (kinds + ["missing"] * count)[:count], skipped)
 
 
 def _unnamed_column(body: Rows, kinds: list[CellKind], missing: int, header: int) -> int:
@@ -300,7 +300,7 @@ class Table:
     _kinds: dict[int, CellKind] = attrs.field(factory=dict, init=False)
 
     @classmethod
-    def of(cls, layout: Layout, frame: pd.DataFrame, usual_decimal: str | None) -> Table:
+    def of(cls, layout: TableLayout, frame: pd.DataFrame, usual_decimal: str | None) -> Table:
         """Refuse cells beyond the columns: an unquoted delimiter has shifted that row."""
         count = len(layout.names)
         named = max((column for column, name in enumerate(layout.names) if name), default=0)

@@ -15,7 +15,7 @@ from trawlkit.common.arrays import Array, Floats, Ints, new_seed
 from trawlkit.common.compiled import kernel
 from trawlkit.common.errors import ConvergenceWarning, LimitError, warn
 from trawlkit.engines.cohorts import proposals
-from trawlkit.engines.cohorts.proposals import FALLS, OF_SIZE, RISES, TABULATED_SIZES, Laws, Ring, Scratch, Track
+from trawlkit.engines.cohorts.proposals import FALLS, OF_SIZE, RISES, TABULATED_SIZES, ArrivalLaws, Ring, Scratch, Track
 from trawlkit.engines.interface import States
 from trawlkit.engines.laws import Moments, Pmf
 from trawlkit.engines.monte_carlo import CHAINS, resample
@@ -36,7 +36,7 @@ _FIRST_PUSH = 4.0**-3
 
 
 @kernel
-def _fill_plain(laws: Laws, row: int, plain: Floats) -> None:
+def _fill_plain(laws: ArrivalLaws, row: int, plain: Floats) -> None:
     for side in (RISES, FALLS):
         if laws.reach[side] > 1:
             for total in range(plain.shape[2]):
@@ -61,7 +61,12 @@ def _fill_survival(cohorts: Cohorts, groups: Array, lengths: Ints, step: int, su
 
 @kernel
 def advance(
-    model: tuple[Cohorts, Laws, Floats], ring: Ring, first: int, last: int, rng: Generator, outputs: tuple[Floats, ...]
+    model: tuple[Cohorts, ArrivalLaws, Floats],
+    ring: Ring,
+    first: int,
+    last: int,
+    rng: Generator,
+    outputs: tuple[Floats, ...],
 ) -> int:
     """Filter the steps from `first` to `last`, and return how far it came. That is short if a particle is full.
 

@@ -58,7 +58,7 @@ class Ring(NamedTuple):
     chances: Floats
 
 
-class Laws(NamedTuple):
+class ArrivalLaws(NamedTuple):
     """For the steps from `first` on: the row of each in the tables of the log laws of its rises and of its falls."""
 
     first: int
@@ -80,7 +80,8 @@ class Scratch(NamedTuple):
     survival: Floats
     #: By size, exp(tilt × size). Negative sizes count from the end.
     tilt_factors: Floats
-    #: By side, the exponentials of the first entries of `Laws.totals` and of `Laws.log_rates` times the area.
+    #: By side, the exponentials of the first entries of `ArrivalLaws.totals` and of `ArrivalLaws.log_rates` times the
+    #: area.
     plain: Floats
     #: Room for a number for each total.
     terms: Floats
@@ -163,7 +164,14 @@ def _add(groups: Array, length: int, birth: int, size: int, count: int, before: 
 
 @inner_kernel
 def _add_newcomers(
-    groups: Array, length: int, step: int, side: int, total: int, laws: Laws, plain: Floats, rng: np.random.Generator
+    groups: Array,
+    length: int,
+    step: int,
+    side: int,
+    total: int,
+    laws: ArrivalLaws,
+    plain: Floats,
+    rng: np.random.Generator,
 ) -> int:
     """Add events of one sign that make up a total, taking each time the one that holds a unit chosen at random."""
     sign = 1 if side == RISES else -1
@@ -269,7 +277,7 @@ def _thin(
 
 @inner_kernel
 def propose(
-    laws: Laws,
+    laws: ArrivalLaws,
     ring: Ring,
     step: int,
     value: float,
@@ -332,7 +340,7 @@ class Track:
         count = len(self.values)
         self.grid = grid or CohortGrid(process.arrivals, Calendar.of(series, ahead * series.dt), count + ahead)
         self.cohorts = self.grid.cohorts(process.arrivals, process.trawl)
-        self._laws: Laws | None = None
+        self._laws: ArrivalLaws | None = None
 
         self._rates = rates_in(process.arrivals)
         added, factor, variance = Counts.of_series(self.values).terms(self._rates)
@@ -374,14 +382,14 @@ class Track:
         hidden = means.sum() + _REACH * deviation + np.abs(sizes).max() + _REACH
         return checked_top(basis, int(largest_value + hidden))
 
-    def laws(self, first: int) -> Laws:
+    def laws(self, first: int) -> ArrivalLaws:
         """Return the laws of the arrivals, for as many steps from `first` as fit in memory."""
         laws = self._laws
         if laws is None or laws.first != first:
             laws = self._laws = self._tabulate(first)
         return laws
 
-    def _tabulate(self, first: int) -> Laws:
+    def _tabulate(self, first: int) -> ArrivalLaws:
         basis = self.process.basis
         largest = self._largest_total
         is_constant = len(self.fresh) == 1 or np.ptp(self.fresh[1:]) == 0
@@ -396,7 +404,7 @@ class Track:
         sizes = np.arange(largest + 1)
         log_rates = log(sizes * basis.checked_rates(np.outer([1, -1], sizes)))
         log_areas = np.log(areas) - np.log1p(variances * areas * basis.checked_total())
-        return Laws(first, rows, self._log_totals(areas, variances), log_areas, variances, log_rates, reach)
+        return ArrivalLaws(first, rows, self._log_totals(areas, variances), log_areas, variances, log_rates, reach)
 
     def _log_totals(self, areas: Floats, variances: Floats) -> Floats:
         basis = self.process.basis

@@ -13,7 +13,7 @@ Each step's law adds up to 1, so the result is the true likelihood of a nearby m
 and one backward pass gives all its derivatives (`adjoint`). Under `Poisson` and `ExpTrawl` nothing is approximated.
 
 Given the observed past each series has its own filter, also where it feels its neighbours. So all the series lie end to
-end in flat arrays (`batch`), and a series is a panel of one. The log-likelihood is a sum over chunks of them
+end in flat arrays (`inputs`), and a series is a panel of one. The log-likelihood is a sum over chunks of them
 (`likelihood`). A level or a dispersion that varies is integrated out of each series (`effects`), and a forecast mixes
 over the nodes of that integral (`forecast`).
 """

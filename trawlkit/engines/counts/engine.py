@@ -29,7 +29,7 @@ from trawlkit.engines.counts.inputs import Batch, Family, is_markov
 from trawlkit.engines.counts.likelihood import Chunk
 from trawlkit.engines.counts.states import CountStates
 from trawlkit.engines.feasibility import require_sizes
-from trawlkit.engines.interface import Accuracy, Filters, Multipliers, Pieces, Scores
+from trawlkit.engines.interface import Accuracy, Filters, GivesMultipliers, Pieces, Scores
 from trawlkit.engines.laws import Answer, Laws, Pmf, Question
 from trawlkit.engines.methods import Method
 from trawlkit.engines.snapshots import DRAWS, SpanAreas, SteppingEngine
@@ -208,7 +208,7 @@ _FEWEST_DRAWS = 1000
 _MOST_STEPS_ONE_BY_ONE = 10_000
 
 
-class CountEngine(SteppingEngine, Scores, Pieces, Filters, Multipliers):
+class CountEngine(SteppingEngine, Scores, Pieces, Filters, GivesMultipliers):
     """The likelihood of a filter that carries only the mean and the covariance of the hidden cohorts."""
 
     computes = "full"

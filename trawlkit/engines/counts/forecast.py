@@ -24,7 +24,7 @@ from trawlkit.data.panels.future import Ahead
 from trawlkit.engines.counts import forecast_kernels
 from trawlkit.engines.counts.effects import FORECAST_ORDERS, posterior
 from trawlkit.engines.counts.filter import MEAN, UNSEEN_AREA, Room
-from trawlkit.engines.counts.forecast_kernels import EXPECTED, KEPT_VARIANCE, TOTAL, Model, Origins, Workspace
+from trawlkit.engines.counts.forecast_kernels import EXPECTED, KEPT_VARIANCE, TOTAL, Ingredients, Origins, Workspace
 from trawlkit.engines.counts.inputs import Batch, Family, sizes_of, survival_over
 from trawlkit.engines.counts.likelihood import Chunk
 from trawlkit.engines.counts.split import scratch_for
@@ -73,13 +73,13 @@ class Forecaster:
         if len(self._sizes.sizes):
             self._sizes = sizes_of(process.basis, max(largest_drawn_size(process.basis), self._largest))
 
-    def _model(self, ages: int) -> Model:
+    def _model(self, ages: int) -> Ingredients:
         """Follow each step's arrivals for so many ages. This holds addresses, so each worker makes its own."""
         weights = self._family.steps.weights(self._process.trawl, ages)
         last = np.flatnonzero(weights.sum(axis=1) > _FADED * weights[0].sum()).max(initial=0)
         parts = self._inputs.parts()._replace(sizes=self._sizes)
         observed = compiled(self._inputs.observed)
-        return Model(parts, self._inputs.events.overdispersion, observed, self._nodes, weights[: last + 1])
+        return Ingredients(parts, self._inputs.events.overdispersion, observed, self._nodes, weights[: last + 1])
 
     # Origins
 
@@ -152,7 +152,7 @@ class Forecaster:
 
     # From any origins
 
-    def _predictions(self, origins: Origins, model: Model, steps: Ints, lengths: Floats | None = None) -> Floats:
+    def _predictions(self, origins: Origins, model: Ingredients, steps: Ints, lengths: Floats | None = None) -> Floats:
         """`steps` has a row for each origin. They take their own time, unless other `lengths` are given."""
         lags, columns = np.unique(steps * self._batch.step if lengths is None else lengths, return_inverse=True)
         survival = survival_over(self._process.trawl, self._batch.step, len(self._inputs.survival), lags.astype(float))
@@ -161,7 +161,13 @@ class Forecaster:
         return forecast_kernels.predictions(origins, model, np.ascontiguousarray(steps), by_origin, scratch)
 
     def _known_laws(
-        self, origins: Origins, model: Model, steps: Ints, levels: Floats | None, outcomes: Floats, most_products: float
+        self,
+        origins: Origins,
+        model: Ingredients,
+        steps: Ints,
+        levels: Floats | None,
+        outcomes: Floats,
+        most_products: float,
     ) -> Laws:
         """Return the laws at some steps in closed form; only their means if there are no `levels`, not even none."""
         deadline.check()
@@ -189,7 +195,7 @@ class Forecaster:
             f"Use coarser units, {remedy}."
         )
 
-    def _workspace(self, origins: Origins, model: Model) -> Workspace:
+    def _workspace(self, origins: Origins, model: Ingredients) -> Workspace:
         count, _, *state_shape = origins.states.shape
         return Workspace(
             states=np.empty((2, count, *state_shape)),
@@ -201,7 +207,7 @@ class Forecaster:
             ceiling=self._ceiling,
         )
 
-    def _means(self, origins: Origins, model: Model) -> Floats | None:
+    def _means(self, origins: Origins, model: Ingredients) -> Floats | None:
         """Return the means at all the steps ahead, unless they must be simulated."""
         count, horizon = origins.steps.shape
         if not self.follows_counts:
@@ -216,7 +222,7 @@ class Forecaster:
         return means
 
     def _futures(
-        self, origins: Origins, model: Model, outcomes: Floats, draws: int, rng: np.random.Generator
+        self, origins: Origins, model: Ingredients, outcomes: Floats, draws: int, rng: np.random.Generator
     ) -> tuple[Ints, Floats]:
         """Return futures by origin, step and draw, and the log probability of each outcome."""
         deadline.check()

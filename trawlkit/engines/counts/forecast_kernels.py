@@ -64,7 +64,7 @@ class Origins(NamedTuple):
     exposure: Floats
 
 
-class Model(NamedTuple):
+class Ingredients(NamedTuple):
     """What forecasts take from a process."""
 
     parts: Parts
@@ -87,7 +87,7 @@ def _area_at(nodes: Floats, weights: Floats, step: int, age: int) -> float:
 
 
 @kernel
-def predictions(origins: Origins, model: Model, steps: Ints, survival: Floats, scratch: Floats) -> Floats:
+def predictions(origins: Origins, model: Ingredients, steps: Ints, survival: Floats, scratch: Floats) -> Floats:
     """Thin each state over some `steps`, and add the newcomers. Return a table by origin, step, node and field.
 
     `survival` has each cohort's chance of outliving those steps, by origin, step and age.
@@ -390,7 +390,7 @@ def _predict_all(observed: Rates, network: Network, rate_states: Floats, terms: 
 
 @inner_kernel
 def fill_means(
-    origins: Origins, model: Model, network: Network, room: Workspace, cohorts: Floats, means: Floats
+    origins: Origins, model: Ingredients, network: Network, room: Workspace, cohorts: Floats, means: Floats
 ) -> None:
     """Fill in the means under linear rates, which may follow the means as if they were counts.
 
@@ -497,7 +497,13 @@ def _draw_node(probs: Floats, rng: Generator) -> int:
 
 @inner_kernel
 def draw_futures(
-    origins: Origins, model: Model, network: Network, room: Workspace, outcomes: Floats, rng: Generator, found: _Drawn
+    origins: Origins,
+    model: Ingredients,
+    network: Network,
+    room: Workspace,
+    outcomes: Floats,
+    rng: Generator,
+    found: _Drawn,
 ) -> None:
     """Fill in `futures` by origin, step and draw. Each draw takes a node for each origin, and then all step together.
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from trawlkit.activity.areas import AreaTable, Births, gauss, nodes_per_step, on_whole_steps, step_weights
+from trawlkit.activity.areas import AreaTable, Births, Recent, gauss, nodes_per_step, on_whole_steps, step_weights
 from trawlkit.activity.base import Activity, Calendar, Curve, functions_of_time, product_of
 from trawlkit.activity.panels import PanelCovariates, Varying
 from trawlkit.activity.rates import concentration
@@ -117,21 +117,22 @@ class StepAreas:
 
     def __init__(self, arrivals: Activity | None, batch: Batch, steps_ahead: int = 0) -> None:
         self._batch = batch
-        self._order = 1
+        self.order = 1
         self._curve: Curve | None = None
         self._count = 1
         self._first_steps = self._first_places = np.zeros(len(batch.starts), dtype=np.int64)
         self._births: list[Births] = []
         self._table: AreaTable | None = None
-        if not functions_of_time(arrivals):
+        self.has_curve = bool(functions_of_time(arrivals))
+        if not self.has_curve:
             return
 
         counts = batch.grid_lengths + steps_ahead
         calendars = [Calendar.of(grid, steps_ahead * batch.step) for grid in batch.grids]
-        self._order = max(nodes_per_step(arrivals, calendar, batch.step) for calendar in calendars)
+        self.order = max(nodes_per_step(arrivals, calendar, batch.step) for calendar in calendars)
         curves = []
         for calendar, count in zip(calendars, counts, strict=True):
-            nodes = calendar.start + batch.step * (np.arange(count)[:, None] - gauss(self._order)[0])
+            nodes = calendar.start + batch.step * (np.arange(count)[:, None] - gauss(self.order)[0])
             curves.append(Curve(arrivals, calendar, nodes))
         self._curve = Curve.stacked(curves)
         self._count = int(counts.sum())
@@ -162,13 +163,13 @@ class StepAreas:
     def weights(self, trawl: Trawl, ages: int = 1) -> Floats:
         """Return the area of a step's arrivals that rests on each of its nodes, with a row for each age."""
         step = self._batch.step
-        return step_weights(trawl, step, self._order, trawl.checked_overlap(step * np.arange(ages + 1.0)))
+        return step_weights(trawl, step, self.order, trawl.checked_overlap(step * np.arange(ages + 1.0)))
 
     def first_areas(self, arrivals: Activity | None, trawl: Trawl) -> Floats:
         """Return the areas of all that is alive at the first rows."""
         if self._table is not None:
             return self._table.areas(arrivals, trawl).whole[self._start_points]
-        return np.array([births.area(arrivals, trawl) for births in self._births] or [trawl.area()])
+        return np.array([births.area(arrivals, trawl) for births in self._births])
 
     def curve_slopes(self, arrivals: Activity | None, trawl: Trawl, nodes: Floats, first: Floats) -> dict[str, Floats]:
         """Return the derivatives of the areas at all places by each parameter of the curve, given their values."""
@@ -292,22 +293,26 @@ class Family:
         self.steps = StepAreas(process.arrivals, batch, steps_ahead)
         self._ages = ages_for(process)
         self._has_shocks = has_shocks(process.arrivals)
+        self._recent = Recent()
 
-    def _ageing(self, trawl: Trawl) -> tuple[Floats, Floats, float]:
+    def _of_trawl(self, arrivals: Activity | None, trawl: Trawl) -> tuple[Floats, Floats, float, Floats, Floats]:
+        """Return the first three of the `Inputs`, the weights of a step's nodes, and the areas at the first rows."""
         step = self.batch.step
         overlaps = trawl.checked_overlap(step * np.arange(self._ages + 1.0))
         areas = _areas_by_age(overlaps[:-1])
         survival = _lasting(areas, _areas_by_age(overlaps[1:]))
-        return survival, areas / overlaps[0], concentration(trawl, step) if self._has_shocks else 1.0
+        ageing = survival, areas / overlaps[0], concentration(trawl, step) if self._has_shocks else 1.0
+        weights = step_weights(trawl, step, self.steps.order, overlaps[:2])[0]
+        return *ageing, weights, self.steps.first_areas(arrivals, trawl) if self.steps.has_curve else overlaps[:1]
 
     def _inputs(self, process: Process, nodes: Floats) -> Inputs:
-        of_steps = nodes @ self.steps.weights(process.trawl)[0]
+        survival, first_shares, of_shocks, weights, first_areas = self._of_trawl(process.arrivals, process.trawl)
         varying = process.factors_of(Varying)
         return Inputs(
-            *self._ageing(process.trawl),
+            *(survival, first_shares, of_shocks),
             events_of(process.basis),
             sizes_of(process.basis, self.batch.largest),
-            floored(np.append(of_steps, self.steps.first_areas(process.arrivals, process.trawl))),
+            floored(np.concatenate([nodes @ weights, first_areas])),
             *observed_and_hidden(process.arrivals),
             loadings=varying[0].loadings if varying else _NOTHING_VARIES,
             covariates=next(iter(process.factors_of(PanelCovariates)), None),
@@ -331,15 +336,15 @@ class Family:
             return np.append([*events_of(basis), basis.checked_total()], log(basis.checked_rates(sizes) + TINY))
 
         def of_trawl(trawl: Trawl) -> Floats:
-            survival, first_shares, first_concentration = self._ageing(trawl)
-            first_areas = steps.first_areas(process.arrivals, trawl)
-            return np.concatenate([survival, first_shares, [first_concentration], steps.weights(trawl)[0], first_areas])
+            survival, first_shares, of_shocks, weights, first_areas = self._of_trawl(process.arrivals, trawl)
+            return np.concatenate([survival, first_shares, [of_shocks], weights, first_areas])
 
         of_ageing = {}
         of_areas = {}
         ageing_ends = 2 * self._ages + 1
         weights_end = ageing_ends + nodes.shape[1]
-        by_own_name = slopes_by_name(of_trawl, process.trawl)
+        asked = [part.params for part in (process.trawl, *functions_of_time(process.arrivals))]
+        by_own_name = self._recent.answer(asked, lambda: slopes_by_name(of_trawl, process.trawl))
         for own_name, name in process.trawl_names.items():
             slopes = by_own_name[own_name]
             of_ageing[name] = slopes[:ageing_ends]
@@ -350,5 +355,5 @@ class Family:
         for varying in process.factors_of(Varying):
             of_loadings = of_arrivals(slopes_by_name(lambda trial: trial.loadings.ravel(), varying))
         log_areas = np.reshape(list(of_areas.values()), (len(of_areas), len(inputs.areas))) / inputs.areas
-        by_basis = slopes_by_name(of_basis, process.basis)
+        by_basis = self._recent.answer(process.basis.params, lambda: slopes_by_name(of_basis, process.basis))
         return inputs, Jacobian(by_basis, of_ageing, of_loadings, list(of_areas), log_areas)

@@ -423,6 +423,11 @@ def tabulated_slopes(
         growth = 1 + law.shock_variance
         tabulate_newcomers(sizes, law.area * growth, law.shock_variance / growth, other, scratch[SCRATCH])
     biased = scratch[OTHER_TABLE] if law.shock_variance else table
+    # Ratios of probabilities are quicker than exponentials of differences, and serve unless they would underflow.
+    highest = biased[: value + 1].max()
+    relative = scratch[SCRATCH]
+    for total in range(value + 1):
+        relative[total] = math.exp(biased[total] - highest)
 
     by_total_rate = 0.0
     events = 0.0
@@ -432,10 +437,13 @@ def tabulated_slopes(
             continue
         by_total_rate -= weights[count] * law.area * math.exp(biased[arrived] - table[arrived])
         accounted = 0.0
+        scale = math.exp(highest - table[arrived])
         for i in range(len(sizes.sizes)):
             if sizes.sizes[i] > arrived or accounted > arrived * (1 - 1e-13):
                 break
-            expected = law.area * sizes.rates[i] * math.exp(biased[arrived - sizes.sizes[i]] - table[arrived])
+            rest = arrived - sizes.sizes[i]
+            ratio = relative[rest] * scale if scale < _RESCALE_ABOVE else math.exp(biased[rest] - table[arrived])
+            expected = law.area * sizes.rates[i] * ratio
             accounted += expected * sizes.sizes[i]
             by_log_rate[i] += weights[count] * expected
             events += weights[count] * expected

@@ -39,7 +39,7 @@ _BINS = 64
 _COUNT, _SQUARE, _PRODUCT, _SUMS = range(4)
 
 
-class Cohorts(NamedTuple):
+class CohortMoments(NamedTuple):
     """The total size of each cohort, with a first axis of steps."""
 
     means: Floats
@@ -95,13 +95,13 @@ class CountStates(States):
         return variances[:, :, None] * np.eye(areas.shape[1])
 
     @cached_property
-    def _filtered(self) -> Cohorts:
+    def _filtered(self) -> CohortMoments:
         states = self._states
         unseen = states[:, UNSEEN_AREA]
         covariances = states[:, COVARIANCE:] + self._unseen_covariances(unseen, states[:, SHOCK_VARIANCE, 0])
-        return Cohorts(states[:, MEAN] + unseen * self._events.mean, covariances, states[:, AREA] + unseen)
+        return CohortMoments(states[:, MEAN] + unseen * self._events.mean, covariances, states[:, AREA] + unseen)
 
-    def _predicted(self, filtered: Cohorts, ageing: Floats) -> tuple[Floats, Floats]:
+    def _predicted(self, filtered: CohortMoments, ageing: Floats) -> tuple[Floats, Floats]:
         """Return the means and the covariances of the cohorts one step after each but the last."""
         events = self._events
         survival = self._inputs.survival
@@ -116,7 +116,7 @@ class CountStates(States):
         return means @ ageing.T + fresh * events.mean, next_covariances
 
     @cached_property
-    def _smoothed(self) -> Cohorts:
+    def _smoothed(self) -> CohortMoments:
         """Regress each step's cohorts on the next's, as the smoother of Rauch, Tung and Striebel does."""
         filtered = self._filtered
         survival = self._inputs.survival
@@ -132,9 +132,9 @@ class CountStates(States):
             covariances[step] += gain @ (covariances[step + 1] - next_covariances[step]) @ gain.T
             mean = np.maximum(means[step] + gain @ (means[step + 1] - next_means[step]), 0.0)
             means[step] = mean * (self._values[step] / mean.sum() if self._values[step] > 0 else 1.0)
-        return Cohorts(means, covariances, filtered.areas)
+        return CohortMoments(means, covariances, filtered.areas)
 
-    def _most_at(self, step: int, cohorts: Cohorts) -> int:
+    def _most_at(self, step: int, cohorts: CohortMoments) -> int:
         """Return the value at a step or, if it is missing, one that it is sure to be under."""
         if not np.isnan(self._values[step]):
             return int(self._values[step])
@@ -142,7 +142,7 @@ class CountStates(States):
         mean = cohorts.means[step].sum()
         return int(mean + 12 * np.sqrt(variance) + 30 * variance / max(mean, 1.0)) + 30
 
-    def _shocked_areas(self, step: int, cohorts: Cohorts) -> Floats:
+    def _shocked_areas(self, step: int, cohorts: CohortMoments) -> Floats:
         """Multiply each cohort's area by the regression of its shock on its total, so a large one is many events."""
         events = self._events
         dispersion = 1 + events.overdispersion * events.mean

@@ -14,7 +14,7 @@ from trawlkit.common.arrays import Array, Floats, Ints
 from trawlkit.common.compiled import inner_kernel, kernel
 from trawlkit.common.parallel import run_all
 from trawlkit.engines.matching import kernels
-from trawlkit.engines.matching.kernels import STEPS, Index, Matching, Moves, Weights, interpolate, sweep_on, weigh
+from trawlkit.engines.matching.kernels import STEPS, Index, Matching, Sweep, Weights, interpolate, sweep_on, weigh
 from trawlkit.engines.matching.weights import FORBIDDEN, Weigher
 from trawlkit.engines.monte_carlo import MonteCarlo
 
@@ -24,7 +24,7 @@ from trawlkit.engines.monte_carlo import MonteCarlo
 _AGE_STEP = 0.005
 
 
-class Slopes(NamedTuple):
+class WeightSlopes(NamedTuple):
     """The derivatives of `Weights`, along a new last axis. `times` has no rows if they do not move."""
 
     times: Floats
@@ -35,7 +35,7 @@ class Slopes(NamedTuple):
 
 
 @inner_kernel
-def _add_slopes(weights: Weights, slopes: Slopes, matching: Matching, blocks: Ints, found: Floats) -> None:
+def _add_slopes(weights: Weights, slopes: WeightSlopes, matching: Matching, blocks: Ints, found: Floats) -> None:
     times, _, _, by_age, first_age, _, first_total = weights
     partners, totals = matching
     parameters = np.uint64(found.shape[1])
@@ -74,9 +74,9 @@ def _add_slopes(weights: Weights, slopes: Slopes, matching: Matching, blocks: In
 def score(
     index: Index,
     weights: Weights,
-    slopes: Slopes,
+    slopes: WeightSlopes,
     matching: Matching,
-    moves: Moves,
+    moves: Sweep,
     count: int,
     seed: Array,
     blocks: Ints,
@@ -106,7 +106,7 @@ _FAR_REACH = 10
 _WIDE_RANGE = 30
 
 
-def moves_for(weigher: Weigher) -> Moves:
+def moves_for(weigher: Weigher) -> Sweep:
     """Return distances between jumps that reach across the events alive at once, and the age that counts as long."""
     count = len(weigher.times)
     trawl = weigher.process.trawl
@@ -117,7 +117,7 @@ def moves_for(weigher: Weigher) -> Moves:
     usual = reach ** np.linspace(0, 1, STEPS - _FAR_STEPS, endpoint=False)
     far = np.geomspace(reach, min(_FAR_REACH * reach, furthest), _FAR_STEPS)
     young, old = trawl.quantile([0.25, 0.8])
-    return Moves(np.append(usual, far).astype(np.int64), float(old) if old > _WIDE_RANGE * young else 0.0)
+    return Sweep(np.append(usual, far).astype(np.int64), float(old) if old > _WIDE_RANGE * young else 0.0)
 
 
 class Chain:
@@ -134,13 +134,13 @@ class Chain:
             deadline.check()
             yield slice(first, min(first + length, rows))
 
-    def run(self, weights: Weights, moves: Moves, sweeps: int) -> Chain:
+    def run(self, weights: Weights, moves: Sweep, sweeps: int) -> Chain:
         """Move on by so many sweeps."""
         for rows in self._calls(sweeps, 1):
             kernels.sweep(self.index, weights, self.matching, moves, rows.stop - rows.start, self.seed)
         return self
 
-    def keep(self, weights: Weights, moves: Moves, sweeps: int, count: int) -> tuple[Chain, Array, Ints]:
+    def keep(self, weights: Weights, moves: Sweep, sweeps: int, count: int) -> tuple[Chain, Array, Ints]:
         """Return the partners and the totals of `count` matchings, so many sweeps apart."""
         partners = np.empty((count, len(self.matching.partners)), np.int32)
         totals = np.empty((count, len(self.matching.totals)), np.int64)
@@ -149,7 +149,7 @@ class Chain:
         return self, partners, totals
 
     def scores(
-        self, weights: Weights, slopes: Slopes, moves: Moves, blocks: Ints, draws: int, sweeps: int
+        self, weights: Weights, slopes: WeightSlopes, moves: Sweep, blocks: Ints, draws: int, sweeps: int
     ) -> tuple[Chain, Floats]:
         """Return the complete-data scores by draw and block, after up to a third as long again to settle."""
         most_sweeps = max(_MOST_SETTLING_MOVES // (len(self.matching.partners) + 1), _SETTLING_SWEEPS)
@@ -159,7 +159,7 @@ class Chain:
             score(self.index, weights, slopes, self.matching, moves, sweeps, self.seed, blocks, found[rows])
         return self, found
 
-    def anneal(self, base: Weights, change: Weights, moves: Moves, sweeps: int, powers: Floats) -> Floats:
+    def anneal(self, base: Weights, change: Weights, moves: Sweep, sweeps: int, powers: Floats) -> Floats:
         """Return the weight under `change` after the sweeps at each power."""
         found = np.empty(len(powers))
         for rows in self._calls(len(powers), sweeps):
@@ -204,7 +204,7 @@ class _Path(NamedTuple):
 
     base: Weights
     change: Weights
-    moves: Moves
+    moves: Sweep
     sweeps: int
     powers: Floats
 
@@ -308,7 +308,7 @@ def _change(base: Weights, target: Weights) -> Weights:
 def log_ratio(
     base: Weights,
     target: Weights,
-    moves: Moves,
+    moves: Sweep,
     draw: Callable[[int], list[Matching]],
     chains: list[Chain],
     precision: float,

@@ -24,11 +24,11 @@ from trawlkit.engines.exponential.varying import VaryingPathEngine
 from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import Continues, Filters, Forecasts, Pieces, PieceScores
 from trawlkit.engines.laws import Pmf
-from trawlkit.engines.matching.chains import Chain, Slopes, log_ratio, moves_for
-from trawlkit.engines.matching.kernels import FOR_GOOD, FROM_START, TO_END, Matching, Moves, Weights, weigh
+from trawlkit.engines.matching.chains import Chain, WeightSlopes, log_ratio, moves_for
+from trawlkit.engines.matching.kernels import FOR_GOOD, FROM_START, TO_END, Matching, Sweep, Weights, weigh
 from trawlkit.engines.matching.particle_filter import ParticleFilter
 from trawlkit.engines.matching.smoother import MatchingSmoother
-from trawlkit.engines.matching.weights import FORBIDDEN, REMOTE, Grid, Layout, Parts, Weigher, require_density
+from trawlkit.engines.matching.weights import FORBIDDEN, REMOTE, AgeGrid, EventParts, Layout, Weigher, require_density
 from trawlkit.engines.methods import Method
 from trawlkit.engines.monte_carlo import CHAINS, Draws, Loglike, MonteCarlo, draws_from
 from trawlkit.process import Process
@@ -70,7 +70,7 @@ class LifetimesEngine(EventEngine, Pieces):
             )
         self._layout = layout = Layout(process, data)
         partners = layout.matching([path.truth for path in data]).partners
-        self._parts = Parts(partners)
+        self._parts = EventParts(partners)
         self._lasting = []
         self._rivals: list[Process] = []
         for number, path in enumerate(data):
@@ -250,7 +250,7 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
         self.tick()
         return answers
 
-    def _settle(self, process: Process, weights: Weights, moves: Moves, sweeps: int) -> bool:
+    def _settle(self, process: Process, weights: Weights, moves: Sweep, sweeps: int) -> bool:
         """Run the chains, from exact exponential draws at first. Tell whether the data are possible."""
         if not self._chains:
             require_density(process.trawl, self.data.duration)
@@ -264,7 +264,7 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
         return False
 
     def _surrogate(self, matchings: list[Matching]) -> Callable[[Process], float]:
-        parts = [Parts(matching.partners) for matching in matchings]
+        parts = [EventParts(matching.partners) for matching in matchings]
         totals = np.array([matching.totals for matching in matchings])
         distinct, columns = np.unique(totals, return_inverse=True)
 
@@ -278,10 +278,10 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
 
     def _scores(
         self, process: Process, space: Space, effort: int, blocks: Ints | None = None
-    ) -> tuple[list[Floats], Weights, Moves]:
+    ) -> tuple[list[Floats], Weights, Sweep]:
         """Return each chain's complete-data scores by draw and block, with the weights and the moves used."""
         weigher = Weigher(self.layout, process)
-        grid = Grid(weigher)
+        grid = AgeGrid(weigher)
         moves = moves_for(weigher)
         weights = grid.weights(weigher)
         if not self._settle(process, weights, moves, 0 if self._chains else _FIRST_SWEEPS):
@@ -298,17 +298,17 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
         shared = np.column_stack([np.bincount(blocks, column) for column in shared_slopes])
         return [found + shared for _, found in answers], weights, moves
 
-    def _slopes(self, process: Process, space: Space, grid: Grid) -> tuple[Slopes, Floats]:
+    def _slopes(self, process: Process, space: Space, grid: AgeGrid) -> tuple[WeightSlopes, Floats]:
         """Return the derivatives by position of the weights, and of the terms that all matchings share."""
 
         def terms(position: Floats) -> tuple[Floats, ...]:
             weigher = Weigher(self.layout, space.at(position))
             weights = grid.weights(weigher)
             shared = np.append(weigher.by_jump, weigher.shared(self.is_conditional))
-            return *(getattr(weights, name) for name in Slopes._fields), shared
+            return *(getattr(weights, name) for name in WeightSlopes._fields), shared
 
         *of_weights, of_shared = central_differences(terms, space.position(process))
-        slopes = Slopes(*(np.ascontiguousarray(np.moveaxis(field, 0, -1)) for field in of_weights))
+        slopes = WeightSlopes(*(np.ascontiguousarray(np.moveaxis(field, 0, -1)) for field in of_weights))
         if process.clock is None:
             slopes = slopes._replace(times=slopes.times[:0])
         return slopes, of_shared
@@ -347,7 +347,7 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
     def _anneal(self, process: Process, target: float, most_moves: float) -> Loglike:
         weigher = Weigher(self.layout, process)
         exact = self._exact(process)
-        grid = Grid(weigher)
+        grid = AgeGrid(weigher)
         moves = moves_for(weigher)
         weights = grid.weights(weigher)
         base = Weigher(self.layout, exact.process)
@@ -372,7 +372,7 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
     def smooth(self, process: Process) -> list[MatchingSmoother]:
         require_sizes(process, self.data)
         weigher = Weigher(self.layout, process)
-        weights = Grid(weigher).weights(weigher)
+        weights = AgeGrid(weigher).weights(weigher)
         moves = moves_for(weigher)
         sweeps = int(np.clip(self._sweeps_in(_SMOOTHING_MOVES), *_SMOOTHING_SWEEPS))
         if not self._settle(process, weights, moves, sweeps // 2):

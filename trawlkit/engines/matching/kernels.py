@@ -39,7 +39,7 @@ class Index(NamedTuple):
     sizes: Ints
 
 
-class Moves(NamedTuple):
+class Sweep(NamedTuple):
     """Which swaps are proposed."""
 
     #: `STEPS` distances between jumps, one of which is drawn for each move.
@@ -316,7 +316,7 @@ def weigh(weights: Weights, matching: Matching, held: Floats) -> float:
 
 @kernel
 def sweep_on(
-    index: Index, weights: Weights, matching: Matching, moves: Moves, count: int, seed: Array, held: Floats
+    index: Index, weights: Weights, matching: Matching, moves: Sweep, count: int, seed: Array, held: Floats
 ) -> None:
     """Run so many sweeps of a matching whose parts have the weights `held`, and keep those up to date.
 
@@ -339,7 +339,7 @@ def sweep_on(
 
 
 @kernel
-def sweep(index: Index, weights: Weights, matching: Matching, moves: Moves, count: int, seed: Array) -> None:
+def sweep(index: Index, weights: Weights, matching: Matching, moves: Sweep, count: int, seed: Array) -> None:
     """Run so many sweeps. `seed` holds the generator's state."""
     held = np.empty(len(matching.partners))
     weigh(weights, matching, held)
@@ -358,7 +358,7 @@ def anneal(
     base: Weights,
     change: Weights,
     matching: Matching,
-    moves: Moves,
+    moves: Sweep,
     count: int,
     seed: Array,
     powers: Floats,

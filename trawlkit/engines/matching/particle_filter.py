@@ -16,7 +16,7 @@ from trawlkit.common.errors import ConvergenceWarning, LimitError, warn
 from trawlkit.engines.interface import FilteredJumps
 from trawlkit.engines.laws import Moments, Pmf
 from trawlkit.engines.matching.kernels import FOR_GOOD, FROM_START, Weights, interpolate
-from trawlkit.engines.matching.weights import Grid, Weigher, log_survival
+from trawlkit.engines.matching.weights import AgeGrid, Weigher, log_survival
 from trawlkit.engines.monte_carlo import CHAINS, resample
 
 # The compiled particle filter of an event path.
@@ -34,7 +34,7 @@ _HOPELESS = 1e6
 _LARGEST_EXPONENT = 600.0
 #: The particles are drawn afresh once their effective share is under this.
 _RESAMPLE_BELOW = 0.5
-#: Particles with less chance than the first, and initial events with a mean count under the second, are not described.
+#: LiveEvents with less chance than the first, and initial events with a mean count under the second, are not described.
 _NEGLIGIBLE_CHANCE = 1e-9
 _NEGLIGIBLE_COUNT = 1e-12
 
@@ -46,7 +46,7 @@ Tables = tuple[Weights, Floats, Ints, Ints, Ints, Floats]
 _Moved = tuple[Floats, Floats, Floats]
 
 
-class Particles(NamedTuple):
+class LiveEvents(NamedTuple):
     """By particle: its live events and how many they are, its column of totals, and its log weight without theirs."""
 
     alive: Array
@@ -69,7 +69,7 @@ class Stops(NamedTuple):
     outflows: Floats
 
 
-class Answers(NamedTuple):
+class Reports(NamedTuple):
     """At each stop: the log of the total weight before and after it, and the effective share of the particles.
 
     A query also gets the first two moments of each count, the rate at which it falls, and the mean square of the total.
@@ -104,7 +104,7 @@ def _normalise(logs: Floats, chances: Floats) -> float:
 
 
 @kernel
-def _resample(particles: Particles, logs: Floats, chances: Floats, total: float, uniform: float) -> None:
+def _resample(particles: LiveEvents, logs: Floats, chances: Floats, total: float, uniform: float) -> None:
     """Draw the particles afresh, systematically and in place."""
     count = len(chances)
     chosen = np.empty(count, np.int64)
@@ -127,7 +127,9 @@ def _resample(particles: Particles, logs: Floats, chances: Floats, total: float,
 
 
 @kernel
-def _describe(tables: Tables, particles: Particles, stops: Stops, stop: int, chances: Floats, answers: Answers) -> None:
+def _describe(
+    tables: Tables, particles: LiveEvents, stops: Stops, stop: int, chances: Floats, answers: Reports
+) -> None:
     weights, outliving, _, kinds, sizes, rates = tables
     counts = np.zeros(len(sizes))
     time = stops.times[stop]
@@ -193,7 +195,7 @@ def _draw_cause(intensities: Floats, uniform: float) -> tuple[int, float]:
 
 
 @inner_kernel
-def _move(tables: Tables, particles: Particles, stops: Stops, stop: int, rng: Generator, found: _Moved) -> None:
+def _move(tables: Tables, particles: LiveEvents, stops: Stops, stop: int, rng: Generator, found: _Moved) -> None:
     """Take each particle through a quiet spell and any jump. Fill in its log weight before and after that jump."""
     weights, outliving, jumps, _, sizes, _ = tables
     has_totals = sizes[0] != 0
@@ -233,7 +235,7 @@ def _move(tables: Tables, particles: Particles, stops: Stops, stop: int, rng: Ge
 
 @kernel
 def advance(
-    tables: Tables, particles: Particles, stops: Stops, first: int, last: int, rng: Generator, answers: Answers
+    tables: Tables, particles: LiveEvents, stops: Stops, first: int, last: int, rng: Generator, answers: Reports
 ) -> int:
     """Filter the stops from `first` to `last`, and return how far it came. That is short if a particle is full."""
     count, room = particles.alive.shape
@@ -287,7 +289,7 @@ class ParticleFilter(FilteredJumps):
         self._seed = new_seed(rng)
         self.data = weigher.layout.data.parts[number]
         self._process = weigher.process
-        self._grid = Grid(weigher)
+        self._grid = AgeGrid(weigher)
         basis = self._process.basis
         jumps = self.data.jumps
         sizes = np.union1d(
@@ -336,7 +338,7 @@ class ParticleFilter(FilteredJumps):
             outflows=levels * process.trawl.checked_survival(times),
         ), readings
 
-    def _run(self, done: Ints, at: Floats) -> tuple[Answers, Stops, Readings]:
+    def _run(self, done: Ints, at: Floats) -> tuple[Reports, Stops, Readings]:
         """Return the answers of independent filters, along a new first axis."""
         stops, readings = self._stops(done, at)
         weigher = self._weigher
@@ -356,7 +358,7 @@ class ParticleFilter(FilteredJumps):
         affordable = _WORK / CHAINS / (layout.data.nobs + 200) / (alive + 10)
         count = int(np.clip(affordable, _FEWEST_PARTICLES, _MOST_PARTICLES))
         found = [self._one_filter(tables, stops, count, rng) for rng in np.random.default_rng(self._seed).spawn(CHAINS)]
-        answers = Answers(*map(np.array, zip(*found, strict=True)))
+        answers = Reports(*map(np.array, zip(*found, strict=True)))
         if (is_thin := (count * answers.shares < 2).all(axis=0) & (stops.jumps >= 0)).any():
             row = int(stops.jumps[is_thin.argmax()] - layout.offsets[self._number]) + 1
             warn(
@@ -367,13 +369,13 @@ class ParticleFilter(FilteredJumps):
             )
         return answers, stops, readings
 
-    def _one_filter(self, tables: tuple[Any, ...], stops: Stops, count: int, rng: Generator) -> Answers:
+    def _one_filter(self, tables: tuple[Any, ...], stops: Stops, count: int, rng: Generator) -> Reports:
         column = int(self.data.values[0]) * self._process.is_stationary - int(self._grid.totals[0])
         room = np.empty((count, _FIRST_ROOM), np.int32)
-        particles = Particles(room, np.zeros(count, np.int64), np.full(count, column), np.zeros(count))
+        particles = LiveEvents(room, np.zeros(count, np.int64), np.full(count, column), np.zeros(count))
         total = len(stops.times)
         by_size = (len(stops.times), len(self._sizes))
-        answers = Answers(*(np.zeros(shape) for shape in (total, total, total, by_size, by_size, by_size, total)))
+        answers = Reports(*(np.zeros(shape) for shape in (total, total, total, by_size, by_size, by_size, total)))
         reached = 0
         while reached < total:
             last = min(reached + CELLS_PER_CALL // particles.alive.size + 1, total)

@@ -264,7 +264,7 @@ def _timings(layout: Layout, process: Process) -> tuple[list[Floats], list[Float
     return [timing.spells for timing in timings], [timing.exposures for timing in timings], speeds, arrivals
 
 
-class Parts:
+class EventParts:
     """One matching, sorted into its kinds of part so that it can be weighed exactly under one process after another."""
 
     def __init__(self, partners: Ints) -> None:
@@ -278,7 +278,7 @@ class Parts:
         yield from ((jumps, weigher.alone(code, jumps)) for code, jumps in self.alone.items() if len(jumps))
 
 
-class Grid:
+class AgeGrid:
     """The ages and the totals at which weights are tabulated for the kernels.
 
     The ages are the floats with few significant bits, so that the bits of any age give its place among them.

@@ -30,7 +30,7 @@ _NODES = 16
 _LEVELS = 10
 
 
-class Panels(NamedTuple):
+class Quadrature(NamedTuple):
     """For each level, the terms that are read, and three weights for each.
 
     The first weights give the sum. The others give the two highest coefficients, times the length of the panel. The
@@ -42,7 +42,7 @@ class Panels(NamedTuple):
 
 
 @cache
-def panels() -> Panels:
+def panels() -> Quadrature:
     """Return the rules."""
     nodes = np.zeros((_LEVELS, _NODES), np.int64)
     weights = np.zeros((_LEVELS, _NODES, 3))
@@ -52,7 +52,7 @@ def panels() -> Panels:
         polynomials = legendre.legvander((2 * np.arange(length) + 1) / length - 1, _NODES - 1)
         coefficients = np.linalg.inv(polynomials[nodes[level]])
         weights[level] = np.column_stack([polynomials.sum(axis=0) @ coefficients, *(length * coefficients[-2:])])
-    return Panels(nodes, weights)
+    return Quadrature(nodes, weights)
 
 
 # The compiled sum over the total that two values share.
@@ -99,7 +99,7 @@ def _sum(common: Floats, before: Floats, after: Floats, a: int, b: int, start: i
 
 @inner_kernel
 def _sum_by_panels(
-    common: Floats, before: Floats, after: Floats, a: int, b: int, start: int, stop: int, panels: Panels
+    common: Floats, before: Floats, after: Floats, a: int, b: int, start: int, stop: int, panels: Quadrature
 ) -> float:
     """Return `_sum` for smooth laws. The terms at each end are added one by one, since a law may have a pole there."""
     nodes, weights = panels
@@ -139,7 +139,14 @@ def _sum_by_panels(
 
 @kernel
 def log_pairs(
-    shared: Floats, gone: Floats, fresh: Floats, cells: Ints, firsts: Ints, seconds: Ints, logs: Floats, panels: Panels
+    shared: Floats,
+    gone: Floats,
+    fresh: Floats,
+    cells: Ints,
+    firsts: Ints,
+    seconds: Ints,
+    logs: Floats,
+    panels: Quadrature,
 ) -> float:
     """Fill in the log of the sum over k of ``shared[k] gone[first - k] fresh[second - k]``, for sorted `cells`.
 

@@ -63,7 +63,7 @@ class _Levels:
 
 
 @attrs.define(eq=False)
-class _Search:
+class _LevelSearch:
     """A search for the starting levels that matter, under one set of rates."""
 
     phi: float
@@ -250,7 +250,7 @@ class StationaryLikelihood(PathLikelihood):
             return None
         # Only a pair that jumps and has both signs needs a recursion. The others have a closed form.
         recursive = np.flatnonzero((seen >= 0) & means.all(axis=1)).tolist()
-        search = _Search(dynamics.phi, magnitudes, means, seen, recursive, tally, rows)
+        search = _LevelSearch(dynamics.phi, magnitudes, means, seen, recursive, tally, rows)
         live = self.hints.get(("live", cut))
         live = self._guess_levels(means, seen) if live is None or len(live) != len(seen) else live.copy()
         spans = initial_level_kernels.surround(live, bounds, 1)
@@ -275,7 +275,7 @@ class StationaryLikelihood(PathLikelihood):
         windows = {key: window for key, (_, window) in rows.items()}
         return _Levels(loglike, magnitudes, means, live, slots, firsts, table, chances, windows)
 
-    def _weigh(self, search: _Search, spans: Ints) -> tuple[Ints, Floats]:
+    def _weigh(self, search: _LevelSearch, spans: Ints) -> tuple[Ints, Floats]:
         """Return a row for each starting level in the spans, after the slots that lay them out."""
         pairs = self.pairs
         slots, length = initial_level_kernels.lay_out(spans)
@@ -298,7 +298,7 @@ class StationaryLikelihood(PathLikelihood):
         deadline.spend(CELLS_OF_A_CALL + length * (length + pairs.largest) / _TERMS_PER_CELL)
         return slots, table
 
-    def _run_window(self, search: _Search, pair: int, level: int, is_far: bool) -> None:
+    def _run_window(self, search: _LevelSearch, pair: int, level: int, is_far: bool) -> None:
         deadline.check()
         magnitude = search.magnitudes[pair]
         window = self._window(search.phi, magnitude, search.means[pair], search.seen[pair], level)
