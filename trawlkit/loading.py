@@ -11,15 +11,15 @@ from trawlkit.activity.rates import Feedback, NetworkFeedback, Shocks
 from trawlkit.activity.schedule import SelfExciting
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.bases.families import FiniteBasis, Geometric, NegativeBinomial, Poisson, Skellam, TwoSided
+from trawlkit.common.atomic import FilePath
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import Parametric
 from trawlkit.data.files.contents import MAX_BYTES
 from trawlkit.model import FleetingPriceModel, TrawlModel
 from trawlkit.multivariate_model import MultivariateTrawlModel
+from trawlkit.results.archive import Separate, class_key, load
 from trawlkit.results.multivariate import MultivariateResults
 from trawlkit.results.separate import SeparateFits
-from trawlkit.results.storage.archive import Separate, class_key, load
-from trawlkit.results.storage.atomic import FilePath
 from trawlkit.trawls.families import ExpTrawl, GammaTrawl, GIGTrawl, InverseGaussianTrawl, LogNormalTrawl, WeibullTrawl
 from trawlkit.trawls.mixtures import HyperExpTrawl, MixedExpTrawl
 from trawlkit.verbs import as_results

@@ -52,22 +52,30 @@ def _measure():
         "500 rows near 300": counts(500, 300, 2),
         "a panel": tk.Panel.from_series({key: counts(60, 2 + key % 5, key) for key in range(50)}),
     }
-    found = {}
-    for model_name, model in models.items():
-        for data_name, values in data.items():
-            times = []
-            for _ in range(3):
-                start = time.perf_counter()
-                model.with_params(dict.fromkeys(model.params)).fit(values, "approximate", progress=False)
-                times.append(time.perf_counter() - start)
-            found[f"{model_name}, {data_name}"] = model.loglike(values, method="approximate"), min(times)
+
+    def measured(model, values, method):
+        times = []
+        for _ in range(5 if len(values) <= 100 or method is None else 2):
+            start = time.perf_counter()
+            model.with_params(dict.fromkeys(model.params)).fit(values, method, progress=False)
+            times.append(time.perf_counter() - start)
+        return model.loglike(values, method=method), min(times)
+
+    found = {f"{one}, {other}": measured(models[one], data[other], "approximate") for one in models for other in data}
+    paper = tk.TrawlModel(tk.Skellam(0.0126, 0.0111), tk.ExpTrawl(0.034))
+    rng = np.random.default_rng(0)
+    path = tk.EventPath(
+        np.cumsum(rng.exponential(20, 4000)),
+        np.cumsum(np.repeat(rng.choice([-1, 1], 2000), 2) * np.resize([1, -1], 4000)),
+    )
+    found["the paper's model, 4,000 jumps"] = measured(paper, path, None)
     print(json.dumps(found))
 
 
 def _measured_in(folder):
     code = inspect.getsource(_measure) + "_measure()"
     environment = os.environ | {"PYTHONPATH": str(folder)}
-    done = subprocess.run([sys.executable, "-c", code], cwd=folder, env=environment, capture_output=True, check=True)
+    done = subprocess.run([sys.executable, "-c", code], cwd=folder, env=environment, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout)
 
 

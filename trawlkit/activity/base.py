@@ -24,8 +24,6 @@ from trawlkit.data.series import Observed
 from trawlkit.data.time.spacing import localised
 from trawlkit.data.time.timebase import Timebase
 
-# What an activity needs to know of a series' times: their dates, and whether the rows are snapshots.
-
 
 @attrs.frozen(eq=False)
 class Calendar:

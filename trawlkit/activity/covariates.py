@@ -1,4 +1,13 @@
-"""Rates that follow observed variables."""
+"""Rates that follow observed variables, and lining those up with a series and its horizon, by key and by time.
+
+Every verb reaches covariates through `Lineup.at`, so a fit, a forecast, a backtest and a simulation all read them by
+one rule, and refuse the same faults:
+
+- A series takes the rows of its own key, or else the rows that all series share.
+- For an event path, a row holds from its time until the next row.
+- For snapshots, each row of the series and each step of the horizon needs a row at its own time. That row drives the
+  arrivals that are first seen then, so no later row ever stands in for it.
+"""
 
 from __future__ import annotations
 
@@ -21,16 +30,6 @@ from trawlkit.data.horizons import closed_days_remedy, times_after
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.source import listed, quoted
 from trawlkit.data.time.timebase import as_index, in_own_zone, say_times
-
-# Lining covariates up with a series and its horizon, by key and by time.
-#
-# Every verb reaches covariates through `Lineup.at`, so a fit, a forecast, a backtest and a simulation all read them by
-# one rule, and refuse the same faults:
-#
-# - A series takes the rows of its own key, or else the rows that all series share.
-# - For an event path, a row holds from its time until the next row.
-# - For snapshots, each row of the series and each step of the horizon needs a row at its own time. That row drives the
-#   arrivals that are first seen then, so no later row ever stands in for it.
 
 #: A row is at the time of a step if it is within this share of a step, which allows for the rounding of times.
 _SLACK = 1e-4

@@ -8,7 +8,7 @@ from numba.core import cgutils, types as numba_types
 from numba.extending import intrinsic
 
 from trawlkit.common.arrays import Bools, Floats, Ints
-from trawlkit.common.compiled import drawing_kernel, inlined_kernel, inner_kernel, kernel, private_kernel, small_kernel
+from trawlkit.common.compiled import drawing_kernel, inner_kernel, kernel, private_kernel, small_kernel
 
 
 @kernel
@@ -199,11 +199,6 @@ def follow(
                     copy_slot(rates, states, series, after, offsets[series] + step)
 
 
-@inlined_kernel
-def _relative_change(above: float, below: float) -> float:
-    return 0.0 if above == below else 2 * (above - below) / (above + below)
-
-
 @inner_kernel
 def add_change(by_terms: Floats, above: Floats, below: Floats, offsets: Ints, changes: Floats) -> None:
     """Add up by series how a function changes between two tables of terms, given its derivatives by them.
@@ -217,7 +212,9 @@ def add_change(by_terms: Floats, above: Floats, below: Floats, offsets: Ints, ch
         for row in range(offsets[series], offsets[series + 1]):
             own = 0 if is_constant else row
             total += by_terms[ADDED, row] * (above[ADDED, own] - below[ADDED, own])
-            total += by_terms[FACTOR, row] * _relative_change(above[FACTOR, own], below[FACTOR, own])
+            if above[FACTOR, own] != below[FACTOR, own]:
+                change = above[FACTOR, own] - below[FACTOR, own]
+                total += by_terms[FACTOR, row] * 2 * change / (above[FACTOR, own] + below[FACTOR, own])
             if above[VARIANCE, own] != below[VARIANCE, own]:
                 change = above[VARIANCE, own] - below[VARIANCE, own]
                 total += by_terms[VARIANCE, row] * change / (1 + (above[VARIANCE, own] + below[VARIANCE, own]) / 2)

@@ -14,7 +14,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import attrs
@@ -33,8 +33,6 @@ from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.assembly import as_pandas, numbers_of
 from trawlkit.data.panels.keys import as_keys, matched, require_distinct, say_keys
-
-# The weights of the links between the series of a panel.
 
 #: Up to so many series that all reach each other, every eigenvalue is found, which cannot fail to converge.
 _MOST_FOR_DENSE = 400
@@ -388,6 +386,7 @@ def reproductions(arrivals: Activity | None, mean: float) -> dict[str, float]:
 # Running them
 
 _ADDRESSES: dict[type, list[int]] = {}
+_NO_RATES = Rates(np.zeros((0, len(SIGNATURES)), dtype=np.int64), np.zeros((0, 0)), 1)
 
 
 def _addresses(rate: StatefulRate) -> list[int]:
@@ -403,15 +402,10 @@ def _addresses(rate: StatefulRate) -> list[int]:
     return _ADDRESSES[type(rate)]
 
 
-@cache
-def _no_rates() -> Rates:
-    return Rates(np.zeros((0, len(SIGNATURES)), dtype=np.int64), np.zeros((0, 0)), 1)
-
-
 def compiled(rates: Sequence[StatefulRate]) -> Rates:
     """Return some rates as kernels take them. Its addresses hold only in this process, so never pickle it."""
     if not rates:
-        return _no_rates()
+        return _NO_RATES
     values = [list(rate.params.values()) for rate in rates]
     params = np.zeros((len(rates), max(map(len, values))))
     for row, own in zip(params, values, strict=True):

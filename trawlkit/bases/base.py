@@ -13,8 +13,6 @@ from trawlkit.common.errors import LimitError, ModelError
 from trawlkit.common.newton import Surface, climb
 from trawlkit.common.parameters import Parametric, Space
 
-# Sums over a range of sizes that may be infinite.
-
 #: The most terms that are added one by one.
 MAX_TERMS = 2**22
 

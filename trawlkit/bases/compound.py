@@ -1,4 +1,7 @@
-"""The law of a basis on a given area, from its rates alone."""
+"""The law of a basis on a given area, from its rates alone.
+
+The Skellam law is among them because `scipy.stats.skellam` underflows there.
+"""
 
 import math
 from typing import Any
@@ -8,10 +11,6 @@ import numpy as np
 from trawlkit.common.arrays import Floats, Ints, log
 from trawlkit.common.compiled import inner_kernel, kernel
 from trawlkit.common.errors import LimitError
-
-# Compiled recursions for the laws of compound Poisson variables, exact far into their tails.
-#
-# The Skellam law is among them because `scipy.stats.skellam` underflows there.
 
 
 @inner_kernel

@@ -21,8 +21,9 @@ from trawlkit.activity.rates import Feedback, Shocks
 from trawlkit.bases.families import FiniteBasis
 from trawlkit.cli import fitting as obtaining
 from trawlkit.cli.fitting import BASES, PROCESSES, TRAWLS, Request, inputs_of, is_saved, obtain, source_of, take
-from trawlkit.cli.messages import in_flags
+from trawlkit.cli.options import in_flags
 from trawlkit.common.arrays import check_alpha
+from trawlkit.common.atomic import check_target, is_stream, replacing
 from trawlkit.common.errors import DataError, ModelError
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.reading.read import read_covariates
@@ -33,7 +34,6 @@ from trawlkit.results.comparison import compare as rank
 from trawlkit.results.panels import PanelResults
 from trawlkit.results.results import TrawlResults
 from trawlkit.results.separate import SeparateFits
-from trawlkit.results.storage.atomic import check_target, is_stream, replacing
 from trawlkit.results.summary import as_spreadsheet_text
 from trawlkit.results.tables import DEFAULT_HORIZONS, AtHorizons, Fits, as_summary, each_fit, each_series
 from trawlkit.selection.quick import rivals
@@ -343,10 +343,6 @@ def _split_options(file: str, options: dict[str, Any]) -> tuple[dict[str, Any], 
     return reading, {name: value for name, value in options.items() if name not in names or name == "max_bytes"}
 
 
-def _covariates_of(model: Any) -> list[str]:
-    return model.covariate_names(Covariates) + model.covariate_names(PanelCovariates)
-
-
 def _has_changing_exposure(panel: Panel) -> bool:
     if panel.exposure is None:
         return False
@@ -357,7 +353,8 @@ class Future:
     """The rows of the file, for each series of some fits."""
 
     def __init__(self, file: str, fits: Fits, reading: dict[str, Any]) -> None:
-        names = list(dict.fromkeys(name for results in each_fit(fits) for name in _covariates_of(results.model)))
+        named = [fit.model.covariate_names(kind) for fit in each_fit(fits) for kind in (Covariates, PanelCovariates)]
+        names = list(dict.fromkeys(name for some in named for name in some))
         source = each_fit(fits)[0].dataset.source
         keys = source.columns.get("split", []) if source else []
         panel = fits.dataset.panel if isinstance(fits, PanelResults) else None

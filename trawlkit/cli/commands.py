@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from trawlkit.cli import options
-from trawlkit.cli.messages import Commands
+from trawlkit.cli.options import Commands
 from trawlkit.version import __version__
 
 _FILE = click.argument("file", default="-")

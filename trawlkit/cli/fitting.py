@@ -21,8 +21,7 @@ from trawlkit.activity.seasonal import Seasonal
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.families import FiniteBasis, Geometric, NegativeBinomial, Poisson, Skellam, TwoSided
 from trawlkit.cli import options
-from trawlkit.cli.messages import in_flags
-from trawlkit.cli.options import number_or_text
+from trawlkit.cli.options import in_flags, number_or_text
 from trawlkit.common.errors import DataError, DataWarning, collecting, message_of, remedy, warn, warn_of
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
@@ -31,17 +30,15 @@ from trawlkit.data.reading.panels import panel_of_parts, read_exposures, read_ne
 from trawlkit.data.reading.read import read_series
 from trawlkit.loading import load_results
 from trawlkit.model import FleetingPriceModel, TrawlModel
+from trawlkit.results.archive import DOCUMENT
 from trawlkit.results.multivariate import MultivariateResults
 from trawlkit.results.separate import ALL_ZERO, SeparateFits, is_all_zero, stand_in
-from trawlkit.results.storage.archive import DOCUMENT
+from trawlkit.selection.moves import Judge
 from trawlkit.selection.quick import choose, explicable
 from trawlkit.selection.search import select_model
-from trawlkit.selection.trials import Judge
 from trawlkit.trawls.families import ExpTrawl, GammaTrawl, GIGTrawl, InverseGaussianTrawl, LogNormalTrawl, WeibullTrawl
 from trawlkit.trawls.mixtures import HyperExpTrawl, MixedExpTrawl
 from trawlkit.verbs import Model
-
-# The model and the estimator that the command's options ask for.
 
 # The parts of a model, by the names that the options take.
 

@@ -1,4 +1,9 @@
-"""The decorator that compiles kernels with Numba."""
+"""The decorators that compile kernels with Numba, and a cache that notices every change to their source.
+
+A compiled kernel holds copies of the kernels that it calls and of the constants that it reads. Numba looks only at
+the date of the kernel's own file, so after an upgrade or an edit elsewhere it would go on running the old code. Here
+the names of the cached files carry a fingerprint of all the source that a kernel can reach.
+"""
 
 import gc
 import hashlib
@@ -20,12 +25,6 @@ from numba.core.ccallback import CFunc
 from numba.extending import is_jitted
 
 from trawlkit.common.deadline import announce_compiling, excuse_compiling
-
-# A cache of compiled kernels that notices every change to what they were compiled from.
-#
-# A compiled kernel holds copies of the kernels that it calls and of the constants that it reads. Numba looks only at
-# the date of the kernel's own file, so after an upgrade or an edit elsewhere it would go on running the old code. Here
-# the names of the cached files carry a fingerprint of all the source that a kernel can reach.
 
 #: The digest of each file that defines kernels, by module. It is taken on import, since the file may change later.
 _SOURCES: dict[str, bytes] = {}

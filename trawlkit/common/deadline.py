@@ -1,4 +1,8 @@
-"""Watching long computations: limits on their time and their work, and progress bars."""
+"""Watching long computations: limits on their time and their work, and progress bars.
+
+Long loops call `check` or `spend`. A limit on time is a hard stop that the user asks for. Any limit that decides an
+answer by default counts work instead, so that the answer is the same on a slow machine and a fast one.
+"""
 
 import math
 import sys
@@ -12,11 +16,6 @@ from typing import Any
 import attrs
 
 from trawlkit.common.errors import muting
-
-# Limits on the time and on the work that a computation may take. Long loops call `check` or `spend`.
-#
-# A limit on time is a hard stop that the user asks for. Any limit that decides an answer by default counts work
-# instead, so that the answer is the same on a slow machine and a fast one.
 
 
 class OutOfTimeError(Exception):

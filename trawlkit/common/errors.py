@@ -1,4 +1,8 @@
-"""The exceptions and warnings that trawlkit raises."""
+"""The exceptions and warnings that trawlkit raises, and their messages.
+
+A message carries its remedy as data, so that it can be worded for Python or for the command line. Only the template
+given to `remedy` is ever reworded. Text that is added to it, such as a file's name or a cell, stays as it is.
+"""
 
 from __future__ import annotations
 
@@ -14,11 +18,6 @@ from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from types import FrameType
 from typing import Any, NamedTuple
-
-# Messages that carry their remedy as data, so that it can be worded for Python or for the command line.
-#
-# Only the template given to `remedy` is ever reworded. Text that is added to it, such as a file's name or the content
-# of a cell, stays as it is.
 
 # Steps that are calls in Python, not arguments.
 _CALLS = {

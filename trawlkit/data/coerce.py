@@ -9,8 +9,8 @@ import pandas as pd
 from trawlkit.common.errors import DataError, message_of
 from trawlkit.data.dataset import Dataset, TimeScale
 from trawlkit.data.events import EventPath
-from trawlkit.data.frames import frame_columns, is_frame
 from trawlkit.data.kinds import Kind, check_kind, infer_kind
+from trawlkit.data.names import frame_columns, is_frame
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.panels.panel import Panel
 from trawlkit.data.sampled import SampledSeries, only_numbers_rows, time_index

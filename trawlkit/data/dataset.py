@@ -21,8 +21,6 @@ from trawlkit.data.source import Source, listed, quoted
 from trawlkit.data.time.spacing import WorkingDays, named_spacing
 from trawlkit.data.time.timebase import Timebase, say_duration, say_times
 
-# The unit of time that a fitted model's rates are per, and reading other data in that unit.
-
 Series = TypeVar("Series", bound=Observed)
 
 
@@ -75,9 +73,8 @@ class TimeScale:
 
     def recount(self, series: Series) -> Series:
         """Put dated snapshots in this unit if theirs is only a default, as that of a panel's series often is."""
-        is_open = (
-            isinstance(series, SampledSeries) and series.timebase.is_dated and series.timebase.unit in (None, "seconds")
-        )
+        has_default_unit = series.timebase.is_dated and series.timebase.unit in (None, "seconds")
+        is_open = has_default_unit and isinstance(series, SampledSeries)
         if not is_open or self.seconds in (None, series.timebase.unit_seconds):
             return series
         recounted = series.counted_in(self.seconds or 1.0)

@@ -20,8 +20,6 @@ from trawlkit.data.source import name_row
 from trawlkit.data.time.spacing import MAX_SAMPLES
 from trawlkit.data.time.timebase import Timebase, as_index, from_arrow, read_times
 
-# The hidden events behind a path, where they are known.
-
 #: The causes of a jump.
 DEPARTURE = 0
 ARRIVAL = 1

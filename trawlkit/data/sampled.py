@@ -18,8 +18,6 @@ from trawlkit.data.source import name_row
 from trawlkit.data.time.spacing import MAX_SAMPLES, Spacing, count_per_step, find_grid, spacing_of
 from trawlkit.data.time.timebase import UNIT_SECONDS, Timebase, as_index, read_times, say_times, unit_name
 
-# Steps that have no row: whether nobody looked, or there was nothing to count.
-
 Absent = Literal["missing", "zero"]
 
 #: A few absent steps are ordinary gaps. From this share on they need a reason, even if no value is near zero.

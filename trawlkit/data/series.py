@@ -13,8 +13,6 @@ from trawlkit.common.errors import DataError, option, remedy
 from trawlkit.data.source import Source, name_row, quoted
 from trawlkit.data.time.timebase import Timebase, from_arrow
 
-# Turning a user's values into whole numbers of ticks.
-
 OffGrid = Literal["round", "drop"]
 
 _NOISE = 1e-6  # of a tick, beyond what the precision of the floats explains

@@ -12,8 +12,9 @@ import pandas as pd
 _LINES: ContextVar[pd.Index | None] = ContextVar("lines", default=None)
 
 
-def _as_tuple(remarks: Iterable[str]) -> tuple[str, ...]:
-    return tuple(remarks)
+def as_tuple(texts: Iterable[str]) -> tuple[str, ...]:
+    """Convert a field, in a way that type checkers can follow."""
+    return tuple(texts)
 
 
 @attrs.frozen
@@ -44,7 +45,7 @@ class Source:
     columns: dict[str, list[str]]
     rows: int
     used: int
-    remarks: tuple[str, ...] = attrs.field(default=(), converter=_as_tuple)
+    remarks: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
     #: The line of each row that the series was built from, if it was built row by row.
     lines: pd.Index | None = attrs.field(default=None, eq=False, repr=False)
 

@@ -26,8 +26,6 @@ from trawlkit.engines.pairwise.engine import PairwiseEngine
 from trawlkit.engines.snapshots import DEFAULT_LAGS
 from trawlkit.joint_process import JointProcess
 
-# The joint law of one count of each of two series.
-
 #: A sum of plain probabilities that comes to less than this may have lost terms, and is taken again in logs.
 _NEAR_UNDERFLOW = 1e-250
 

@@ -1,7 +1,7 @@
 """An estimate and its uncertainty."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -18,13 +18,12 @@ from trawlkit.common.parameters import Range, Space
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.screening import describe_quiet_rows, describe_rounding
+from trawlkit.data.source import as_tuple
 from trawlkit.engines.interface import Accuracy, Computes, Engine, Forecasts
 from trawlkit.engines.registry import Capable, default_given, engine_for, engine_of, history_method
 from trawlkit.estimation.real_terms import PanelTerms, RealTerms
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.process import Process
-
-# Information criteria. Lower is better.
 
 #: The approximate filter errs differently under different bases, by up to about this much log-likelihood.
 BETWEEN_BASES = 2.0
@@ -78,10 +77,6 @@ class Residuals(NamedTuple):
         return -np.expm1(-self.values.to_numpy()) if self.are_exponential else self.values.to_numpy()
 
 
-def _names(names: Iterable[str]) -> tuple[str, ...]:
-    return tuple(names)
-
-
 def _history(values: Any) -> Floats:
     return read_only(np.array(values, dtype=float))
 
@@ -112,11 +107,11 @@ class Estimate:
     llf: float = attrs.field(converter=float)
     history: Floats = attrs.field(default=attrs.Factory(lambda fit: [fit.llf], True), converter=_history)
     converged: bool = attrs.field(default=True, converter=bool)
-    boundary: tuple[str, ...] = attrs.field(default=(), converter=_names)
+    boundary: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
     #: By position on the real line, like `score_variance`, the middle of the sandwich.
     information: Information | None = None
     score_variance: Floats | None = None
-    notes: tuple[str, ...] = attrs.field(default=(), converter=_names)
+    notes: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
     #: What `TrawlResults.robust` found. It takes the place of any other covariance.
     robust_covariance: RobustCovariance | None = None
     llf_error: float = 0.0
@@ -125,7 +120,7 @@ class Estimate:
     #: The Monte Carlo standard errors of the positions.
     position_noise: Floats | None = None
     #: Why this model was picked, if the user left that open, and the table of a search.
-    choices: tuple[str, ...] = attrs.field(default=(), converter=_names)
+    choices: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
     search: pd.DataFrame | None = None
 
     @classmethod
@@ -422,6 +417,8 @@ class Estimate:
         return bool(self.model.trawl.has_long_memory())
 
     def _describe_dependence(self) -> str | None:
+        if self.dataset.kind == "panel":  # errors that are clustered by series hold under long memory too
+            return None
         if self.cov_type == "sandwich" and self._has_long_memory:
             return remedy(
                 "The fitted trawl has long memory, under which the usual standard errors and information criteria are "

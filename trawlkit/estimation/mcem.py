@@ -21,8 +21,6 @@ from trawlkit.estimation.estimate import Estimate
 from trawlkit.estimation.problem import Outcome, Problem
 from trawlkit.process import Process
 
-# What one round of draws of the hidden events says of the score, the information and their Monte Carlo errors.
-
 #: The search stops when each Monte Carlo error is under this share of its standard error, and the information in each
 #: direction is known to within the same share.
 TARGET = 0.2

@@ -24,8 +24,6 @@ from trawlkit.filtering.hidden_counts import FilteredPath, FilteredSeries, Smoot
 from trawlkit.forecasting.forecast import Forecast, require_reachable
 from trawlkit.process import Process
 
-# Filtering a jump at a time.
-
 
 def _by_size(table: Floats, sizes: Ints, name: str) -> pd.Series:
     return pd.Series(table[0], pd.Index(sizes, name="size"), name=name, copy=True)

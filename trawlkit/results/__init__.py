@@ -1,5 +1,4 @@
 """What can be learnt from an `Estimate`: inference by refitting, diagnostics and comparisons.
 
-Each module is a set of functions of an estimate. `TrawlResults` gathers them as methods, with those of `reporting` and
-`storage`.
+Each module is a set of functions of an estimate. `TrawlResults` gathers them as methods, with those of `reporting`.
 """

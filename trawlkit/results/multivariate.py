@@ -13,6 +13,7 @@ from scipy.special import ndtr
 
 from trawlkit.activity.base import Quantities
 from trawlkit.common.arrays import Seed, check_count
+from trawlkit.common.atomic import FilePath
 from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataError, DataWarning, ModelError, message_of
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import POSITIVE, Range, Space
@@ -24,11 +25,10 @@ from trawlkit.estimation.methods import space_of
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.joint_process import JointProcess, JointSpace
 from trawlkit.results.inference import HypothesisTest
-from trawlkit.results.reporting import describe, plots
+from trawlkit.results.reporting import plots, report
 from trawlkit.results.reporting.drawing import axes_or_new, finish, in_unit, versus
 from trawlkit.results.reporting.report import Picture, write_page
 from trawlkit.results.results import Results, TrawlResults
-from trawlkit.results.storage.atomic import FilePath
 from trawlkit.results.summary import Summary
 from trawlkit.simulation.windows import simulate_like
 
@@ -80,8 +80,8 @@ def summarise(fit: Any, alpha: float = 0.05, title: str | None = None) -> Summar
     The arguments are as for `TrawlResults.summary`.
     """
     tables = [
-        describe.parameter_table(fit, alpha),
-        describe.with_levels(fit.derived(alpha=alpha), alpha, "Derived quantity"),
+        report.parameter_table(fit, alpha),
+        report.with_levels(fit.derived(alpha=alpha), alpha, "Derived quantity"),
     ]
     notes = [message for message, _ in fit.cautions()]
     if fit.information is None:
@@ -93,7 +93,7 @@ def summarise(fit: Any, alpha: float = 0.05, title: str | None = None) -> Summar
     else:
         columns = {"statistic": [test.statistic], "p-value": [test.pvalue]}
         tables.append(pd.DataFrame(columns, pd.Index([test.name], name="Test")))
-    facts = fit.dataset.facts() | describe.facts_of_fit(fit)
+    facts = fit.dataset.facts() | report.facts_of_fit(fit)
     return Summary(fit.model.name if title is None else title, facts, tables, notes)
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 
 from trawlkit.activity.stateful import gain_names, links_in
 from trawlkit.common.arrays import Floats, Ints, Seed
+from trawlkit.common.atomic import FilePath
 from trawlkit.common.errors import DataError, DataWarning, ModelError, warn
 from trawlkit.data.coerce import as_series
 from trawlkit.data.panels.dataset import PanelData, PanelMember
@@ -23,11 +24,10 @@ from trawlkit.filtering.hidden_counts import FilteredSeries, SmoothedSeries
 from trawlkit.forecasting.forecast import Outlook, outlook, with_future
 from trawlkit.forecasting.table import Asked, forecast_table, name_of_level
 from trawlkit.results.activity import hidden_counts_of, require_activities
-from trawlkit.results.reporting import describe, drawing
+from trawlkit.results.reporting import drawing, report
 from trawlkit.results.reporting.drawing import FAN, FITTED, OBSERVED, Timeline, axes_or_new, finish
 from trawlkit.results.reporting.report import Picture, write_page
 from trawlkit.results.results import ProcessResults, TrawlResults
-from trawlkit.results.storage.atomic import FilePath
 from trawlkit.results.summary import Summary
 from trawlkit.simulation.windows import simulate_panel
 
@@ -77,12 +77,12 @@ def summarise(fit: Any, alpha: float = 0.05, title: str | None = None) -> Summar
     The arguments are as for `TrawlResults.summary`.
     """
     derived = fit.derived(alpha=alpha)
-    facts = fit.dataset.facts() | describe.facts_of_time(fit, derived) | describe.facts_of_fit(fit)
+    facts = fit.dataset.facts() | report.facts_of_time(fit, derived) | report.facts_of_fit(fit)
     if links := links_in(fit.model.arrivals):
         facts["Links"] = f"{links.weights.nnz:,}"
-    tables = [describe.parameter_table(fit, alpha), describe.with_levels(derived, alpha, "Derived quantity")]
+    tables = [report.parameter_table(fit, alpha), report.with_levels(derived, alpha, "Derived quantity")]
     notes = [message for message, _ in fit.cautions()]
-    notes += [*_notes(fit), *describe.bias_notes(fit), *describe.notes_on_method(fit), *describe.notes_on_origin(fit)]
+    notes += [*_notes(fit), *report.bias_notes(fit), *report.notes_on_method(fit), *report.notes_on_origin(fit)]
     return Summary(fit.model.name if title is None else title, facts, [*tables, _across_series(fit)], notes)
 
 
@@ -269,9 +269,6 @@ class PanelResults(ProcessResults):
             raise DataError("Robust errors for a panel need four or more series. Fit the list(panel.values()).")
         return self
 
-    def _describe_dependence(self) -> None:
-        """Errors that are clustered by series hold under long memory too."""
-
     @cached_property
     def effects(self) -> pd.DataFrame:
         """By key, the ``level`` and the ``dispersion`` as multiples of the median series', where they vary.
@@ -369,9 +366,6 @@ class MemberResults(TrawlResults):
     def robust(self) -> Self:
         """Return these results if the panel's errors are clustered."""
         return self if self.robust_covariance else self._refuse()
-
-    def _describe_dependence(self) -> None:
-        """Errors that are clustered by series hold under long memory too."""
 
     def _factors(self) -> Floats | None:
         effects = self._engine_for(Panels, attrs.evolve(self.dataset, chosen=None)).effects(self.model)

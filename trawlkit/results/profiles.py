@@ -16,8 +16,6 @@ from trawlkit.estimation.estimate import Estimate
 from trawlkit.estimation.methods import estimate
 from trawlkit.process import Process
 
-# Refitting with some parameters held, which profiles and likelihood-ratio tests both do.
-
 #: A quadratic log-likelihood is trusted within so many standard errors, and so far in logs or logits.
 _QUADRATIC_ERRORS = 4
 _QUADRATIC_REACH = 0.5

@@ -1,4 +1,8 @@
-"""The object that a fit returns."""
+"""What the results of every fit offer, what those of a series and of a panel share, and those of a series.
+
+`Estimate` holds the numbers. The work on them is in functions that take a fit first, a module for each job, and the
+classes here take those functions as their methods.
+"""
 
 from __future__ import annotations
 
@@ -21,40 +25,16 @@ from trawlkit.estimation.sandwich import RobustCovariance, robust_covariance
 from trawlkit.filtering.filter import Filter, Smoother
 from trawlkit.forecasting.forecast import Forecast, Outlook, forecast, outlook, require_reachable, with_future
 from trawlkit.forecasting.table import Asked, forecast_table
-from trawlkit.results import comparison, diagnostics, inference, profiles
+from trawlkit.results import archive, comparison, diagnostics, inference, profiles
 from trawlkit.results.activity import activity
-from trawlkit.results.bootstrap import bootstrap
-from trawlkit.results.debiasing import debiased
+from trawlkit.results.bootstrap import bootstrap, debiased
 from trawlkit.results.profiles import require_maximum
 from trawlkit.results.reporting import plots
-from trawlkit.results.reporting.describe import summarise
-from trawlkit.results.reporting.report import write_report
-from trawlkit.results.storage import archive
-
-# What the results of every fit offer, and what those of a series and of a panel have in common.
-#
-# `Estimate` holds the numbers. The work on them is in functions that take a fit first, a module for each job, and the
-# classes here take those functions as their methods.
+from trawlkit.results.reporting.report import summarise, write_report
 
 #: What other parts of the package use, and completion in an editor should not offer.
-_PLUMBING = frozenset(
-    {
-        "clock_cautions",
-        "computes",
-        "critical_value",
-        "dataset",
-        "delta_errors",
-        "filter_method",
-        "information",
-        "position_covariance",
-        "position_noise",
-        "real_terms",
-        "residuals",
-        "robust_covariance",
-        "score_variance",
-        "settings",
-    }
-)
+_PLUMBING = {"clock_cautions", "computes", "critical_value", "dataset", "delta_errors", "filter_method", "information"}
+_PLUMBING |= {"position_covariance", "position_noise", "real_terms", "residuals", "robust_covariance", "score_variance"}
 
 
 @attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
@@ -62,7 +42,7 @@ class Results(Estimate):
     """The base of all results."""
 
     def __dir__(self) -> list[str]:
-        return [name for name in super().__dir__() if name not in _PLUMBING]
+        return [name for name in super().__dir__() if name not in {*_PLUMBING, "settings"}]
 
     save = archive.save
     bootstrap = bootstrap

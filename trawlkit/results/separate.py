@@ -17,6 +17,7 @@ from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.panels import OfPanels
 from trawlkit.bases.families import Poisson
 from trawlkit.common.arrays import Seed, new_seed
+from trawlkit.common.atomic import FilePath
 from trawlkit.common.errors import Caution, DataError, DataWarning, Message, ModelError, collecting, message_of, warn
 from trawlkit.common.newton import Information
 from trawlkit.common.parallel import run_all
@@ -30,13 +31,10 @@ from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.registry import engine_of
 from trawlkit.estimation.methods import settings_for
 from trawlkit.forecasting.table import Asked, delays_in, with_series
+from trawlkit.results import archive
 from trawlkit.results.results import TrawlResults
-from trawlkit.results.storage import archive
-from trawlkit.results.storage.atomic import FilePath
 from trawlkit.results.summary import Summary
 from trawlkit.trawls.families import ExpTrawl
-
-# Doing one piece of work on each of many series, so that one's failure or warnings never drown the others.
 
 #: The warnings of up to so many series fit on a screen.
 _MOST_NAMED = 10

@@ -1,7 +1,8 @@
-"""The models that a search tries next, on a series and on a panel."""
+"""The candidates of a search: fitting and scoring one, and which to try next on a series and on a panel."""
 
 import functools
 import math
+import time
 from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,15 +18,177 @@ from trawlkit.activity.seasonal import Seasonal, most_harmonics
 from trawlkit.activity.stateful import links_in
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.families import FiniteBasis, Geometric, NegativeBinomial, Poisson, Skellam, TwoSided
+from trawlkit.common import deadline
+from trawlkit.common.arrays import Floats
+from trawlkit.common.errors import DataError, ModelError
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.patterns import Period, decays_slowly, find_periods
 from trawlkit.data.screening import MANY_JUMPS_PER_TICK, jumps_per_tick
-from trawlkit.selection.trials import Trial
+from trawlkit.engines.interface import Engine
+from trawlkit.engines.monte_carlo import Loglike, MonteCarlo
+from trawlkit.engines.registry import accuracy_of, engine_for, engines_for
+from trawlkit.estimation.estimate import BETWEEN_BASES, Settings, bic
+from trawlkit.estimation.methods import default_method, highest_point, limited, settings_for
+from trawlkit.estimation.sandwich import error_of_mean
+from trawlkit.results.backtest import Plan, run_backtest
 from trawlkit.trawls.base import Trawl
 from trawlkit.trawls.families import ExpTrawl, GammaTrawl, LogNormalTrawl, WeibullTrawl
 from trawlkit.trawls.mixtures import HyperExpTrawl
 from trawlkit.verbs import Model
+
+#: Above this typical size of a series with both signs, the particle filter is too slow and too noisy to rank by.
+_LARGEST_FILTERED = 200
+#: A held-out score is of forecasts so many steps ahead, after a fit to this share of the rows.
+_HORIZONS = (1, 3)
+_TRAINING_SHARE = 2 / 3
+
+
+@attrs.frozen(eq=False)
+class Trial:
+    """What came of one candidate. A lower `score` is better."""
+
+    model: Model
+    step: str
+    method: str = ""
+    #: The model at its estimates, unless something stopped the fit.
+    fitted: Model | None = None
+    score: float = math.inf
+    #: The Monte Carlo standard error of a BIC.
+    error: float = 0.0
+    #: The terms of a held-out score, by origin.
+    losses: Floats | None = None
+    seconds: float = 0.0
+    failure: Exception | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len((self.fitted or self.model).params)
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether it was fitted by Monte Carlo."""
+        return bool(self.method) and accuracy_of(self.method) == "simulated"
+
+    def error_of_gap(self, other: "Trial") -> float:
+        """Return the standard error of the gap to another trial's score."""
+        if self.losses is None or other.losses is None:
+            return math.hypot(self.error, other.error)
+        return error_of_mean(self.losses - other.losses, max(_HORIZONS))
+
+    def margin_over(self, other: "Trial") -> float:
+        """Return the gap to another trial's score that noise, or an approximation, may explain."""
+        margin = 2 * self.error_of_gap(other)
+        is_other_law = self.size == other.size and self.model.basis.name != other.model.basis.name
+        if is_other_law and self.method and accuracy_of(self.method) == "approximate":
+            margin += 2 * BETWEEN_BASES
+        return margin
+
+    def beats(self, other: "Trial") -> bool:
+        """Tell whether this is better: by a clear margin, unless it is also the simpler."""
+        if self.fitted is None or other.fitted is None:
+            return self.fitted is not None
+        if self.size < other.size:
+            return self.score < other.score
+        return self.score < other.score - self.margin_over(other)
+
+
+class Judge(NamedTuple):
+    """How the candidates for one data set are fitted and scored."""
+
+    data: Dataset
+    seed: int
+    #: Whether the likelihoods include the first value of each series.
+    initial: str = "stationary"
+
+    @property
+    def has_whole_steps(self) -> bool:
+        """Whether the rows are snapshots that lie whole steps apart, as a filter of cohorts needs."""
+        return not self.data.is_events and not any((series.steps % 1).any() for series in self.data)
+
+    @property
+    def are_counts(self) -> bool:
+        """Whether the rows are such snapshots and none is negative, so that no candidate needs simulation."""
+        return self.has_whole_steps and self.data.marginal[0][0] >= 0
+
+    @property
+    def has_lifetimes(self) -> bool:
+        """Whether the data are interval rows, whose lifetimes have an exact likelihood under any trawl."""
+        return self.data.is_events and all(path.has_lifetimes for path in self.data)
+
+    @property
+    def uses_bic(self) -> bool:
+        """Whether every candidate has a full likelihood of some kind. If not, a held-out score ranks them."""
+        if self.data.is_events or self.are_counts:
+            return True
+        mean, variance = self.data.moments()
+        return self.has_whole_steps and max(abs(mean), variance) <= _LARGEST_FILTERED
+
+    def settings(self, model: Model) -> Settings:
+        """Return how to fit a candidate. Counts take the approximate filter, which is exact wherever anything is."""
+        methods = [method.name for engine in engines_for(model, self.data) for method in engine.methods]
+        if self.has_whole_steps and "approximate" in methods:
+            return settings_for("approximate", initial=self.initial)
+        if self.has_lifetimes and not model.trawl.memoryless:
+            return settings_for("complete")
+        return settings_for(default_method(model, self.data), rng=self.seed)
+
+    def run(self, model: Model, step: str, best: Trial | None = None, stop: float = math.inf) -> Trial:
+        """Try a model, starting from the `best` fit so far. Give up at the time of day `stop`."""
+        began = time.time()
+        trial = Trial(model, step, failure=TimeoutError())
+        if began >= stop:
+            return trial
+        with deadline.within(stop - began), np.errstate(all="ignore"):  # a hopeless candidate may overflow
+            try:
+                trial = self._scored(Trial(model, step), best)
+            except (DataError, ModelError) as error:
+                trial = Trial(model, step, failure=error)
+        return attrs.evolve(trial, seconds=time.time() - began)
+
+    def _scored(self, trial: Trial, best: Trial | None) -> Trial:
+        settings = self.settings(trial.model)
+        pilot = best.fitted if best else None
+        model = trial.model
+        if self.data.is_events and pilot is not None and not model.trawl.memoryless:
+            # An arrival curve has many parameters, and depends little on the lifetimes. The final fit frees it again.
+            settings = attrs.evolve(settings, fixed=pilot.curve_params)
+            if self.has_lifetimes:
+                model = attrs.evolve(model, clock=model.clock and pilot.clock, arrivals=pilot.arrivals)
+        to_beat = -math.inf
+        if best is not None and self.uses_bic:
+            to_beat = (bic(0.0, trial.size, self.data.nobs) - best.score) / 2
+        with limited(model, self.data, None):
+            fitted, llf = highest_point(model, self.data, settings, pilot, to_beat)
+        trial = attrs.evolve(trial, method=settings.method, fitted=fitted)
+        if not self.uses_bic:
+            return self._held_out(trial, settings)
+        if self.has_lifetimes:
+            llf = Loglike(engine_for(fitted, self.data, Engine, computes="lifetimes").loglike(fitted))
+        elif settings.lags is not None:
+            llf = self._full_loglike(fitted)
+        return self.with_bic(trial, llf)
+
+    def _full_loglike(self, fitted: Model) -> Loglike:
+        """A pairwise likelihood compares with no other kind, so the full one is taken at its estimates."""
+        engine = engine_for(fitted, self.data, Engine, computes="full", rng=self.seed)
+        return engine.quick_loglike(fitted) if isinstance(engine, MonteCarlo) else Loglike(engine.loglike(fitted))
+
+    def with_bic(self, trial: Trial, llf: Loglike) -> Trial:
+        """Score a trial by its log-likelihood."""
+        return attrs.evolve(trial, score=bic(llf, trial.size, self.data.nobs), error=2 * llf.error)
+
+    def _held_out(self, trial: Trial, settings: Settings) -> Trial:
+        """Refit to the first rows of the longest series, and take the mean log score of forecasts of the rest."""
+        longest = Dataset((max(self.data, key=len),), False)
+        plan = Plan(_HORIZONS, _TRAINING_SHARE, rng=self.seed)
+        backtest = run_backtest(trial.model, settings, longest, plan, 1, False)
+        losses = np.asarray(backtest.forecasts["log_score"].groupby(level=1).mean())
+        return attrs.evolve(trial, score=float(losses.mean()), losses=losses if np.isfinite(losses).all() else None)
+
+
+# The models that a search tries next, on a series and on a panel.
 
 #: `FiniteBasis` is tried for up to so many sizes, if each jumps so often. New data would bring sizes that it rules out.
 _MOST_SIZES = 20

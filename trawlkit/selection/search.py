@@ -4,7 +4,7 @@ import functools
 import math
 import time
 from collections.abc import Iterable
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -22,21 +22,15 @@ from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.kinds import Kind
 from trawlkit.data.panels.dataset import PanelData
-from trawlkit.data.panels.panel import Panel
 from trawlkit.data.screening import warn_of_misfit, without_spikes
 from trawlkit.engines.monte_carlo import Loglike, MonteCarlo, check_precision
 from trawlkit.estimation.estimate import Estimate, bic
 from trawlkit.estimation.methods import check_seconds, estimate
-from trawlkit.results.panels import PanelResults
-from trawlkit.results.results import TrawlResults
-from trawlkit.selection.moves import RANKED_ROWS, Moves, PanelMoves, Step
+from trawlkit.selection.moves import RANKED_ROWS, Judge, Moves, PanelMoves, Step, Trial
 from trawlkit.selection.quick import choose, explicable
-from trawlkit.selection.trials import Judge, Trial
 from trawlkit.trawls.base import Trawl
 from trawlkit.trawls.families import ExpTrawl
 from trawlkit.verbs import Model, as_results
-
-# The table of a search: what was tried, and why each model lost.
 
 #: A BIC that is within this of the penalty for the extra parameters shows a likelihood that is no lower.
 _NO_LOWER = 1.0
@@ -86,11 +80,7 @@ _FINAL_EFFORT = 2
 _OPENING = "The search began at the quick choice."
 
 
-@overload
-def select_model(data: Panel, **options: Any) -> PanelResults: ...
-@overload
-def select_model(data: Any, **options: Any) -> TrawlResults: ...
-def select_model(  # type: ignore[misc]
+def select_model(
     data: Any,
     *,
     budget: float = 120.0,

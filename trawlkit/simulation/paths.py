@@ -12,8 +12,6 @@ from trawlkit.common.errors import LimitError, ModelError
 from trawlkit.data.events import PERMANENT, EventPath, HiddenEvents
 from trawlkit.process import Process
 
-# The compiled merge of arrivals and departures into a path.
-
 
 @kernel
 def merge(

@@ -1,4 +1,8 @@
-"""Simulating snapshots a step at a time, as feedback and shocks need."""
+"""Simulating snapshots a step at a time, as feedback and shocks need.
+
+New series are simulated in step, so that they can feel each other, and each event's departure is drawn as it arrives
+(`fill_counts`). A particle's future starts from events whose ages are known, and thins them step by step (`run_on`).
+"""
 
 from __future__ import annotations
 
@@ -23,11 +27,6 @@ from trawlkit.common.errors import LimitError, ModelError
 from trawlkit.data.events import EventPath
 from trawlkit.process import Process
 from trawlkit.simulation.paths import require_few_events
-
-# The compiled simulation of a process from one step of a grid to the next.
-#
-# New series are simulated in step, so that they can feel each other, and each event's departure is drawn as it arrives
-# (`fill_counts`). A particle's future starts from events whose ages are known, and thins them step by step (`run_on`).
 
 #: The columns of a group of like events: its cohort, their size, how many are alive, and how many were a step ago.
 BIRTH, SIZE, COUNT, BEFORE, COLUMNS = range(5)

@@ -2,6 +2,8 @@
 
 Arrivals are proposed at the curve's highest rate, and thinned. They and their lifetimes are drawn in the clock's time,
 and a walk through them in order finds their real times. The curves enter as the polynomials that the likelihood uses.
+
+The curves come as polynomials: a row of coefficients for each cell between `edges`, in the position within the cell.
 """
 
 import heapq
@@ -20,10 +22,6 @@ from trawlkit.data.events import ARRIVAL, DEPARTURE, PERMANENT, EventPath
 from trawlkit.process import Process
 from trawlkit.simulation.paths import assemble_path, check_duration, require_few_events
 from trawlkit.trawls.base import invert
-
-# The compiled walk through arrivals and departures on a clock whose speed changes.
-#
-# The curves come as polynomials: a row of coefficients for each cell between `edges`, in the position within the cell.
 
 _NODES, _WEIGHTS = (np.polynomial.legendre.leggauss(8) + np.array([[1.0], [0.0]])) / 2
 

@@ -18,8 +18,6 @@ from trawlkit.common.errors import DataError, Message, option, remedy
 from trawlkit.data.marks import Marks, ask_what_mark_means, is_bound, looks_like_mark
 from trawlkit.data.source import quoted
 
-# Finding the delimiter, the header and the first row of data from the top of a file.
-
 # What a cell of text holds, and numbers in the many ways that people write them.
 
 CellKind = Literal["missing", "number", "clock", "date", "text"]

@@ -10,16 +10,13 @@ import pandas as pd
 from trawlkit.common.arrays import Array, Bools, Floats, Ints, as_list, first_true
 from trawlkit.common.errors import DataError, DataWarning, LimitError, counted, option, remedy, warn
 from trawlkit.data import sampled
-from trawlkit.data.frames import is_frame, to_pandas
 from trawlkit.data.marks import Marks, ask_what_mark_means, describe_code, find_code, looks_like_mark
-from trawlkit.data.names import calendar_part, is_row_number
+from trawlkit.data.names import calendar_part, is_frame, is_row_number, to_pandas
 from trawlkit.data.panels.keys import as_keys, matched, require_distinct, say_keys, warn_of_alike
 from trawlkit.data.sampled import Absent, SampledSeries, check_absent, dates_in, only_numbers_rows
 from trawlkit.data.series import Ties, check_ties
 from trawlkit.data.source import listed, quoted
 from trawlkit.data.time.timebase import as_index, from_arrow, say_times
-
-# Taking long and wide tables apart into cells, each with its series, its time and its count.
 
 #: A column of a wide table with one of these names holds its times.
 _TIME_NAMES = ("time", "timestamp", "date", "datetime", "ds", "t", "hour", "day", "week", "month", "quarter", "year")

@@ -185,9 +185,8 @@ class _Candidates:
             return []
         if self._clocks:
             return self._only(self._clocks)
-        numbers = self._hour_and_finer or [
-            k for k in self._named if k not in day and _may_be_time_of_day(table.names[k])
-        ]
+        of_day = [k for k in self._named if k not in day and _may_be_time_of_day(table.names[k])]
+        numbers = self._hour_and_finer or of_day
         is_needed = table.frame[day].iloc[:_EVIDENCE].duplicated().any()
         leaves_a_value = not self._needs_value or set(self._numbers) - {*day, *numbers}
         if not (is_needed and leaves_a_value):

@@ -12,8 +12,6 @@ from trawlkit.data.names import words
 from trawlkit.data.source import quoted
 from trawlkit.data.time.timebase import UNIT_SECONDS, unit_name
 
-# The steps that all readings of a column of times share.
-
 MINUTE = 60
 HOUR = 3600
 DAY = 86_400

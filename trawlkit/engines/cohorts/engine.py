@@ -31,8 +31,6 @@ from trawlkit.engines.snapshots import Block, SteppingEngine, TabulatingEngine
 from trawlkit.process import Process
 from trawlkit.simulation.steps import COUNT, SIZE, Futures, Stepper, require_few_values
 
-# What smoothed draws of the hidden events count, and the complete-data likelihood that follows from that.
-
 #: For each block of steps, its first step and what `kernels.trace` lists of it and of the next.
 Run = list[tuple[int, Array]]
 

@@ -21,8 +21,6 @@ from trawlkit.engines.laws import Moments, Pmf
 from trawlkit.engines.monte_carlo import CHAINS, resample
 from trawlkit.simulation.steps import BIRTH, COLUMNS, COUNT, SIZE, Futures, Stepper, lasting_chance
 
-# The compiled particle filter of a sampled series, and the tracing of its particles' ancestors.
-
 #: The columns of what `trace` lists. Those of a group follow from `GROUP` on.
 DRAW = 0
 STEP = 1

@@ -1,4 +1,10 @@
-"""One series under one process: what a particle filter knows before it starts, and the moves that it proposes."""
+"""One series under one process: what a particle filter knows before it starts, and the moves that it proposes.
+
+Drawing a particle's survivors and newcomers, so that they add up to the next value.
+
+Each event survives with odds that are multiplied by exp(tilt × its size), and the particle's weight undoes that. The
+newcomers' total is then whatever is left of the value, and it is split into events by their law given that total.
+"""
 
 import math
 from functools import cached_property
@@ -17,11 +23,6 @@ from trawlkit.data.sampled import SampledSeries
 from trawlkit.engines.snapshots import floored
 from trawlkit.process import Process
 from trawlkit.simulation.steps import BEFORE, BIRTH, COUNT, SIZE, thinned
-
-# Drawing a particle's survivors and newcomers, so that they add up to the next value.
-#
-# Each event survives with odds that are multiplied by exp(tilt × its size), and the particle's weight undoes that. The
-# newcomers' total is then whatever is left of the value, and it is split into events by their law given that total.
 
 #: In the column BEFORE, marks a group that has just arrived.
 NEW = -1

@@ -341,9 +341,8 @@ def _run_backwards(
             latest = int(before[forward.LATEST, 0]) if step else 0
             prior_mean = forward.total_of(state, forward.PRIOR_MEAN)
             survivors = survivors_with(latest, prior_mean, forward.total_of(state, LINK))
-            newcomers = newcomers_on(
-                events, forward.total_of(state, forward.PRIOR_UNSEEN_AREA), state[forward.SHOCK_VARIANCE, 0]
-            )
+            unseen_area = forward.total_of(state, forward.PRIOR_UNSEEN_AREA)
+            newcomers = newcomers_on(events, unseen_area, state[forward.SHOCK_VARIANCE, 0])
             split = splitting.split_value(survivors, newcomers, parts.sizes, int(value), scratch)
             by_learnt = (0.0, 0.0, 0.0)
             if has_hidden:

@@ -34,8 +34,6 @@ from trawlkit.engines.snapshots import floored
 from trawlkit.process import Process
 from trawlkit.trawls.base import Trawl
 
-# A series, a list or a panel as flat arrays, and the areas of their steps under a curve and a trawl.
-
 
 @attrs.frozen(eq=False, slots=False, kw_only=True)
 class Batch:
@@ -285,6 +283,11 @@ class Jacobian(NamedTuple):
     log_areas: Floats
 
 
+def _of_areas(process: Process) -> list[dict[str, float]]:
+    """Return the parameters that the areas depend on."""
+    return [part.params for part in (process.trawl, *functions_of_time(process.arrivals))]
+
+
 class Family:
     """A batch, and so many steps after it, for evaluation under any member of the family of one process."""
 
@@ -306,7 +309,9 @@ class Family:
         return *ageing, weights, self.steps.first_areas(arrivals, trawl) if self.steps.has_curve else overlaps[:1]
 
     def _inputs(self, process: Process, nodes: Floats) -> Inputs:
-        survival, first_shares, of_shocks, weights, first_areas = self._of_trawl(process.arrivals, process.trawl)
+        asked = ("at", *_of_areas(process))
+        found = self._recent.answer(asked, lambda: self._of_trawl(process.arrivals, process.trawl))
+        survival, first_shares, of_shocks, weights, first_areas = found
         varying = process.factors_of(Varying)
         return Inputs(
             *(survival, first_shares, of_shocks),
@@ -343,8 +348,7 @@ class Family:
         of_areas = {}
         ageing_ends = 2 * self._ages + 1
         weights_end = ageing_ends + nodes.shape[1]
-        asked = [part.params for part in (process.trawl, *functions_of_time(process.arrivals))]
-        by_own_name = self._recent.answer(asked, lambda: slopes_by_name(of_trawl, process.trawl))
+        by_own_name = self._recent.answer(_of_areas(process), lambda: slopes_by_name(of_trawl, process.trawl))
         for own_name, name in process.trawl_names.items():
             slopes = by_own_name[own_name]
             of_ageing[name] = slopes[:ageing_ends]

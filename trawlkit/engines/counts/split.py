@@ -424,7 +424,9 @@ def tabulated_slopes(
         tabulate_newcomers(sizes, law.area * growth, law.shock_variance / growth, other, scratch[SCRATCH])
     biased = scratch[OTHER_TABLE] if law.shock_variance else table
     # Ratios of probabilities are quicker than exponentials of differences, and serve unless they would underflow.
-    highest = biased[: value + 1].max()
+    highest = -np.inf
+    for total in range(value + 1):
+        highest = max(highest, biased[total])
     relative = scratch[SCRATCH]
     for total in range(value + 1):
         relative[total] = math.exp(biased[total] - highest)

@@ -16,8 +16,6 @@ from trawlkit.engines.exponential.recursion import NO_BOOSTS, CountsLaw, History
 from trawlkit.engines.exponential.statistics import Dynamics, Multipliers, Statistics
 from trawlkit.engines.laws import Pmf
 
-# A path's jumps, sorted into pairs of sizes ±m.
-
 # Compiled bookkeeping that sorts a path's jumps into size pairs.
 
 # Columns of a pair's tally: its rises and falls, and the extremes of their running difference.

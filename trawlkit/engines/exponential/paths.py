@@ -33,8 +33,6 @@ from trawlkit.engines.methods import Method
 from trawlkit.process import Process
 from trawlkit.simulation.windows import Continuer
 
-# The filter of an event path, over a whole path or online, and its smoother.
-
 
 class PathFilter(FilteredJumps):
     """The hidden counts at each time, given the path up to that time."""

@@ -18,8 +18,6 @@ from trawlkit.engines.exponential.initial_level_kernels import log_convolve
 from trawlkit.engines.exponential.statistics import Dynamics
 from trawlkit.engines.laws import Pmf, tabulate
 
-# The joint law of all the hidden counts at one time.
-
 
 def binomial_rows(trials: Ints, chance: float) -> tuple[int, Floats]:
     """Return the first number of successes that matters, and a row of probabilities for each of `trials`.

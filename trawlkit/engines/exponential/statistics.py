@@ -16,8 +16,6 @@ from trawlkit.common.errors import DataError, LimitError, remedy
 from trawlkit.data.events import ARRIVAL, PERMANENT, EventPath
 from trawlkit.process import Process
 
-# The numbers that the exact recursions need from a process.
-
 #: The most size pairs that are followed at once.
 MAX_PAIRS = 200_000
 #: A mean count below this counts as zero.

@@ -30,8 +30,6 @@ from trawlkit.process import Process
 from trawlkit.simulation.varying import Simulator
 from trawlkit.trawls.base import Trawl
 
-# The likelihood of one path under a clock or an arrival curve, with its exact score.
-
 # A running filter in real time, around a plain one that runs on the clock's time.
 
 #: How many paths a forecast is simulated from, where it has no closed form.

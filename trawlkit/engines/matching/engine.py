@@ -24,10 +24,9 @@ from trawlkit.engines.exponential.varying import VaryingPathEngine
 from trawlkit.engines.feasibility import require_sizes
 from trawlkit.engines.interface import Continues, Filters, Forecasts, Pieces, PieceScores
 from trawlkit.engines.laws import Pmf
-from trawlkit.engines.matching.chains import Chain, WeightSlopes, log_ratio, moves_for
+from trawlkit.engines.matching.chains import Chain, MatchingSmoother, WeightSlopes, log_ratio, moves_for
 from trawlkit.engines.matching.kernels import FOR_GOOD, FROM_START, TO_END, Matching, Sweep, Weights, weigh
 from trawlkit.engines.matching.particle_filter import ParticleFilter
-from trawlkit.engines.matching.smoother import MatchingSmoother
 from trawlkit.engines.matching.weights import FORBIDDEN, REMOTE, AgeGrid, EventParts, Layout, Weigher, require_density
 from trawlkit.engines.methods import Method
 from trawlkit.engines.monte_carlo import CHAINS, Draws, Loglike, MonteCarlo, draws_from
@@ -392,9 +391,8 @@ class MatchingEngine(EventEngine, MonteCarlo, PieceScores, Filters, Forecasts, C
         def engine(end: float | None) -> MatchingEngine:
             rows = slice(None if end is None else int(path.rows_at(np.array([end]))[0]) + 1)
             closing = path.end if end is None else end
-            part = EventPath.assemble(
-                times=path.times[rows], values=path.values[rows], end=closing, timebase=path.timebase
-            )
+            times = path.times[rows]
+            part = EventPath.assemble(times=times, values=path.values[rows], end=closing, timebase=path.timebase)
             return MatchingEngine(process, Dataset((part,), False), rng=self.rng)
 
         return engine

@@ -1,4 +1,8 @@
-"""The hidden counts of one path given its past, by independent particle filters."""
+"""The hidden counts of one path given its past, by independent particle filters.
+
+A particle holds the jumps at which its live events arrived. Of the events that were alive at the start it holds only
+the total size that is left, since their law given that is known.
+"""
 
 import math
 from collections.abc import Callable
@@ -18,11 +22,6 @@ from trawlkit.engines.laws import Moments, Pmf
 from trawlkit.engines.matching.kernels import FOR_GOOD, FROM_START, Weights, interpolate
 from trawlkit.engines.matching.weights import AgeGrid, Weigher, log_survival
 from trawlkit.engines.monte_carlo import CHAINS, resample
-
-# The compiled particle filter of an event path.
-#
-# A particle holds the jumps at which its live events arrived. Of the events that were alive at the start it holds only
-# the total size that is left, since their law given that is known.
 
 #: Returned, less the number of the stop, if no particle can explain a jump.
 COLLAPSED = -1

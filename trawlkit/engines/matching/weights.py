@@ -18,8 +18,6 @@ from trawlkit.engines.matching.kernels import FOR_GOOD, FROM_START, SHIFT, TO_EN
 from trawlkit.process import Process
 from trawlkit.trawls.base import Trawl
 
-# The jumps of all the paths in one sequence, and matchings of them.
-
 
 class Layout:
     """Everything about the paths that the chains need and that no parameter affects."""

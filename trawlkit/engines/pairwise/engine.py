@@ -23,8 +23,6 @@ from trawlkit.engines.pairwise.pair_law import laws_given, log_pair_probabilitie
 from trawlkit.engines.snapshots import DEFAULT_LAGS, Block, SpanAreas, TabulatingEngine, by_situation, last_value
 from trawlkit.process import Process
 
-# How often each pair of values occurs, which is all that the pairwise likelihood needs of the data.
-
 
 class PairCounts:
     """The distinct pairs of values in each cell, and their counts.

@@ -1,5 +1,4 @@
 """An estimate as people read it.
 
-`describe` decides what a summary says, `plots` draws the pictures with the primitives of `drawing`, and `report` puts
-both on one HTML page.
+`plots` draws the pictures with the primitives of `drawing`. `report` words the summary, and puts both on one page.
 """

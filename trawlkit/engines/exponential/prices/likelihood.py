@@ -19,8 +19,6 @@ from trawlkit.engines.exponential.prices.count_grid_kernels import filter_grid, 
 from trawlkit.engines.exponential.recursion import CELLS_PER_BLOCK, EDGE_TOLERANCE, CountsLaw, History, Pass, too_wide
 from trawlkit.engines.exponential.statistics import Dynamics, Statistics
 
-# One size pair of a price: a grid of both counts, which deepens until it is exact.
-
 FIRST_DEPTH = 40.0
 
 

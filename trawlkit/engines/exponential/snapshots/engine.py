@@ -30,8 +30,6 @@ from trawlkit.engines.snapshots import Block, SpanAreas, TabulatingEngine, by_si
 from trawlkit.process import Process
 from trawlkit.simulation.windows import Continuer
 
-# The likelihood and the filter of one sampled series.
-
 #: The one size pair.
 UNIT = np.ones(1, dtype=np.int64)
 

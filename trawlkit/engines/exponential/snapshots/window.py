@@ -12,8 +12,6 @@ from trawlkit.common.compiled import CELLS_PER_CALL, kernel, summing_kernel
 from trawlkit.common.errors import LimitError, remedy
 from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE
 
-# Compiled sums for sampled series: transitions of a count, and the filter.
-
 #: Below this, a chance may have lost digits to underflow.
 SMALLEST = 1e-250
 

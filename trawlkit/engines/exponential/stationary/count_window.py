@@ -1,4 +1,18 @@
-"""One size pair of a stationary process, given its starting level: a window of counts that widens until it is exact."""
+"""One size pair of a stationary process, given its starting level: a window of counts that widens until it is exact.
+
+The pair's two counts differ by a known level, so its state is a position in a window: cell i stands for the counts
+``(corner[0] + i, corner[1] + i)``. Side 0 is the positive size and side 1 the negative. A jump on a side is an
+arrival of that side's size or a departure of the other's.
+
+Probabilities are never stored, because their tails underflow. With ``a = nu / phi`` for each side and ``P(c0, c1) =
+p(c0, c1) c0! c1!``, the window holds the ratios ``P[i + 1] / (P[i] a0 a1)``, which start at 1, and `scale` holds log
+P at cell 0. Factors that all cells and starting levels share are left out: ``phi`` per jump and ``exp(-(a0 + a1)(1 +
+phi T))``.
+
+Next to each ratio are expectations given that cell and the past. One is the chance that the hidden path touched an
+open edge of the window, which certifies the truncation. The others are the E-step's statistics, which therefore need
+neither a backward pass nor memory that grows with the path.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -11,21 +25,6 @@ from trawlkit.common.compiled import CELLS_OF_A_CALL, brief_kernel, kernel
 from trawlkit.engines.exponential import recursion
 from trawlkit.engines.exponential.path_likelihood import LOWEST, RISES
 from trawlkit.engines.exponential.recursion import CELLS_PER_BLOCK, EDGE_TOLERANCE, MAX_WIDTH, PairLaw, Pass, Record
-
-# Compiled recursions for one size pair whose starting level is given.
-#
-# The pair's two counts differ by a known level, so its state is a position in a window: cell i stands for the counts
-# ``(corner[0] + i, corner[1] + i)``. Side 0 is the positive size and side 1 the negative. A jump on a side is an
-# arrival of that side's size or a departure of the other's.
-#
-# Probabilities are never stored, because their tails underflow. With ``a = nu / phi`` for each side and ``P(c0, c1) =
-# p(c0, c1) c0! c1!``, the window holds the ratios ``P[i + 1] / (P[i] a0 a1)``, which start at 1, and `scale` holds log
-# P at cell 0. Factors that all cells and starting levels share are left out: ``phi`` per jump and ``exp(-(a0 + a1)(1 +
-# phi T))``.
-#
-# Next to each ratio are expectations given that cell and the past. One is the chance that the hidden path touched an
-# open edge of the window, which certifies the truncation. The others are the E-step's statistics, which therefore need
-# neither a backward pass nor memory that grows with the path.
 
 # Columns of a window. ARRIVALS + side counts that side's arrivals and initial events.
 RATIO = 0

@@ -18,8 +18,6 @@ from trawlkit.data.events import EventPath
 from trawlkit.engines.exponential import initial_level_kernels
 from trawlkit.engines.exponential.statistics import Dynamics
 
-# The compiled Fourier series of the sum over starting counts.
-
 
 @kernel
 def _transform(weights: Floats, table: Floats, first: int, last: int, spectrum: Floats) -> float:

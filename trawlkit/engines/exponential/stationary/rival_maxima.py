@@ -136,9 +136,8 @@ class _Profiles:
         shifts = np.arange(-self.reach, self.reach + 1)
         table = np.full((len(self.known), len(shifts)), -np.inf if known_only else np.inf)
         for row, profile in zip(table, self.known, strict=True):
-            points = [
-                (shift, profile[shift][0] - profile[0][0]) for shift in sorted(profile) if profile[shift][0] > -np.inf
-            ]
+            possible = [shift for shift in sorted(profile) if profile[shift][0] > -np.inf]
+            points = [(shift, profile[shift][0] - profile[0][0]) for shift in possible]
             for (left, low), (right, high) in itertools.pairwise(points):
                 outside = (shifts < left) | (shifts > right)
                 row[outside] = np.minimum(row, low + (high - low) * (shifts - left) / (right - left))[outside]

@@ -16,8 +16,6 @@ from trawlkit.engines.exponential.stationary import count_window
 from trawlkit.engines.exponential.stationary.count_window import COLUMNS, EDGE, open_window, window_law, window_moments
 from trawlkit.engines.exponential.statistics import Dynamics
 
-# The compiled filter of a stationary process: a window for each pair and starting level, mixed as it goes.
-
 FINE = 0
 TOO_NARROW = 1
 TOO_MANY_TERMS = 2

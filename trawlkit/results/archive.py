@@ -1,4 +1,4 @@
-"""The saved form of results: a ZIP archive of one JSON document and NumPy arrays, with no pickle."""
+"""Saved results: a ZIP archive of one JSON document and NumPy arrays. It has no pickle, so reading it runs no code."""
 
 import datetime
 import decimal
@@ -20,6 +20,7 @@ import pandas as pd
 from trawlkit.activity.base import Activity
 from trawlkit.activity.curves import Anchored, Trend
 from trawlkit.common.arrays import Array
+from trawlkit.common.atomic import FilePath, replacing
 from trawlkit.common.errors import DataError, ModelError
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import Parametric, Space
@@ -38,10 +39,7 @@ from trawlkit.data.time.timebase import Timebase
 from trawlkit.estimation.estimate import Estimate, Settings
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.joint_process import JointProcess
-from trawlkit.results.storage.atomic import FilePath, replacing
 from trawlkit.version import __version__
-
-# Models and data as JSON and plain arrays, for saved files.
 
 #: Stores an array and returns its key; and the reverse.
 Put = Callable[[Array], str]
@@ -260,19 +258,8 @@ def decode_panel(encoded: dict[str, Any], grid: SampledSeries, get: Get) -> Pane
 FORMAT = "trawlkit-results"
 VERSION = 4
 DOCUMENT = "results.json"
-_PLAIN_FIELDS = (
-    "likelihood",
-    "computes",
-    "accuracy",
-    "is_maximum",
-    "llf",
-    "llf_error",
-    "is_debiased",
-    "converged",
-    "boundary",
-    "notes",
-    "choices",
-)
+_OF_THE_LIKELIHOOD = ("likelihood", "computes", "accuracy", "is_maximum", "llf", "llf_error")
+_PLAIN_FIELDS = (*_OF_THE_LIKELIHOOD, "is_debiased", "converged", "boundary", "notes", "choices")
 
 
 class _RefusalError(DataError):
