@@ -119,6 +119,7 @@ class _ByUpdate(NamedTuple):
     prior_mean: float
     prior_variance: float
     unseen_area: float
+    shock_variance: float
 
 
 @private_kernel
@@ -128,24 +129,28 @@ def _undo_update(
     prior_variance = max(forward.total_of(state, LINK), forward.LEAST_VARIANCE)
     area = newcomers.area
     arrived = value - split.mean
-    squares = forward.squared_sizes(arrived, split.variance, area, events.overdispersion)
+    crowding = 1 + newcomers.shock_variance
+    squares = forward.squared_sizes(arrived, split.variance, crowding * area, events.overdispersion)
     by_variance, by_prior_variance, by_squares = _undo_covariance(state, split, prior_variance, area, squares, by_state)
 
-    of_squares = _squared_sizes_slopes(arrived, split.variance, area, events.overdispersion)
+    of_squares = _squared_sizes_slopes(arrived, split.variance, crowding * area, events.overdispersion)
     of_mean, of_variance, of_area, of_overdispersion = of_squares
     by_arrived = by_squares * of_mean
     by_variance += by_squares * of_variance
-    by_area = by_squares * of_area
+    by_area = by_squares * of_area * crowding
+    by_crowding = by_squares * of_area * area
     numbers[OVERDISPERSION] += by_squares * of_overdispersion
     for age in range(state.shape[1]):
         share = state[forward.PRIOR_UNSEEN_AREA, age] / area
         by_share = by_state[forward.PRIOR_UNSEEN_AREA, age] + by_state[MEAN, age] * arrived
         by_arrived += by_state[MEAN, age] * share
         by_area -= by_share * share / area
-        by_state[UNSEEN_AREA, age] = by_share / area + by_state[forward.AREA, age]
+        by_state[UNSEEN_AREA, age] = by_share / area + crowding * by_state[forward.AREA, age]
+        by_crowding += by_state[forward.AREA, age] * share * area
 
     by_mean, by_prior_mean, through_means = _undo_means(state, split, prior_variance, by_state)
-    return _ByUpdate(by_mean - by_arrived, by_variance, by_prior_mean, by_prior_variance + through_means, by_area)
+    by_prior_variance += through_means
+    return _ByUpdate(by_mean - by_arrived, by_variance, by_prior_mean, by_prior_variance, by_area, by_crowding)
 
 
 #: The laws of a step's two parts and of the split; what they were found with; and the derivatives by two states.
@@ -174,7 +179,7 @@ def _undo_observe(
     if value:
         by_update = _undo_update(state, value, split, newcomers, events, by_state, numbers)
     else:
-        by_update = _ByUpdate(0.0, 0.0, 0.0, 0.0, 0.0)
+        by_update = _ByUpdate(0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
     by_posterior_mean = by_update.mean - by_step.arrived
     weigh_terms(split, by_step.log_prob, by_posterior_mean, by_update.variance + by_step.variance, scratch)
 
@@ -192,7 +197,7 @@ def _undo_observe(
 
     by_area += by_step.expected * events.mean
     numbers[EVENT_MEAN] += by_step.expected * newcomers.area
-    by_state[forward.SHOCK_VARIANCE, 0] = by_shock_variance
+    by_state[forward.SHOCK_VARIANCE, 0] = by_shock_variance + by_update.shock_variance
     for age in range(state.shape[1]):
         unseen = by_state[UNSEEN_AREA, age] if value else 0.0
         by_state[UNSEEN_AREA, age] = unseen + by_area + by_update.unseen_area

@@ -23,7 +23,7 @@ MEAN_KNEE = 0.05
 LEAST_VARIANCE = 1e-150
 
 # A state is a matrix with a column for each age, the last of which lumps all older cohorts. These are its rows.
-#: The mean total size of each cohort that has been seen, and its area.
+#: The mean total size of each cohort that has been seen, and its area under the shock that a typical event had.
 MEAN = 0
 AREA = 1
 #: The area of each cohort that arrived after the latest value.
@@ -245,10 +245,13 @@ def update(state: Floats, value: int, split: Split, overdispersion: float) -> No
         prior_variance = max(total_of(state, LINK), LEAST_VARIANCE)
         _update_means(state, split, prior_variance)
         arrived = value - split.mean
+        # A cohort's events were mostly born under a large shock, so its total is of more and smaller ones than its
+        # plain area suggests. This factor gives their squared sizes the right mean.
+        crowding = 1 + state[SHOCK_VARIANCE, 0]
         for age in range(ages):
             state[MEAN, age] += arrived * state[PRIOR_UNSEEN_AREA, age] / unseen_area
-            state[AREA, age] += state[PRIOR_UNSEEN_AREA, age]
-        squares = squared_sizes(arrived, split.variance, unseen_area, overdispersion)
+            state[AREA, age] += crowding * state[PRIOR_UNSEEN_AREA, age]
+        squares = squared_sizes(arrived, split.variance, crowding * unseen_area, overdispersion)
         _update_covariance(state, split, prior_variance, unseen_area, squares)
 
 

@@ -560,4 +560,5 @@ def draw_futures(
                     if not latest:
                         forward.clear(state)
                         state[UNSEEN_AREA, 0] = area
+                        state[forward.SHOCK_VARIANCE, 0] = shock_variance
                     forward.update(state, value, splitting.known_split(survived), events.overdispersion)

@@ -99,7 +99,11 @@ class CountStates(States):
         states = self._states
         unseen = states[:, UNSEEN_AREA]
         covariances = states[:, COVARIANCE:] + self._unseen_covariances(unseen, states[:, SHOCK_VARIANCE, 0])
-        return CohortMoments(states[:, MEAN] + unseen * self._events.mean, covariances, states[:, AREA] + unseen)
+        return CohortMoments(
+            states[:, MEAN] + unseen * self._events.mean,
+            covariances,
+            states[:, AREA] + unseen * (1 + states[:, SHOCK_VARIANCE, :1]),
+        )
 
     def _predicted(self, filtered: CohortMoments, ageing: Floats) -> tuple[Floats, Floats]:
         """Return the means and the covariances of the cohorts one step after each but the last."""
@@ -146,8 +150,8 @@ class CountStates(States):
         """Multiply each cohort's area by the regression of its shock on its total, so a large one is many events."""
         events = self._events
         dispersion = 1 + events.overdispersion * events.mean
-        areas = cohorts.areas[step]
         shock_variance = self._rows.shock_variances[min(max(step, 1), len(self._values) - 1)]
+        areas = cohorts.areas[step] / (1 + shock_variance)
         shocks = dispersion + shock_variance * cohorts.means[step]
         return areas * shocks / (dispersion + shock_variance * areas * events.mean)
 
