@@ -345,3 +345,27 @@ class Panels(Scores, Pieces):
 
         The columns ``series`` and ``time`` are positions, and the others are as in `Backtest.forecasts`.
         """
+
+
+class Replicas(ABC):
+    """Some sets of data like an engine's own, which were simulated exactly."""
+
+    @abstractmethod
+    def loglikes(self, process: Process) -> Floats:
+        """Return the engine's log-likelihood of each."""
+
+    @abstractmethod
+    def scores(self, process: Process) -> tuple[Floats, dict[str, Floats]]:
+        """Return those, and their derivatives by name."""
+
+
+class Replicates(Engine):
+    """An engine whose likelihood is approximate, and which can measure its own error on simulations."""
+
+    @abstractmethod
+    def is_biased(self, process: Process) -> bool:
+        """Tell whether that error can mislead inference, if the data come from this process."""
+
+    @abstractmethod
+    def replicas(self, truth: Process, count: int, rng: np.random.Generator) -> Replicas:
+        """Simulate so many sets of data with the steps, the gaps and the covariates of its own."""

@@ -12,7 +12,15 @@ from scipy.special import ndtri, stdtrit
 
 from trawlkit.activity.stateful import gain_names
 from trawlkit.common.arrays import Floats, Seed, central_differences, check_alpha, read_only
-from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataWarning, remedy, warn
+from trawlkit.common.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataWarning,
+    LimitError,
+    message_of,
+    remedy,
+    warn,
+)
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import Range, Space
 from trawlkit.data.dataset import Dataset
@@ -21,6 +29,7 @@ from trawlkit.data.screening import describe_quiet_rows, describe_rounding
 from trawlkit.data.source import as_tuple
 from trawlkit.engines.interface import Accuracy, Computes, Engine, Forecasts
 from trawlkit.engines.registry import Capable, default_given, engine_for, engine_of, history_method
+from trawlkit.estimation.correction import Correction, Offsets, Simulations, correct, is_biased
 from trawlkit.estimation.real_terms import PanelTerms, RealTerms
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.process import Process
@@ -46,6 +55,17 @@ PERSISTENCE = (
 )
 #: A function is left open by the data if a unit step along a flat direction moves it by this share of its error.
 _OPEN_SHARE = 0.1
+#: The simulations that correct an approximate likelihood by default: so many for each parameter, within these limits.
+_DRAWS_PER_PARAMETER = 16
+_DRAWS = (64, 160)
+UNSETTLED = "The correction for the approximate likelihood did not settle, so some bias remains in the intervals."
+NO_SIMULATIONS = "Errors, intervals and tests are not corrected for the approximate likelihood, and may be wrong. "
+
+
+def advice_without_correction(data: Dataset) -> str:
+    """Name a route that needs no correction."""
+    advice = " Under Poisson, with {shocks} for any overdispersion, none is needed."
+    return remedy(advice if data.kind == "panel" else advice + " Nor is it under {method}.", method="mcem")
 
 
 @attrs.frozen
@@ -122,6 +142,10 @@ class Estimate:
     #: Why this model was picked, if the user left that open, and the table of a search.
     choices: tuple[str, ...] = attrs.field(default=(), converter=as_tuple)
     search: pd.DataFrame | None = None
+    #: What simulations have shown of the error of an approximate likelihood, if that is known already.
+    correction: Correction | None = None
+    #: The fit whose estimates were carried over to these data, if they are not its own.
+    carried_from: "Estimate | None" = None
 
     @classmethod
     def _of(cls, fit: "Estimate") -> Self:
@@ -189,6 +213,11 @@ class Estimate:
         initial = self.settings.initial if data.kind == "panel" else "stationary"
         return engine_for(self.model, data, needs, method, initial=initial, rng=rng)
 
+    def _carried_to(self, data: Dataset, model: Process) -> Self:
+        """Return the same estimates and errors on other data, which the model has been lined up with."""
+        origin = self.carried_from or (self if self.is_approximate else None)
+        return attrs.evolve(self, model=model, dataset=data, is_maximum=False, carried_from=origin)
+
     def _factors(self) -> Floats | None:
         """Return the levels and the dispersions that data like these should have; None to draw them afresh."""
         return None
@@ -201,6 +230,96 @@ class Estimate:
         values = pd.concat(found, keys=self.dataset.labels, names=["series"]) if self.dataset.is_list else found[0]
         return Residuals(values, engine.are_residuals_exponential, engine.are_residuals_independent)
 
+    # The error of an approximate likelihood
+
+    @cached_property
+    def _is_biased(self) -> bool:
+        """Whether the estimates are those of a maximum that the approximation has moved."""
+        is_open = self.is_approximate and not self.is_debiased and self.information is not None
+        return bool(is_open and self._space.ranges and is_biased(self._engine(), self.model))
+
+    def _offsets(self) -> Offsets:
+        return Offsets(
+            self.model._replace(self.correction.maximum) if self.correction else self.model, self.settings.fixed
+        )
+
+    def _covariance_of_offsets(self) -> Floats:
+        assert self.correction is not None
+        return self.correction.covariance(self.robust_covariance.matrix if self.robust_covariance else None)
+
+    def _simulated_correction(self, draws: int, *running: Any) -> Correction:
+        """The other arguments are those of `Simulations`."""
+        if self.carried_from is not None:
+            return self.carried_from._simulated_correction(draws, *running)
+        if not self.is_maximum:
+            raise LimitError("The data that these estimates came from are not at hand.")
+        assert self.information is not None
+        return correct(Simulations(self._engine(), *running), self._offsets(), self.information.inverse, draws)
+
+    @cached_property
+    def _correction(self) -> Correction | LimitError:
+        """The correction that inference takes by itself, or why there is none."""
+        if self.correction or self.carried_from:
+            return self.correction or self.carried_from._correction  # type: ignore[union-attr]
+        try:
+            return self._simulated_correction(int(np.clip(_DRAWS_PER_PARAMETER * len(self._space.ranges), *_DRAWS)))
+        except LimitError as error:
+            return error
+
+    def _corrected_by(self, correction: Correction) -> Self:
+        offsets = self._offsets()
+        at_ends = [
+            name
+            for name, is_there in zip(self._space.ranges, correction.offsets <= offsets.lowest, strict=True)
+            if is_there
+        ]
+        noise = np.diag(correction.covariance(0 * correction.spread))
+        model = offsets.model_at(correction.offsets)._replace({name: self.model.params[name] for name in self.boundary})
+        return attrs.evolve(
+            self,
+            model=model,
+            is_maximum=False,
+            is_debiased=True,
+            correction=correction,
+            boundary=dict.fromkeys([*self.boundary, *at_ends]),
+            position_noise=np.sqrt(np.maximum(noise, 0.0)) * offsets.to_positions(model),
+        )
+
+    def _corrected(self) -> Self:
+        """Return the fit that errors are of, which is this one unless it is biased. Warn if they may not hold."""
+        if doubt := self._describe_correction():
+            warn(doubt, ConvergenceWarning)
+        return (
+            self._corrected_by(self._correction)
+            if self._is_biased and isinstance(self._correction, Correction)
+            else self
+        )
+
+    def _describe_correction(self) -> str | None:
+        if not self._is_biased or (isinstance(self._correction, Correction) and self._correction.has_settled):
+            return None
+        cause = UNSETTLED if isinstance(self._correction, Correction) else NO_SIMULATIONS + message_of(self._correction)
+        return cause + advice_without_correction(self.dataset)
+
+    def _at_maximum(self) -> Self:
+        """Undo `_corrected_by`."""
+        if not (self.is_debiased and self.correction) or self.carried_from:
+            return self
+        model = self._offsets().space.template
+        assert self.information is not None
+        is_stuck = self.information.undetermined | (self._space.slopes(model) == 0)
+        boundary = [name for name, is_so in zip(self._space.ranges, is_stuck, strict=True) if is_so]
+        fields: dict[str, Any] = {
+            "converged": True,
+            "is_maximum": True,
+            "is_debiased": False,
+            "position_noise": None,
+            "boundary": boundary,
+        }
+        return attrs.evolve(self, model=model, llf=self.history[-1], **fields)
+
+    # Criteria, errors and intervals
+
     @property
     def is_composite(self) -> bool:
         """Whether `llf` is a composite log-likelihood, such as the pairwise one."""
@@ -211,19 +330,22 @@ class Estimate:
         """Where the standard errors come from: "observed information", "sandwich", "simulation" or "none"."""
         if self.information is None:
             return "none"
-        if self.is_debiased:
+        if (self.is_debiased or self._is_biased) and not self.robust_covariance:
             return "simulation"
         return "observed information" if self.score_variance is None and not self.robust_covariance else "sandwich"
 
     @property
     def error_df(self) -> float:
-        """The degrees of freedom of Student's t in intervals and tests: infinite unless the errors are robust."""
-        return self.robust_covariance.df if self.robust_covariance else math.inf
+        """The degrees of freedom of Student's t in intervals and tests: finite for robust or simulated errors."""
+        if self.robust_covariance:
+            return self.robust_covariance.df
+        correction = self._corrected().correction
+        return correction.df if correction else math.inf
 
     def critical_value(self, alpha: float) -> float:
         """Return how many standard errors an interval at the level 1 - `alpha` reaches to each side."""
         check_alpha(alpha)
-        return float(stdtrit(self.error_df, 1 - alpha / 2) if self.robust_covariance else ndtri(1 - alpha / 2))
+        return float(stdtrit(df, 1 - alpha / 2) if (df := self.error_df) < math.inf else ndtri(1 - alpha / 2))
 
     @property
     def df_model(self) -> float:
@@ -250,6 +372,9 @@ class Estimate:
     @property
     def position_covariance(self) -> Floats:
         """The covariance of the free parameters' positions, in logs or logits."""
+        if self.is_debiased and self.correction:
+            slopes = self._offsets().to_positions(self.model)
+            return self._covariance_of_offsets() * np.outer(slopes, slopes)
         if self.robust_covariance:
             return self.robust_covariance.matrix
         if self.information is None:
@@ -259,7 +384,10 @@ class Estimate:
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance of the estimates, NaN for parameters that are fixed or on a boundary."""
+        if (corrected := self._corrected()) is not self:
+            return corrected.cov_params()
         slopes = self._space.slopes(self.model)
+        slopes[np.isin(list(self._space.ranges), self.boundary) & self.is_debiased] = np.nan
         names = list(self.model.params)
         slopes[slopes == 0] = np.nan
         if self.information is not None:
@@ -295,6 +423,8 @@ class Estimate:
         DataFrame
             The columns ``lower`` and ``upper``, by parameter.
         """
+        if (corrected := self._corrected()) is not self:
+            return corrected.conf_int(alpha)
         params = self.model.params
         ranges = self.model.ranges
         critical = self.critical_value(alpha)
@@ -343,6 +473,8 @@ class Estimate:
             return [value for value, _ in evaluate(self._space.at(position)).values()]
 
         centre = evaluate(self.model)
+        if (corrected := self._corrected()) is not self:
+            return corrected.derived(functions, alpha).assign(estimate=[value for value, _ in centre.values()])
         errors = self.delta_errors(central_differences(values_at, self._space.origin))
         critical = self.critical_value(alpha)
         rows = {
@@ -379,6 +511,8 @@ class Estimate:
     def _describe_stop(self) -> str | None:
         if self.converged:
             return None
+        if self.is_debiased:
+            return UNSETTLED + advice_without_correction(self.dataset)
         if self.is_simulated:
             return f"The Monte Carlo fit did not converge, in {self.n_iter} iterations."
         stop = f"The fit did not converge, and stopped after {self.n_iter} iterations short of a maximum."

@@ -24,12 +24,14 @@ _PHASES = 48
 
 def with_band(fit: Estimate, curve: Callable[[Process], Floats], alpha: float) -> pd.DataFrame:
     """Return a positive function of the model at the estimates, with a pointwise interval that is built in logs."""
+    estimate = curve(fit.model)
+    fit = fit._corrected()
     space = fit._space
-    centre = curve(fit.model)
+    centre = curve(fit.model) if fit.correction else estimate
     with np.errstate(all="ignore"):
         table = central_differences(lambda position: np.log(curve(space.at(position))), space.origin)
         reach = np.exp(fit.critical_value(alpha) * fit.delta_errors(table))
-    return pd.DataFrame({"estimate": centre, "lower": centre / reach, "upper": centre * reach})
+    return pd.DataFrame({"estimate": estimate, "lower": centre / reach, "upper": centre * reach})
 
 
 def hidden_counts_of(fit: Estimate, series: int | str, smooth: bool) -> Any:

@@ -36,6 +36,7 @@ from trawlkit.data.series import read_levels
 from trawlkit.data.source import Source
 from trawlkit.data.time.spacing import named_spacing
 from trawlkit.data.time.timebase import Timebase
+from trawlkit.estimation.correction import Correction
 from trawlkit.estimation.estimate import Estimate, Settings
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.joint_process import JointProcess
@@ -293,7 +294,9 @@ def _encode_fit(fit: Estimate, put: Put) -> dict[str, Any]:
     data = fit.dataset
     panel = data.panel if isinstance(data, PanelData) else None
     robust = fit.robust_covariance
+    correction = fit._correction if fit.carried_from and fit._is_biased else fit.correction
     return {
+        "correction": encode_value(attrs.asdict(correction), put) if isinstance(correction, Correction) else None,
         "model": encode_value(fit.model, put),
         "settings": attrs.asdict(fit.settings),
         **{name: getattr(fit, name) for name in _PLAIN_FIELDS},
@@ -400,7 +403,7 @@ def _migrated(document: dict[str, Any]) -> dict[str, Any]:
             document["likelihood"] = document["likelihood"].replace("exact", "simulated")
         document["accuracy"] = "exact" if document["position_noise"] is None else "simulated"
         document["computes"] = _computes(document["likelihood"])
-    return {"choices": (), "search": None, "panel": None, "member": None} | document
+    return {"choices": (), "search": None, "panel": None, "member": None, "correction": None} | document
 
 
 def _computes(likelihood: str) -> str:
@@ -484,6 +487,7 @@ def _fields(document: dict[str, Any], get: Get, classes: Mapping[str, type]) -> 
     return {name: document[name] for name in _PLAIN_FIELDS} | {
         "model": _placed_on(PanelData.of(data.panel) if isinstance(data, PanelMember) else data, model),
         "settings": settings,
+        "correction": document["correction"] and Correction(**decode_value(document["correction"], get, {})),
         "history": get(document["history"]),
         "information": information,
         "score_variance": score_variance,

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.common.arrays import Floats, Seed, check_alpha, check_count
+from trawlkit.common.arrays import Seed, check_alpha, check_count
 from trawlkit.common.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -15,21 +15,21 @@ from trawlkit.common.errors import (
     LimitError,
     ModelError,
     message_of,
-    remedy,
     warn,
 )
 from trawlkit.common.parallel import run_all
 from trawlkit.common.parameters import NonNegative, Parametric, Range
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import JointData
-from trawlkit.estimation.estimate import Estimate, Settings
+from trawlkit.estimation.estimate import UNSETTLED, Estimate, Settings, advice_without_correction
 from trawlkit.estimation.methods import estimate, estimate_jointly
-from trawlkit.process import Process
 from trawlkit.results.profiles import require_maximum
 from trawlkit.simulation.windows import simulate_like
 
 # A parameter counts as near a boundary if more than this share of the draws end there.
 _NEAR = 0.02
+#: A correction is taken to be linear over so many standard errors.
+_MOST_ERRORS = 4.0
 
 
 @attrs.frozen(eq=False, repr=False)
@@ -133,10 +133,22 @@ def _one_draw(process: Any, data: Dataset, settings: Settings, rng: np.random.Ge
     return (refit.model.params, refit.boundary) if refit.converged else "The fit did not converge."
 
 
+def _corrected_like(fit: Estimate, params: dict[str, float]) -> dict[str, float]:
+    """Correct the maximum of a draw, as that of the data was. A parameter that ran far off is kept from the others."""
+    assert fit.correction is not None
+    offsets = fit._offsets()
+    own = offsets.of(fit.model._replace(params))
+    reach = _MOST_ERRORS * np.sqrt(np.diag(fit.correction.spread))
+    response = (fit.correction.slope - np.eye(len(own))) @ own.clip(-reach, reach)
+    return dict(offsets.model_at(fit.correction.offsets + own + response).params)
+
+
 def bootstrap(
     fit: Estimate, draws: int = 200, *, rng: Seed = None, n_jobs: int | None = 1, progress: bool | None = None
 ) -> Bootstrap:
     """Simulate data like these from the fitted model, many times, and refit each.
+
+    Under an approximate likelihood the corrected model is simulated, and each refit is corrected as the fit was.
 
     Parameters
     ----------
@@ -148,6 +160,7 @@ def bootstrap(
         As for `TrawlModel.fit`. The workers share the draws.
     """
     check_count("draws", draws, 2)
+    fit = fit._corrected()
     settings = attrs.evolve(fit.settings, precision=math.inf)  # only the estimates are needed
     tasks = [(fit.model, fit.dataset.windows(), settings, stream) for stream in np.random.default_rng(rng).spawn(draws)]
     answers = run_all(_one_draw, tasks, n_jobs, progress, "bootstrap")
@@ -158,6 +171,8 @@ def bootstrap(
         message = f"{len(failures)} of {draws} bootstrap fits failed and are left out. The first: {failures[0]}"
         warn(message, ConvergenceWarning)
     params, boundaries = zip(*(answer for answer in answers if not isinstance(answer, str)), strict=True)
+    if fit.correction:
+        params = tuple(_corrected_like(fit, own) for own in params)
     shares = {name: np.mean([name in names for names in boundaries]) for name in fit._space.ranges}
     near = tuple(name for name, share in shares.items() if share > _NEAR and name not in fit.boundary)
     # Zero is an ordinary value for a parameter whose range includes it.
@@ -177,103 +192,43 @@ def bootstrap(
     return Bootstrap(pd.DataFrame(params), failures, fit.model, fit.boundary, near)
 
 
-# Removing the bias of an approximate likelihood, by indirect inference (Gouriéroux, Monfort and Renault, 1993).
-#
-# At the estimate, the approximate score of the data is zero. The debiased estimate is the model whose exact simulations
-# also have a mean score of zero there. The spread of their scores gives its standard errors.
-
 Fit = TypeVar("Fit", bound=Estimate)
-#: The share of the draws that each early round takes. Those rounds have only to come close.
-_EARLY_SHARE = 1 / 8
-_MOST_EARLY_ROUNDS = 6
-#: The rounds have come close once a step is under this many standard errors, beyond what noise can explain.
-_CLOSE = 0.25
-#: No step is longer than this, in logs or logits.
-_LONGEST_STEP = 1.0
-
-
-def _score_of_a_simulation(fit: Estimate, truth: Process, rng: np.random.Generator) -> Floats:
-    """Return the approximate score at the fit's estimate, of data like its own that are simulated under the truth."""
-    engine = fit._engine(simulate_like(truth, fit.dataset, rng))
-    return engine.surface(fit._space).slope(fit._space.origin)[1]
 
 
 def debiased(
     fit: Fit, rng: Seed = None, *, draws: int = 200, n_jobs: int | None = 1, progress: bool | None = None
 ) -> Fit:
-    """Return the same fit with the bias of the approximate likelihood removed, and standard errors that hold.
+    """Return the same fit with the corrected estimates in place of those of the approximate maximum.
 
-    It simulates series like the data exactly, and moves the estimates until the approximation would make of those what
-    it made of the data. Publish these estimates. For forecasts the original fit is as good, since it was tuned to the
-    filter that makes them. A fit whose likelihood is not approximate is returned as it is.
+    Intervals and tests allow for the bias without this call, and the summary shows the corrected estimates. This makes
+    them the `params`, and takes more simulations. For forecasts the original fit is as good, since it was tuned to the
+    filter that makes them. A fit with no such bias is returned as it is.
 
     Parameters
     ----------
     rng : int or Generator, optional
         The source of randomness. By default it is derived from the data, so that a call repeats.
     draws : int
-        The number of series in the last round. Each estimate's `mc_error` is its standard error over √draws.
+        The number of simulations near the answer. Each estimate's `mc_error` is about its standard error over √draws.
     n_jobs, progress
         As for `TrawlModel.fit`. The workers share the draws.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the correction does not settle. The results are then not `converged`.
     """
     check_count("draws", draws, 16)
-    if not fit.is_approximate or fit.is_debiased or not fit._space.ranges:
+    if not fit._is_biased:
         return fit
     require_maximum(fit, "Removing the bias")
-    assert fit.information is not None
-    space = fit._space
-    inverse = fit.information.inverse
-    generator = np.random.default_rng(fit.dataset.seed if rng is None else rng)
-
-    def scores_at(position: Floats, count: int) -> Floats:
-        tasks = [(fit, space.at(position), stream) for stream in generator.spawn(count)]
-        try:
-            scores = np.array(run_all(_score_of_a_simulation, tasks, n_jobs, progress, "debiasing", "threads"))
-        except LimitError as error:
-            cause = "Removing the bias needs simulations of the fit. " + message_of(error)
-            raise LimitError(cause + remedy(" {method} needs none.", method="mcem")) from None
-        if not np.isfinite(scores).all():
-            raise ModelError(remedy("A simulated series has no approximate score. Use {method}.", method="mcem"))
-        return scores
-
-    position = space.origin
-    early_draws = max(round(_EARLY_SHARE * draws), 8)
-    is_close = False
-    for _ in range(_MOST_EARLY_ROUNDS):
-        moves = scores_at(position, early_draws) @ inverse
-        position = position - _shortened(moves.mean(axis=0))
-        is_close = _is_close(moves, early_draws)
-        if is_close:
-            break
-    scores = scores_at(position, draws)
-    moves = scores @ inverse
-    position = position - _shortened(moves.mean(axis=0))
-    notes = fit.notes
-    if not (is_close and _is_close(moves, early_draws)):
-        notes = (*notes, remedy("The bias did not settle, and some of it may remain. Use {method}.", method="mcem"))
-        warn(notes[-1], ConvergenceWarning)
-
-    # A parameter on a boundary stays there.
-    stuck = {name: fit.model.params[name] for name in fit.boundary}
-    model = space.at(position)._replace(stuck)
-    return attrs.evolve(
-        fit,
-        model=model,
-        llf=fit._engine().loglike(model),
-        is_maximum=False,
-        is_debiased=True,
-        score_variance=np.atleast_2d(np.cov(scores.T)) * (1 + 1 / draws),
-        robust_covariance=None,
-        position_noise=moves.std(axis=0, ddof=1) / np.sqrt(draws),
-        notes=notes,
-    )
-
-
-def _shortened(step: Floats) -> Floats:
-    return step / max(np.abs(step).max() / _LONGEST_STEP, 1.0)
-
-
-def _is_close(moves: Floats, earlier_draws: int) -> bool:
-    """Tell whether the mean of the draws' Newton steps is small beside their spread, which is the standard error."""
-    allowed = (_CLOSE + 3 * np.sqrt(1 / len(moves) + 1 / earlier_draws)) * moves.std(axis=0, ddof=1)
-    return bool((np.abs(moves.mean(axis=0)) <= allowed).all())
+    try:
+        correction = fit._simulated_correction(draws, rng, n_jobs, progress)
+    except LimitError as error:
+        cause = "Removing the bias needs simulations of the fit. " + message_of(error)
+        raise LimitError(cause + advice_without_correction(fit.dataset)) from None
+    corrected = fit._corrected_by(correction)
+    if not correction.has_settled:
+        corrected = attrs.evolve(corrected, converged=False)
+        warn(UNSETTLED + advice_without_correction(fit.dataset), ConvergenceWarning)
+    return attrs.evolve(corrected, llf=fit._engine().loglike(corrected.model))

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, Seed
-from trawlkit.common.errors import DataWarning, ModelError, remedy, warn
+from trawlkit.common.errors import DataWarning, LimitError, ModelError, message_of, remedy, warn
 from trawlkit.common.parallel import run_all
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.screening import warn_of_misfit, without_spikes
 from trawlkit.engines.registry import engine_of, engines_for
+from trawlkit.estimation.correction import spurious_gain
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.estimation.methods import default_method, estimate, settings_for
 from trawlkit.process import Process
@@ -54,6 +55,8 @@ def compare(
         The columns ``llf``, ``df``, the two criteria, ``delta`` (the distance from the best), ``converged``
         and ``boundary``. Pairwise fits add ``long_memory``, under which their criteria are not valid. Monte Carlo fits
         add ``llf_error``, and ``within_error``: whether the gap to the best is under two of its standard errors.
+        Approximate fits may add ``spurious``: the part of ``llf`` that simulations of a smaller model among them put
+        down to the error of the approximation. It is left out of ``delta`` and of the ranking.
 
     Raises
     ------
@@ -80,10 +83,32 @@ def compare(
     if fits[0].is_composite:
         table["long_memory"] = [fit._has_long_memory for fit in fits]
     criterion = table[aic if by.lower().endswith("aic") else bic]
+    if (spurious := _spurious_gains(fits)).any():
+        table["spurious"] = spurious
+        criterion = criterion + 2 * spurious
     table.insert(4, "delta", criterion - criterion.min())
     if any(fit.llf_error for fit in fits):
         table = _with_errors(table, np.array([fit.llf_error for fit in fits]))
     return table.sort_values("delta", kind="stable")
+
+
+def _spurious_gains(fits: list[Estimate]) -> Floats:
+    """Return what each fit gains from the error of an approximation, over the highest of the smaller fits."""
+    found = np.zeros(len(fits))
+    maxima = [fit for fit in fits if fit.is_approximate and fit.is_maximum]
+    for fit in sorted(maxima, key=lambda fit: fit.df_model):
+        if smaller := [other for other in maxima if other.df_model < fit.df_model]:
+            rival = max(smaller, key=lambda other: other.llf - found[fits.index(other)])
+            try:
+                own = spurious_gain(fit._engine(), fit.model, rival._space, fit.llf - rival.llf)
+            except LimitError as error:
+                own = 0.0
+                warn(
+                    f"The gain of {fit.model.name} is not corrected for the approximation. " + message_of(error),
+                    DataWarning,
+                )
+            found[fits.index(fit)] = own + found[fits.index(rival)] * (fit.llf > rival.llf)
+    return found
 
 
 def _with_errors(table: pd.DataFrame, errors: Floats) -> pd.DataFrame:

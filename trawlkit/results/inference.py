@@ -6,7 +6,7 @@ import itertools
 import math
 import operator
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -15,11 +15,22 @@ from scipy.special import chdtrc, fdtrc
 
 from trawlkit.activity.base import Calendar, Curve
 from trawlkit.activity.schedule import SelfExciting, excitation_of
+from trawlkit.activity.stateful import of_arrivals, rates_in
 from trawlkit.common.arrays import TINY, Floats, central_differences
-from trawlkit.common.errors import BoundaryWarning, DataError, DataWarning, ModelError, warn
+from trawlkit.common.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    LimitError,
+    ModelError,
+    message_of,
+    warn,
+)
 from trawlkit.common.newton import MAX_STEP, Maximum, Surface, climb
 from trawlkit.common.parameters import Range
-from trawlkit.estimation.estimate import BETWEEN_BASES, Estimate
+from trawlkit.estimation.correction import Root, Simulations, corrected_root, is_biased
+from trawlkit.estimation.estimate import BETWEEN_BASES, NO_SIMULATIONS, Estimate, advice_without_correction
 from trawlkit.process import Process
 from trawlkit.results.profiles import inflation_of, refit_with, require_maximum
 from trawlkit.results.summary import show_pvalue
@@ -202,6 +213,8 @@ class _Null(NamedTuple):
     df: int
     slope: Floats
     is_on_boundary: bool
+    #: The parameters that have no effect under it.
+    idle: Collection[str] = ()
 
 
 def _null_of_values(fit: Estimate, values: dict[str, float]) -> _Null:
@@ -210,7 +223,16 @@ def _null_of_values(fit: Estimate, values: dict[str, float]) -> _Null:
         restricted = refit_with(fit, inside)
     except DataError:
         restricted = None
-    return _Null(restricted, len(values), _slope_under(fit, inside), inside != values)
+    is_on_boundary = inside != values
+    # A parameter that means nothing under the null, as the memory of no feedback does, is one more that the fit has.
+    idle = {name for name in restricted.boundary if name not in values} if restricted and is_on_boundary else set()
+    idle &= {
+        name
+        for rate in rates_in(fit.model.arrivals)
+        if any(f"arrivals.{own}" in values for own in rate.ranges)
+        for name in of_arrivals(rate.ranges)
+    }
+    return _Null(restricted, len(values) + len(idle), _slope_under(fit, inside), is_on_boundary, idle)
 
 
 def _just_inside(fit: Estimate, name: str, value: float) -> float:
@@ -228,7 +250,10 @@ def _null_of_fit(fit: Estimate, null: Estimate) -> _Null:
     require_comparable(fit, null)
     warn_of_mixed_accuracy([fit, null])
     df = int(fit.df_model - null.df_model)
-    if df < 1 or (maximum := match(fit, typical_member(null))) is None:
+    has_its_rates = all(
+        of_arrivals(rate.ranges).keys() <= fit.model.ranges.keys() for rate in rates_in(null.model.arrivals)
+    )
+    if df < 1 or not has_its_rates or (maximum := match(fit, typical_member(null))) is None:
         held = [f" with {other.settings.fixed} fixed" if other.settings.fixed else "" for other in (null, fit)]
         raise ModelError(
             f"The null is not nested in this fit: {null.model.name}{held[0]} is not a special case, with fewer free "
@@ -255,6 +280,19 @@ def _tail(statistic: float, df: int, df_resid: float) -> float:
     return float(fdtrc(df, df_resid - df + 1, statistic * (df_resid - df + 1) / (df * df_resid)))
 
 
+def _corrected_root(fit: Estimate, null: Estimate, gain: float, inflation: float) -> Root | None:
+    """Return the signed root of the ratio by simulations of the null, if the likelihood is biased there."""
+    engine = fit._engine()
+    if not (fit.is_approximate and null.is_approximate and is_biased(engine, null.model)):
+        return None
+    least_variance = 2 * gain * inflation if fit.robust_covariance else 0.0
+    try:
+        return corrected_root(Simulations(engine), fit.model, null._space, gain, least_variance)
+    except LimitError as error:
+        warn(NO_SIMULATIONS + message_of(error) + advice_without_correction(fit.dataset), ConvergenceWarning)
+        return None
+
+
 def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTest:
     """Test a restriction by the likelihood ratio.
 
@@ -262,8 +300,10 @@ def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTe
     ----------
     null : mapping or TrawlResults
         Values of some parameters, or a fit to the same data of a model nested in this one. The null may lie on
-        a boundary, as ``{"nu_minus": 0}`` does. After `robust`, the ratio is scaled by the sandwich.
+        a boundary, as ``{"nu_minus": 0}`` does. After `robust`, the ratio is scaled by the sandwich. Where the
+        likelihood is approximate, it is set beside the ratios of exact simulations of the null.
     """
+    fit = fit._at_maximum()
     require_maximum(fit, "A likelihood-ratio test")
     if fit.is_composite:
         raise ModelError(
@@ -272,12 +312,13 @@ def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTe
         )
     require_comparable(fit, fit)
     if isinstance(null, Estimate):
-        nested = _null_of_fit(fit, null)
+        nested = _null_of_fit(fit, null._at_maximum())
     elif hasattr(null, "items") and len(null):
         nested = _null_of_values(fit, dict(null.items()))
     else:
         raise ModelError(f'The null must be values by name, such as {{"phi": 0.03}}, or a fit, not {null!r}.')
-    _require_enough_df(fit, nested.df)
+    if fit.robust_covariance:
+        _require_enough_df(fit, nested.df)
 
     gain = math.inf if nested.fit is None else fit.llf - nested.fit.llf
     noise = math.hypot(fit.llf_error, nested.fit.llf_error if nested.fit else 0.0)
@@ -287,15 +328,23 @@ def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTe
             f"The null's log-likelihood is {-gain:.3g} higher, so this fit is only a local maximum. "
             "Refit it from other starting values."
         )
-    if nested.fit is not None and (lost := [name for name in nested.fit.boundary if name not in fit.boundary]):
+    if nested.fit is not None and (
+        lost := [name for name in nested.fit.boundary if name not in (*fit.boundary, *nested.idle)]
+    ):
         warn(
             f"Under the null the data do not determine {', '.join(lost)}, so the p-value is only approximate.",
             BoundaryWarning,
         )
-    statistic = 2 * gain / inflation_of(fit, nested.slope) if gain > _NO_GAIN else 0.0
-    # On a boundary half of all estimates satisfy one restriction by themselves (Self and Liang, 1987).
-    pvalues = [_tail(statistic, df, fit.error_df) for df in range(nested.df - nested.is_on_boundary, nested.df + 1)]
+    inflation = inflation_of(fit, nested.slope)
+    statistic = 2 * gain / inflation if gain > _NO_GAIN else 0.0
     remarks = ["Likelihood ratio"]
+    if statistic and nested.fit and (root := _corrected_root(fit, nested.fit, gain, inflation)):
+        statistic = 0.0 if nested.is_on_boundary and root.value < 0 else float(root.value**2)
+        noise = abs(root.value) * root.error
+        remarks.append("corrected by simulation")
+    df_resid = fit.robust_covariance.df if fit.robust_covariance else math.inf
+    # On a boundary half of all estimates satisfy one restriction by themselves (Self and Liang, 1987).
+    pvalues = [_tail(statistic, df, df_resid) for df in range(nested.df - nested.is_on_boundary, nested.df + 1)]
     if fit.cov_type == "sandwich":
         remarks.append("scaled by the sandwich")
     if nested.is_on_boundary:
@@ -349,6 +398,7 @@ def wald_test(fit: Estimate, restrictions: str | Sequence[str] | Mapping[str, fl
     texts = re.split(r",(?![^\[]*\])", restrictions) if isinstance(restrictions, str) else list(restrictions)
     if fit.information is None or not texts:
         raise ModelError("A Wald test needs a restriction, and standard errors. Fit by the default method.")
+    fit = fit._corrected()
     equations = [_restriction(text, names) for text in texts]
     values = fit.params.to_numpy()
     covariance = fit.cov_params().to_numpy()
@@ -392,6 +442,6 @@ def _require_inside(fit: Estimate, name: str, value: float) -> None:
 def _require_enough_df(fit: Estimate, restrictions: int) -> None:
     if restrictions >= fit.error_df + 1:
         raise ModelError(
-            f"The sandwich has only {fit.error_df:g} degrees of freedom, too few to test {restrictions} restrictions "
+            f"The covariance has only {fit.error_df:g} degrees of freedom, too few to test {restrictions} restrictions "
             "at once. Test fewer at a time."
         )

@@ -80,7 +80,7 @@ def summarise(fit: Any, alpha: float = 0.05, title: str | None = None) -> Summar
     facts = fit.dataset.facts() | report.facts_of_time(fit, derived) | report.facts_of_fit(fit)
     if links := links_in(fit.model.arrivals):
         facts["Links"] = f"{links.weights.nnz:,}"
-    tables = [report.parameter_table(fit, alpha), report.with_levels(derived, alpha, "Derived quantity")]
+    tables = [report.parameter_table(fit, alpha), report.derived_table(fit, derived, alpha)]
     notes = [message for message, _ in fit.cautions()]
     notes += [*_notes(fit), *report.bias_notes(fit), *report.notes_on_method(fit), *report.notes_on_origin(fit)]
     return Summary(fit.model.name if title is None else title, facts, [*tables, _across_series(fit)], notes)
@@ -257,15 +257,15 @@ class PanelResults(ProcessResults):
     def __getitem__(self, key: Any) -> MemberResults:
         """Return the results of one series under this fit."""
         data = self.dataset.member(key, needs_others=links_in(self.model.arrivals) is not None)
-        member = MemberResults._of(attrs.evolve(self, dataset=data, is_maximum=False, search=None))
+        member = MemberResults._of(self._carried_to(data, self.model))
         llf = member._engine().loglike(self.model)
-        return attrs.evolve(member, llf=llf, history=[llf])
+        return attrs.evolve(member, llf=llf, history=[llf], search=None)
 
     __iter__ = None  # or Python would try the keys 0, 1, and so on
 
     def robust(self) -> Self:
         """Return these results, whose errors are clustered already. With under four series there can be none such."""
-        if self.robust_covariance is None and self._space.ranges and not self.is_debiased:
+        if self.robust_covariance is None and self._space.ranges:
             raise DataError("Robust errors for a panel need four or more series. Fit the list(panel.values()).")
         return self
 
@@ -320,7 +320,7 @@ class PanelResults(ProcessResults):
             raise DataError("apply takes a Panel. Build one with Panel.from_long, from_wide or from_series.")
         require_like_exposures(self.dataset.panel, data)
         model, dataset = self.model.meet(data, covariates=covariates)
-        moved = attrs.evolve(self, model=model, dataset=dataset, is_maximum=False)
+        moved = self._carried_to(dataset, model)
         return attrs.evolve(moved, llf=moved._engine().loglike(model))
 
 
@@ -331,8 +331,7 @@ class MemberResults(TrawlResults):
     The estimates and their errors are the panel's, and `llf` is this series' term. With :math:`f` for its level and its
     dispersion, a forecast is the mixture
 
-    .. math:: p(Y_{n + k} \mid Y_1, \ldots, Y_n) = E\left[p(Y_{n + k} \mid Y_1, \ldots, Y_n, f) \mid Y_1, \ldots,
-    Y_n\right]
+    .. math:: p(Y_{n + k} \mid Y_{1:n}) = E\left[p(Y_{n + k} \mid Y_{1:n}, f) \mid Y_{1:n}\right]
 
     Hidden counts and activities hold :math:`f` at its posterior mean, and residuals at a draw from its posterior.
 

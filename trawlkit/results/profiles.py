@@ -1,7 +1,7 @@
 """Profile likelihoods, and the intervals that they give."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from typing import Any
 
@@ -9,8 +9,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.common.arrays import Floats, check_alpha
-from trawlkit.common.errors import ConvergenceWarning, ModelError, remedy, warn
+from trawlkit.common.arrays import TINY, Floats, check_alpha
+from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, ModelError, remedy, warn
 from trawlkit.common.parallel import run_all
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.estimation.methods import estimate
@@ -132,6 +132,41 @@ class Profile:
     interval: tuple[float, float]
 
 
+def _adjustment(fit: Estimate, name: str) -> tuple[Callable[[float], float], Callable[[float], float]]:
+    """Return the map of a parameter's values that corrects the profile of a biased likelihood, and its inverse.
+
+    It puts the peak at the corrected estimate, and stretches the curve to the corrected error (Chandler and Bate,
+    2007).
+    """
+    corrected = fit._corrected()
+    if corrected is fit:
+        return float, float
+    if name in fit.boundary:
+        warn(
+            f"The estimate of {name} is on a boundary, where its profile cannot be corrected for the approximate "
+            "likelihood. lr_test at a chosen value is corrected.",
+            BoundaryWarning,
+        )
+        return float, float
+    assert corrected.correction is not None
+    assert fit.information is not None
+    offsets = corrected._offsets()
+    is_own = np.array([other == name for other in offsets.space.ranges])
+    centre = corrected.correction.offsets[is_own].item()
+    stretch = math.sqrt(
+        (np.diag(corrected._covariance_of_offsets()) / (np.diag(fit.information.inverse) + TINY))[is_own].item()
+    )
+
+    def mapped(line: Callable[[float], float]) -> Callable[[float], float]:
+        def of_value(value: float) -> float:
+            offset = offsets.of(fit.model.with_params({name: value}))[is_own].item()
+            return float(offsets.model_at(is_own * line(offset)).params[name])
+
+        return of_value
+
+    return mapped(lambda offset: centre + stretch * offset), mapped(lambda offset: (offset - centre) / stretch)
+
+
 def profile(
     fit: Estimate,
     name: str,
@@ -142,6 +177,9 @@ def profile(
     progress: bool | None = None,
 ) -> Profile:
     """Maximise the likelihood over the other parameters, at each of several values of one.
+
+    The profile of an approximate likelihood is shifted and stretched, to agree with the corrected estimate and its
+    error.
 
     Parameters
     ----------
@@ -156,6 +194,7 @@ def profile(
     """
     from scipy.optimize import brentq
 
+    fit = fit._at_maximum()
     require_maximum(fit, "A profile likelihood")
     check_alpha(alpha)
     if fit.is_simulated:
@@ -165,11 +204,15 @@ def profile(
     require_free(fit, [name])
     allowed = fit.model.ranges[name]
     value = fit.model.params[name]
-    error = fit.bse[name]
+    to_corrected, to_plain = _adjustment(fit, name)
+    critical = fit.critical_value(alpha)
+    if to_corrected is not float:  # the adjustment has the errors in it, so the rest goes as for an exact likelihood
+        fit = attrs.evolve(fit, robust_covariance=None)
+    error = attrs.evolve(fit, accuracy="exact").bse[name]
     centre = allowed.to_line(value)
     unit = min(error / allowed.slope(value), _LARGEST_ERROR) if error > 0 else _LARGEST_ERROR
     inflation = inflation_of(fit, np.array([float(other == name) for other in fit._space.ranges])) if error > 0 else 1.0
-    cutoff = float(fit.llf - inflation * fit.critical_value(alpha) ** 2 / 2)
+    cutoff = float(fit.llf - inflation * critical**2 / 2)
 
     @cache
     def excess(position: float) -> float:
@@ -192,8 +235,10 @@ def profile(
             for sign, end in zip((-1, 1), ends, strict=True)
         )
         margin = _PROFILE_MARGIN * (high - low)
-        values = np.unique([allowed.limited(x) for x in np.linspace(low - margin, high + margin, _PROFILE_POINTS)])
+        positions = np.linspace(low - margin, high + margin, _PROFILE_POINTS)
+        values = np.unique([to_corrected(allowed.limited(position)) for position in positions])
     grid = np.ravel(values).astype(float)
-    tasks = [(fit, {name: value}) for value in grid.tolist()]
+    tasks = [(fit, {name: to_plain(value)}) for value in grid.tolist()]
     loglikes = run_all(restricted_loglike, tasks, n_jobs, progress, "profile")
-    return Profile(name, pd.Series(loglikes, pd.Index(grid, name=name), name="loglike"), cutoff, (ends[0], ends[1]))
+    lower, upper = (end if end in (allowed.lower, allowed.upper) else to_corrected(end) for end in ends)
+    return Profile(name, pd.Series(loglikes, pd.Index(grid, name=name), name="loglike"), cutoff, (lower, upper))

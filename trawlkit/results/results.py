@@ -42,7 +42,9 @@ class Results(Estimate):
     """The base of all results."""
 
     def __dir__(self) -> list[str]:
-        return [name for name in super().__dir__() if name not in {*_PLUMBING, "settings"}]
+        return [
+            name for name in super().__dir__() if name not in {*_PLUMBING, "settings", "correction", "carried_from"}
+        ]
 
     save = archive.save
     bootstrap = bootstrap
@@ -210,6 +212,8 @@ class TrawlResults(ProcessResults):
         """
         if self.robust_covariance:
             return self
+        if (maximum := self._at_maximum()) is not self:
+            return attrs.evolve(self, robust_covariance=maximum.robust().robust_covariance)
         require_maximum(self, "A sandwich covariance")
         assert self.information is not None
         covariance = RobustCovariance(np.zeros((0, 0)), math.inf)
@@ -332,7 +336,7 @@ class TrawlResults(ProcessResults):
             raise ModelError("apply takes data of the kind that was fitted. For others, use results.model.")
         if new.parts[0].tick != old.parts[0].tick:
             raise DataError(f"The new data need tick={old.parts[0].tick}, like the data that were fitted.")
-        moved = attrs.evolve(self, model=model, dataset=new, is_maximum=False)
+        moved = self._carried_to(new, model)
         llf = moved._engine().loglike(moved.model)
         for caution in getattr(llf, "cautions", ()):
             warn(caution, ConvergenceWarning)

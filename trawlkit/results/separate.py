@@ -292,7 +292,10 @@ def _with_exposure(fit: TrawlResults) -> TrawlResults:
     if LOG_EXPOSURE in fit.model.covariate_names(Covariates):
         return fit
     steady = Covariates(pd.DataFrame({LOG_EXPOSURE: 0.0}, fit.data.index), [1.0])
-    return attrs.evolve(fit, model=fit.model.with_more_arrivals(steady))
+    settings = attrs.evolve(fit.settings, fixed=fit.settings.fixed | {f"arrivals.beta[{LOG_EXPOSURE}]": 1.0})
+    return attrs.evolve(
+        fit, model=fit.model.with_more_arrivals(steady), settings=settings, carried_from=fit.carried_from or fit
+    )
 
 
 def _last_exposure(panel: Panel, key: Any) -> float:

@@ -20,14 +20,16 @@ from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.families import FiniteBasis, Geometric, NegativeBinomial, Poisson, Skellam, TwoSided
 from trawlkit.common import deadline
 from trawlkit.common.arrays import Floats
-from trawlkit.common.errors import DataError, ModelError
+from trawlkit.common.errors import DataError, LimitError, ModelError
+from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.patterns import Period, decays_slowly, find_periods
 from trawlkit.data.screening import MANY_JUMPS_PER_TICK, jumps_per_tick
 from trawlkit.engines.interface import Engine
 from trawlkit.engines.monte_carlo import Loglike, MonteCarlo
-from trawlkit.engines.registry import accuracy_of, engine_for, engines_for
+from trawlkit.engines.registry import accuracy_of, engine_for, engine_of, engines_for
+from trawlkit.estimation.correction import spurious_gain
 from trawlkit.estimation.estimate import BETWEEN_BASES, Settings, bic
 from trawlkit.estimation.methods import default_method, highest_point, limited, settings_for
 from trawlkit.estimation.sandwich import error_of_mean
@@ -59,6 +61,8 @@ class Trial:
     #: The terms of a held-out score, by origin.
     losses: Floats | None = None
     seconds: float = 0.0
+    #: The log-likelihood that is left out of the score, since it is only the error of an approximation.
+    spurious: float = 0.0
     failure: Exception | None = None
 
     @property
@@ -168,7 +172,24 @@ class Judge(NamedTuple):
             llf = Loglike(engine_for(fitted, self.data, Engine, computes="lifetimes").loglike(fitted))
         elif settings.lags is not None:
             llf = self._full_loglike(fitted)
-        return self.with_bic(trial, llf)
+        return self._less_spurious_gain(self.with_bic(trial, llf), best)
+
+    def _less_spurious_gain(self, trial: Trial, best: Trial | None) -> Trial:
+        """Take from a larger model that would win whatever it gains from the error of an approximate likelihood."""
+        if best is None or best.fitted is None or trial.method != "approximate" or trial.size <= best.size:
+            return trial
+        # What the best model has gained in that way, a larger one gains too.
+        trial = attrs.evolve(trial, score=trial.score + 2 * best.spurious, spurious=best.spurious)
+        if not trial.beats(best):
+            return trial
+        assert trial.fitted is not None
+        gain = (best.score - trial.score + bic(0.0, trial.size - best.size, self.data.nobs)) / 2
+        engine = engine_of(trial.method, trial.fitted, self.data)(trial.fitted, self.data, self.initial)
+        try:
+            spurious = spurious_gain(engine, trial.fitted, Space(best.fitted), gain)
+        except LimitError:  # the smaller model cannot even be simulated
+            return trial
+        return attrs.evolve(trial, score=trial.score + 2 * spurious, spurious=trial.spurious + spurious)
 
     def _full_loglike(self, fitted: Model) -> Loglike:
         """A pairwise likelihood compares with no other kind, so the full one is taken at its estimates."""
@@ -177,7 +198,7 @@ class Judge(NamedTuple):
 
     def with_bic(self, trial: Trial, llf: Loglike) -> Trial:
         """Score a trial by its log-likelihood."""
-        return attrs.evolve(trial, score=bic(llf, trial.size, self.data.nobs), error=2 * llf.error)
+        return attrs.evolve(trial, score=bic(llf - trial.spurious, trial.size, self.data.nobs), error=2 * llf.error)
 
     def _held_out(self, trial: Trial, settings: Settings) -> Trial:
         """Refit to the first rows of the longest series, and take the mean log score of forecasts of the rest."""

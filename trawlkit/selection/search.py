@@ -68,6 +68,8 @@ def _outcome(trial: Trial, best: Trial, judge: Judge) -> str:
     if not judge.uses_bic:
         return "forecasts worse"
     penalty = bic(0.0, trial.size - best.size, judge.data.nobs)
+    if trial.spurious > best.spurious:
+        return "gains too little, beyond what the approximate likelihood gives it where it is absent"
     if penalty > 0 and gap < penalty + margin + _NO_LOWER:
         return "gains too little for its extra parameters"
     return "has a lower likelihood"

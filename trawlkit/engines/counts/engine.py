@@ -27,9 +27,10 @@ from trawlkit.data.sampled import WHOLE_STEP, SampledSeries
 from trawlkit.engines.counts.forecast import FEW_PRODUCTS, MOST_PRODUCTS, Forecaster
 from trawlkit.engines.counts.inputs import Batch, Family, is_markov
 from trawlkit.engines.counts.likelihood import Chunk
+from trawlkit.engines.counts.replicas import CountReplicas
 from trawlkit.engines.counts.states import CountStates
 from trawlkit.engines.feasibility import require_sizes
-from trawlkit.engines.interface import Accuracy, Filters, GivesMultipliers, Pieces, Scores
+from trawlkit.engines.interface import Accuracy, Filters, GivesMultipliers, Pieces, Replicates, Scores
 from trawlkit.engines.laws import Answer, Laws, Pmf, Question
 from trawlkit.engines.methods import Method
 from trawlkit.engines.snapshots import DRAWS, SpanAreas, SteppingEngine
@@ -208,7 +209,7 @@ _FEWEST_DRAWS = 1000
 _MOST_STEPS_ONE_BY_ONE = 10_000
 
 
-class CountEngine(SteppingEngine, Scores, Pieces, Filters, GivesMultipliers):
+class CountEngine(SteppingEngine, Scores, Pieces, Filters, GivesMultipliers, Replicates):
     """The likelihood of a filter that carries only the mean and the covariance of the hidden cohorts."""
 
     computes = "full"
@@ -314,6 +315,13 @@ class CountEngine(SteppingEngine, Scores, Pieces, Filters, GivesMultipliers):
         sizes = np.abs(levels) * np.log1p(np.abs(levels))
         surface.noise = max(surface.noise, _ROUNDING * math.sqrt(self.data.nobs * (shares @ sizes**2)))
         return surface
+
+    def is_biased(self, process: Process) -> bool:
+        """Events of one size leave so little to guess that no bias has been seen, unless a rate is hidden."""
+        return process.basis.largest_size > 1 or any(rate.is_hidden for rate in rates_in(process.arrivals))
+
+    def replicas(self, truth: Process, count: int, rng: np.random.Generator) -> CountReplicas:
+        return CountReplicas(self._batch, self._positions, self.is_conditional, truth, count, rng)
 
     # Starting values
 

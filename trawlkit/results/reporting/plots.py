@@ -264,12 +264,13 @@ def plot_profile(fit: Estimate, name: str, ax: Any = None, *, values: Any = None
     """Plot the profile likelihood of the parameter `name` on `ax`, with its interval. See `profile`."""
     profile = profiles.profile(fit, name, values, alpha)
     (ax,) = axes_or_new(ax, 1)
-    curve = profile.loglike.sort_index() - fit.llf
+    highest = fit._at_maximum().llf
+    curve = profile.loglike.sort_index() - highest
     ax.plot(curve.index, curve, color=FITTED)
-    ax.axhline(profile.cutoff - fit.llf, color=FITTED, lw=0.7, ls="--")
+    ax.axhline(profile.cutoff - highest, color=FITTED, lw=0.7, ls="--")
     inside = np.clip(profile.interval, curve.index[0], curve.index[-1])
     ax.axvspan(*inside, color=FITTED, alpha=0.12, lw=0, label=f"{100 * (1 - alpha):g}% interval")
-    ax.axvline(fit.model.params[name], color=FITTED, ls=":", label="estimate")
+    ax.axvline(fit._corrected().model.params[name], color=FITTED, ls=":", label="estimate")
     return finish(ax, "Profile likelihood", name, "log-likelihood less its maximum")
 
 

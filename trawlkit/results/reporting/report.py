@@ -140,17 +140,20 @@ def _drift_notes(fit: Estimate, derived: pd.DataFrame) -> list[str]:
 
 
 def bias_notes(fit: Estimate) -> list[str]:
-    """Say so if the approximation biases the estimates. Under `Poisson` no bias has been seen."""
-    if not (fit.is_approximate and fit.is_maximum and fit._space.ranges and fit.model.basis.largest_size > 1):
+    """Say how the approximation was allowed for."""
+    if not fit._is_biased:
         return []
-    return [
-        "The likelihood is approximate. Where events have several sizes that biases the estimates, most of all the "
-        + remedy("dispersion, though not the forecasts. Before you publish them, use {debiased}.")
-    ]
+    explanation = (
+        "The likelihood is approximate, which biases the estimates, though not the forecasts. Exact simulations of the "
+        "model give the corrected estimates, which are the ones to publish. The errors and the intervals are theirs."
+    )
+    return [fit._describe_correction() or explanation]
 
 
 def _errors(fit: Estimate) -> str:
     robust = fit.robust_covariance
+    if fit.cov_type == "simulation" and fit.error_df < math.inf:
+        return f"simulation, t with {fit.error_df:g} df"
     if robust is None or robust.df == math.inf:
         return fit.cov_type
     kind = "sandwich, by series" if robust.clusters else "sandwich"
@@ -164,14 +167,25 @@ def with_levels(table: pd.DataFrame, alpha: float, title: str) -> pd.DataFrame:
 
 def parameter_table(fit: Estimate, alpha: float) -> pd.DataFrame:
     """Return the estimates with their errors and intervals, or with the reason why they have none."""
-    columns = [fit.params, fit.bse, fit.conf_int(alpha)]
+    corrected = fit._corrected()
+    columns = [fit.params, corrected.bse, corrected.conf_int(alpha)]
+    if corrected is not fit:
+        columns.insert(1, corrected.params.rename("corrected"))
     if fit.position_noise is not None:
         columns.append(fit.mc_error)
     table = pd.concat(columns, axis=1).astype(object)
     table.loc[list(fit.settings.fixed), "std err"] = "fixed"
-    for name in fit.boundary:
-        table.loc[name, "std err"] = "at zero" if fit.model.params[name] == 0 else "boundary"
+    for name in corrected.boundary:
+        table.loc[name, "std err"] = "at zero" if corrected.model.params[name] == 0 else "boundary"
     return with_levels(table, alpha, "Parameter")
+
+
+def derived_table(fit: Estimate, derived: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """Head the derived quantities, and set any corrected values beside them."""
+    table = with_levels(derived, alpha, "Derived quantity")
+    if (corrected := fit._corrected()) is not fit:
+        table.insert(1, "corrected", [value for value, _ in fit.real_terms(corrected.model).values()])
+    return table
 
 
 def notes_on_method(fit: Estimate) -> Iterator[str]:
@@ -230,7 +244,7 @@ def summarise(fit: Estimate, alpha: float = 0.05, title: str | None = None) -> S
         The default is the name of the model.
     """
     derived = fit.derived(alpha=alpha)
-    tables = [parameter_table(fit, alpha), with_levels(derived, alpha, "Derived quantity")]
+    tables = [parameter_table(fit, alpha), derived_table(fit, derived, alpha)]
     notes = [message for message, _ in fit.cautions()]
     notes += [*_drift_notes(fit, derived), *bias_notes(fit), *notes_on_method(fit)]
     try:
