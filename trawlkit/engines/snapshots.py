@@ -148,8 +148,14 @@ def _match_marginal(
     cumulants = np.array([mean, variance, third, fourth - 3 * variance**2])
     orders = np.arange(1, _CUMULANTS + 1)
     free = len(Space(basis, held).ranges)
-    weights = np.where(orders <= free, 1.0, _TOKEN_WEIGHT) / np.sqrt(np.cumprod(orders) * variance**orders)
-    used = orders[: min(max(free, 2), _CUMULANTS)]
+    start = basis_from_changes(basis, area, data, given_names(basis))
+    # A cumulant that is zero whatever the parameters, as the odd ones of a symmetric basis are, says nothing of them.
+    space = Space(start, held)
+    trials = start, space.at(space.origin + np.sin(1 + np.arange(free)) / 10)
+    is_symmetric = all(abs(trial.moment(1)) <= 1e-12 * trial.checked_total() for trial in trials)
+    ranks = np.where(orders % 2, np.inf, orders / 2) if is_symmetric else orders
+    weights = np.where(ranks <= free, 1.0, _TOKEN_WEIGHT) / np.sqrt(np.cumprod(orders) * variance**orders)
+    used = orders[: min(max(free * (1 + is_symmetric), 2), _CUMULANTS)]
 
     def errors(trial: LevyBasis) -> Floats:
         gaps = (area * np.array([trial.moment(int(order)) for order in used]) - cumulants[used - 1]) * weights[used - 1]
@@ -157,7 +163,7 @@ def _match_marginal(
             return gaps
         return np.append(gaps, (np.exp(trial.logpmf(levels, area)) - shares) / np.sqrt(shares))
 
-    return _least_squares([basis_from_changes(basis, area, data, given_names(basis))], held, errors, data.nobs, tol)
+    return _least_squares([start], held, errors, data.nobs, tol)
 
 
 def basis_from_changes(basis: LevyBasis, area: float, data: Dataset, held: Collection[str]) -> LevyBasis:

@@ -21,11 +21,15 @@ from scipy.special import gammaincc, ndtri
 from trawlkit.activity.stateful import gain_names, links_in
 from trawlkit.common.arrays import TINY, Floats
 from trawlkit.common.errors import LimitError
+from trawlkit.common.newton import Surface
 from trawlkit.common.parallel import run_all
 from trawlkit.common.parameters import Space
+from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import PanelData
-from trawlkit.engines.interface import Engine, Replicas, Replicates
+from trawlkit.engines.interface import Engine, PieceScores, Replicas, Replicates
 from trawlkit.process import Process
+from trawlkit.simulation.paths import require_few_events
+from trawlkit.simulation.windows import simulate_like
 
 #: A panel is simulated on a sample of its series with about so many rows.
 SAMPLED_ROWS = 15_000
@@ -87,6 +91,8 @@ _FAR = 2.0
 _MOST_STRETCH = 3.0
 #: No step is longer than this in logs or logits.
 _LONGEST_STEP = 1.0
+#: A variance under this share of the largest is that of a direction which is not estimated.
+_ROUNDING = 1e-13
 
 
 class Offsets:
@@ -201,8 +207,18 @@ def correct(simulations: Simulations, offsets: Offsets, inverse_information: Flo
 
     deviations = np.vstack([one.excesses - one.excesses.mean(axis=0) for one in near])
     df = len(deviations) - len(near)
-    spread = deviations.T @ deviations / df / simulations.scale
+    spread = at_least(deviations.T @ deviations / df / simulations.scale, inverse_information)
     return Correction(space.template.params, truth, slope, spread, simulations.scale / len(deviations), df, has_settled)
+
+
+def at_least(covariance: Floats, floor: Floats) -> Floats:
+    """Return a covariance that is, in every direction, the larger of two."""
+    variances, axes = np.linalg.eigh(floor + covariance)
+    is_kept = variances > _ROUNDING * variances.max(initial=0)
+    root = axes[:, is_kept] * np.sqrt(variances[is_kept])
+    inverse = axes[:, is_kept] / np.sqrt(variances[is_kept])
+    shares, turns = np.linalg.eigh(inverse.T @ covariance @ inverse)
+    return root @ turns * np.maximum(shares, 1 - shares) @ turns.T @ root.T
 
 
 def _slope_between(first: _Round, last: _Round, information: Floats) -> Floats:
@@ -212,6 +228,68 @@ def _slope_between(first: _Round, last: _Round, information: Floats) -> Floats:
     response = along @ (last.excesses.mean(axis=0) - first.excesses.mean(axis=0))
     stretch = 1 / np.clip(response, 1 / _MOST_STRETCH, _MOST_STRETCH)
     return np.eye(len(line)) + (stretch - 1) * np.outer(line, along)
+
+
+def simulated_sandwich(
+    engine: PieceScores, space: Space, inverse_information: Floats, own: Floats, draws: int
+) -> Correction:
+    """Leave a pairwise estimate where it is, and widen its `own` covariance to what simulations of the fit give.
+
+    A short series shows too little of the dependence of its scores (Bennedsen, Lunde, Shephard and Veraart, 2021).
+    """
+    data = engine.data
+    model = space.template
+    require_few_events(draws * data.duration * model.basis.checked_total())
+    rng = np.random.default_rng(data.seed)
+    parts = [series for _ in range(draws) for series in simulate_like(model, data, rng)]
+    together = type(engine)(engine.process, Dataset(tuple(parts), True), lags=engine.lags)
+    by_series = np.array([pieces.sum(axis=0) for pieces in together.piece_scores(space, space.origin)])
+    moves = by_series.reshape(draws, len(data), -1).sum(axis=1) @ inverse_information
+    spread = at_least(moves.T @ moves / draws, own)
+    return Correction(model.params, np.zeros(len(own)), np.eye(len(own)), spread, 0.0, draws, True)
+
+
+# Intervals where the likelihood is far from quadratic
+
+#: A search along a profile lengthens its reach by this factor at most so many times, with so many steps at each.
+_STRIDE = 1.6
+_MOST_STRIDES = 5
+_STEPS_AT_A_STRIDE = 4
+
+
+def profile_reach(surface: Surface, covariance: Floats, number: int, reach: float, fall: float) -> float:
+    """Return how far from the maximum one position can go before the likelihood must `fall` so far.
+
+    It begins at the `reach` of a Wald interval, and never returns less. The others take only a few steps at each
+    stride, so the true profile reaches at least as far.
+    """
+    from scipy.optimize import minimize
+
+    origin = surface.space.origin
+    highest = surface.value(origin)
+    along = covariance[number] / covariance[number, number]
+    variances, axes = np.linalg.eigh(covariance - np.outer(along, covariance[number]))
+    across = (axes * np.sqrt(np.maximum(variances, 0.0)))[:, 1:]
+
+    def loss(moves: Floats, start: Floats) -> tuple[float, Floats]:
+        value, gradient = surface.slope(start + across @ moves)
+        return (
+            (highest - value, -gradient @ across) if np.isfinite([value, *gradient]).all() else (1e3 * fall, 0 * moves)
+        )
+
+    inside = None
+    position = origin
+    for _ in range(_MOST_STRIDES):
+        start = position + along * (reach - (position - origin)[number])
+        options = {"maxiter": _STEPS_AT_A_STRIDE, "gtol": 0.3}
+        found = minimize(loss, np.zeros(across.shape[1]), (start,), "BFGS", jac=True, options=options)
+        root = math.sqrt(max(found.fun, 0.0))
+        if found.fun > fall:
+            return reach if inside is None else float(np.interp(math.sqrt(fall), [inside[0], root], [inside[1], reach]))
+        inside = root, reach
+        position = start + across @ found.x
+        reach *= _STRIDE
+    return math.copysign(math.inf, reach)
 
 
 # Gains in log-likelihood

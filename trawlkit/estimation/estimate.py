@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from trawlkit.activity.stateful import gain_names
-from trawlkit.common.arrays import Floats, Seed, central_differences, check_alpha, read_only
+from trawlkit.activity.stateful import gain_names, rates_in
+from trawlkit.common.arrays import TINY, Floats, Seed, central_differences, check_alpha, read_only
 from trawlkit.common.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -27,9 +27,18 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.screening import describe_quiet_rows, describe_rounding
 from trawlkit.data.source import as_tuple
-from trawlkit.engines.interface import Accuracy, Computes, Engine, Forecasts
+from trawlkit.engines.interface import Accuracy, Computes, Engine, Forecasts, PieceScores
 from trawlkit.engines.registry import Capable, default_given, engine_for, engine_of, history_method
-from trawlkit.estimation.correction import Correction, Offsets, Simulations, correct, is_biased
+from trawlkit.estimation.correction import (
+    SAMPLED_ROWS,
+    Correction,
+    Offsets,
+    Simulations,
+    correct,
+    is_biased,
+    profile_reach,
+    simulated_sandwich,
+)
 from trawlkit.estimation.real_terms import PanelTerms, RealTerms
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.process import Process
@@ -58,8 +67,12 @@ _OPEN_SHARE = 0.1
 #: The simulations that correct an approximate likelihood by default: so many for each parameter, within these limits.
 _DRAWS_PER_PARAMETER = 16
 _DRAWS = (64, 160)
+#: Up to so many rows, the sandwich of a pairwise fit is checked against simulations.
+_SHORT_FOR_PAIRS = 3000
+#: With a smaller error than this in logs or logits, the likelihood is as good as quadratic over an interval.
+_QUADRATIC_ERROR = 0.1
 UNSETTLED = "The correction for the approximate likelihood did not settle, so some bias remains in the intervals."
-NO_SIMULATIONS = "Errors, intervals and tests are not corrected for the approximate likelihood, and may be wrong. "
+NO_SIMULATIONS = "Errors, intervals and tests are not corrected by simulation, and may be wrong. "
 
 
 def advice_without_correction(data: Dataset) -> str:
@@ -215,7 +228,7 @@ class Estimate:
 
     def _carried_to(self, data: Dataset, model: Process) -> Self:
         """Return the same estimates and errors on other data, which the model has been lined up with."""
-        origin = self.carried_from or (self if self.is_approximate else None)
+        origin = self.carried_from or (self if self.is_approximate or self.is_composite else None)
         return attrs.evolve(self, model=model, dataset=data, is_maximum=False, carried_from=origin)
 
     def _factors(self) -> Floats | None:
@@ -238,6 +251,18 @@ class Estimate:
         is_open = self.is_approximate and not self.is_debiased and self.information is not None
         return bool(is_open and self._space.ranges and is_biased(self._engine(), self.model))
 
+    @property
+    def _is_short_composite(self) -> bool:
+        """Whether its sandwich rests on too few rows to show how their scores depend on each other."""
+        origin = self.carried_from or self
+        has_sandwich = self.is_composite and self.score_variance is not None and not self.robust_covariance
+        is_short = origin.is_maximum and origin.nobs <= _SHORT_FOR_PAIRS and isinstance(self.model, Process)
+        return bool(has_sandwich and not self.is_debiased and self._space.ranges and (is_short or self.correction))
+
+    @property
+    def _needs_simulations(self) -> bool:
+        return self._is_biased or self._is_short_composite
+
     def _offsets(self) -> Offsets:
         return Offsets(
             self.model._replace(self.correction.maximum) if self.correction else self.model, self.settings.fixed
@@ -254,7 +279,9 @@ class Estimate:
         if not self.is_maximum:
             raise LimitError("The data that these estimates came from are not at hand.")
         assert self.information is not None
-        return correct(Simulations(self._engine(), *running), self._offsets(), self.information.inverse, draws)
+        if isinstance(engine := self._engine(), PieceScores) and self.is_composite:
+            return simulated_sandwich(engine, self._space, self.information.inverse, self.position_covariance, draws)
+        return correct(Simulations(engine, *running), self._offsets(), self.information.inverse, draws)
 
     @cached_property
     def _correction(self) -> Correction | LimitError:
@@ -291,12 +318,12 @@ class Estimate:
             warn(doubt, ConvergenceWarning)
         return (
             self._corrected_by(self._correction)
-            if self._is_biased and isinstance(self._correction, Correction)
+            if self._needs_simulations and isinstance(self._correction, Correction)
             else self
         )
 
     def _describe_correction(self) -> str | None:
-        if not self._is_biased or (isinstance(self._correction, Correction) and self._correction.has_settled):
+        if not self._needs_simulations or (isinstance(self._correction, Correction) and self._correction.has_settled):
             return None
         cause = UNSETTLED if isinstance(self._correction, Correction) else NO_SIMULATIONS + message_of(self._correction)
         return cause + advice_without_correction(self.dataset)
@@ -413,6 +440,9 @@ class Estimate:
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return confidence intervals, built in logs or logits so that they respect the parameters' ranges.
 
+        Under an approximate likelihood they lie around the corrected estimates. Under rates with a state they reach
+        further wherever the profile likelihood does.
+
         Parameters
         ----------
         alpha : float
@@ -423,13 +453,46 @@ class Estimate:
         DataFrame
             The columns ``lower`` and ``upper``, by parameter.
         """
-        if (corrected := self._corrected()) is not self:
-            return corrected.conf_int(alpha)
-        params = self.model.params
-        ranges = self.model.ranges
-        critical = self.critical_value(alpha)
-        rows = [_interval(params[name], critical * error, ranges[name]) for name, error in self.bse.items()]
-        return pd.DataFrame(rows, index=list(params), columns=["lower", "upper"])
+        fit = self._corrected()
+        params = fit.model.params
+        ranges = fit.model.ranges
+        critical = fit.critical_value(alpha)
+        rows = {name: _interval(params[name], critical * error, ranges[name]) for name, error in fit.bse.items()}
+        for name, (lower, upper) in fit._profile_ends(critical).items():
+            if not math.isnan(rows[name][0]):
+                rows[name] = min(rows[name][0], lower), max(rows[name][1], upper)
+        return pd.DataFrame(list(rows.values()), index=list(params), columns=["lower", "upper"])
+
+    def _profile_ends(self, critical: float) -> dict[str, tuple[float, float]]:
+        """Return how far the likelihood itself lets the poorly determined parameters go, under rates with a state.
+
+        Feedback and lifetimes can stand in for each other, as can shocks and large events. The likelihood is then far
+        flatter away from its peak than its curvature says.
+        """
+        fit = (self.carried_from or self)._at_maximum()
+        is_open = isinstance(fit.model, Process) and rates_in(fit.model.arrivals) and not fit.is_simulated
+        if not (is_open and fit.is_maximum and fit.information and fit.nobs <= SAMPLED_ROWS):
+            return {}
+        offsets = fit._offsets()
+        space = offsets.space
+        plain = fit.information.inverse
+        errors = np.sqrt(np.diag(plain))
+        own = self._covariance_of_offsets() if self.correction else self.position_covariance
+        stretches = np.sqrt(np.diag(own)) / (errors + TINY)
+        centre = self.correction.offsets if self.correction else np.zeros(len(errors))
+        surface = fit._engine().surface(space)
+        ends = {}
+        for number, (name, allowed) in enumerate(space.ranges.items()):
+            if errors[number] < _QUADRATIC_ERROR or name in self.boundary or name in fit.model.curve_params:
+                continue
+            found = []
+            for sign, end in ((-1, allowed.lower), (1, allowed.upper)):
+                reach = profile_reach(surface, plain, number, sign * critical * errors[number], critical**2 / 2)
+                there = fit.model._replace({name: allowed.limited(space.origin[number] + reach)})
+                corrected = offsets.model_at(centre + stretches * offsets.of(there)).params[name]
+                found.append(end if math.isinf(reach) else corrected)
+            ends[name] = found[0], found[1]
+        return ends
 
     def delta_errors(self, slopes: Floats) -> Floats:
         """Return the standard errors of some functions, given a column of derivatives by position for each.

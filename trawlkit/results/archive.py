@@ -294,7 +294,7 @@ def _encode_fit(fit: Estimate, put: Put) -> dict[str, Any]:
     data = fit.dataset
     panel = data.panel if isinstance(data, PanelData) else None
     robust = fit.robust_covariance
-    correction = fit._correction if fit.carried_from and fit._is_biased else fit.correction
+    correction = fit._correction if fit.carried_from and fit._needs_simulations else fit.correction
     return {
         "correction": encode_value(attrs.asdict(correction), put) if isinstance(correction, Correction) else None,
         "model": encode_value(fit.model, put),

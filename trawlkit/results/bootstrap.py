@@ -160,7 +160,7 @@ def bootstrap(
         As for `TrawlModel.fit`. The workers share the draws.
     """
     check_count("draws", draws, 2)
-    fit = fit._corrected()
+    fit = fit._corrected() if fit._is_biased else fit
     settings = attrs.evolve(fit.settings, precision=math.inf)  # only the estimates are needed
     tasks = [(fit.model, fit.dataset.windows(), settings, stream) for stream in np.random.default_rng(rng).spawn(draws)]
     answers = run_all(_one_draw, tasks, n_jobs, progress, "bootstrap")
@@ -171,7 +171,7 @@ def bootstrap(
         message = f"{len(failures)} of {draws} bootstrap fits failed and are left out. The first: {failures[0]}"
         warn(message, ConvergenceWarning)
     params, boundaries = zip(*(answer for answer in answers if not isinstance(answer, str)), strict=True)
-    if fit.correction:
+    if fit.correction and fit.is_debiased:
         params = tuple(_corrected_like(fit, own) for own in params)
     shares = {name: np.mean([name in names for names in boundaries]) for name in fit._space.ranges}
     near = tuple(name for name, share in shares.items() if share > _NEAR and name not in fit.boundary)

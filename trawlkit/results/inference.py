@@ -158,7 +158,7 @@ class HypothesisTest:
 
 def _what_it_is_of(fit: Estimate) -> str:
     """Return the kind of a fit's likelihood, without how it was computed."""
-    return fit.likelihood.removeprefix(fit.accuracy)
+    return fit.likelihood.removeprefix(fit.accuracy).replace("first price", "first value")
 
 
 def warn_of_mixed_accuracy(fits: Iterable[Estimate]) -> None:
@@ -250,6 +250,8 @@ def _null_of_fit(fit: Estimate, null: Estimate) -> _Null:
     require_comparable(fit, null)
     warn_of_mixed_accuracy([fit, null])
     df = int(fit.df_model - null.df_model)
+    if null.model.is_stationary != fit.model.is_stationary:
+        raise ModelError("The two models draw the first hidden counts differently, so neither is nested. Use compare.")
     has_its_rates = all(
         of_arrivals(rate.ranges).keys() <= fit.model.ranges.keys() for rate in rates_in(null.model.arrivals)
     )

@@ -142,7 +142,7 @@ def _drift_notes(fit: Estimate, derived: pd.DataFrame) -> list[str]:
 def bias_notes(fit: Estimate) -> list[str]:
     """Say how the approximation was allowed for."""
     if not fit._is_biased:
-        return []
+        return list(filter(None, [fit._describe_correction()]))
     explanation = (
         "The likelihood is approximate, which biases the estimates, though not the forecasts. Exact simulations of the "
         "model give the corrected estimates, which are the ones to publish. The errors and the intervals are theirs."
@@ -152,8 +152,8 @@ def bias_notes(fit: Estimate) -> list[str]:
 
 def _errors(fit: Estimate) -> str:
     robust = fit.robust_covariance
-    if fit.cov_type == "simulation" and fit.error_df < math.inf:
-        return f"simulation, t with {fit.error_df:g} df"
+    if robust is None and fit.error_df < math.inf:
+        return f"{fit.cov_type}, t with {fit.error_df:g} df"
     if robust is None or robust.df == math.inf:
         return fit.cov_type
     kind = "sandwich, by series" if robust.clusters else "sandwich"
@@ -169,7 +169,7 @@ def parameter_table(fit: Estimate, alpha: float) -> pd.DataFrame:
     """Return the estimates with their errors and intervals, or with the reason why they have none."""
     corrected = fit._corrected()
     columns = [fit.params, corrected.bse, corrected.conf_int(alpha)]
-    if corrected is not fit:
+    if corrected is not fit and fit._is_biased:
         columns.insert(1, corrected.params.rename("corrected"))
     if fit.position_noise is not None:
         columns.append(fit.mc_error)
@@ -183,7 +183,7 @@ def parameter_table(fit: Estimate, alpha: float) -> pd.DataFrame:
 def derived_table(fit: Estimate, derived: pd.DataFrame, alpha: float) -> pd.DataFrame:
     """Head the derived quantities, and set any corrected values beside them."""
     table = with_levels(derived, alpha, "Derived quantity")
-    if (corrected := fit._corrected()) is not fit:
+    if fit._is_biased and (corrected := fit._corrected()) is not fit:
         table.insert(1, "corrected", [value for value, _ in fit.real_terms(corrected.model).values()])
     return table
 
