@@ -132,6 +132,10 @@ class Offsets:
         slopes = self.space.slopes(model)
         return np.where(self.is_straight, np.divide(self._slopes, slopes, out=0 * slopes, where=slopes > 0), 1.0)
 
+    def shortened(self, step: Floats) -> Floats:
+        """Keep a step from going far in logs or logits."""
+        return step / max(float(np.abs(step[~self.is_straight]).max(initial=0)) / _LONGEST_STEP, 1.0)
+
     def within_bounds(self, offsets: Floats, covariance: Floats) -> Floats:
         """Return the nearest offsets that are possible, in the metric of a covariance."""
         is_held = np.zeros(len(offsets), dtype=bool)
@@ -197,7 +201,7 @@ def correct(simulations: Simulations, offsets: Offsets, inverse_information: Flo
         near = [one for one in rounds if distance(one.truth - truth) <= close]
         wanted = np.mean([one.truth - slope @ one.excesses.mean(axis=0) for one in near], axis=0)
         step = offsets.within_bounds(wanted, inverse_information) - truth
-        truth = truth + step / max(np.abs(step[~offsets.is_straight]).max(initial=0) / _LONGEST_STEP, 1.0)
+        truth = truth + offsets.shortened(step)
         near = [one for one in near if distance(one.truth - truth) <= close]
         if has_settled := size * len(near) >= draws:
             break
@@ -257,11 +261,14 @@ _MOST_STRIDES = 5
 _STEPS_AT_A_STRIDE = 4
 
 
-def profile_reach(surface: Surface, covariance: Floats, number: int, reach: float, fall: float) -> float:
+def profile_reach(
+    surface: Surface, covariance: Floats, number: int, reach: float, fall: float, refit: Callable[[float], float]
+) -> float:
     """Return how far from the maximum one position can go before the likelihood must `fall` so far.
 
     It begins at the `reach` of a Wald interval, and never returns less. The others take only a few steps at each
-    stride, so the true profile reaches at least as far.
+    stride, so the true profile reaches at least as far. `refit` gives the log-likelihood at a position by
+    another route, if there is one.
     """
     from scipy.optimize import minimize
 
@@ -283,8 +290,9 @@ def profile_reach(surface: Surface, covariance: Floats, number: int, reach: floa
         start = position + along * (reach - (position - origin)[number])
         options = {"maxiter": _STEPS_AT_A_STRIDE, "gtol": 0.3}
         found = minimize(loss, np.zeros(across.shape[1]), (start,), "BFGS", jac=True, options=options)
-        root = math.sqrt(max(found.fun, 0.0))
-        if found.fun > fall:
+        lost = found.fun if found.fun <= fall else min(found.fun, highest - refit(origin[number] + reach))
+        root = math.sqrt(max(lost, 0.0))
+        if lost > fall:
             return reach if inside is None else float(np.interp(math.sqrt(fall), [inside[0], root], [inside[1], reach]))
         inside = root, reach
         position = start + across @ found.x
@@ -294,9 +302,9 @@ def profile_reach(surface: Surface, covariance: Floats, number: int, reach: floa
 
 # Gains in log-likelihood
 
-#: A comparison first takes so many draws. Unless they leave no doubt, it goes on to the second number.
+#: A comparison first takes so many draws. Unless they leave no doubt, it takes the second number afresh.
 _FIRST_DRAWS = 48
-_ALL_DRAWS = 240
+_LATER_DRAWS = 200
 #: Between these, the root of a likelihood ratio may be on either side of a usual level.
 _DOUBTFUL_ROOTS = (0.8, 6.0)
 #: The error of the approximation has not been seen to give a spare parameter half this much for each value.
@@ -339,7 +347,12 @@ def corrected_root(
 
     rows = simulations.measure(smaller.template, _FIRST_DRAWS + 2 * len(smaller.ranges), gains_and_scores)
     if _DOUBTFUL_ROOTS[0] < abs(root_by(rows).value) < _DOUBTFUL_ROOTS[1]:
-        rows = np.vstack([rows, simulations.measure(smaller.template, _ALL_DRAWS - _FIRST_DRAWS, gains_and_scores)])
+        # The smaller fit is biased too, and how much is gained spuriously depends on the truth behind it.
+        offsets = Offsets(smaller.template, set(smaller.template.ranges) - set(smaller.ranges))
+        deviations = rows[:, 1:] - rows[:, 1:].mean(axis=0)
+        inverse = np.linalg.inv(deviations.T @ deviations / len(rows) + np.eye(len(smaller.ranges)))
+        step = offsets.within_bounds(-inverse @ rows[:, 1:].mean(axis=0), inverse)
+        rows = simulations.measure(offsets.model_at(offsets.shortened(step)), _LATER_DRAWS, gains_and_scores)
     return root_by(rows)
 
 

@@ -1,5 +1,6 @@
 """An estimate and its uncertainty."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -483,16 +484,22 @@ class Estimate:
         surface = fit._engine().surface(space)
         ends = {}
         for number, (name, allowed) in enumerate(space.ranges.items()):
-            if errors[number] < _QUADRATIC_ERROR or name in self.boundary or name in fit.model.curve_params:
+            is_quadratic = errors[number] < _QUADRATIC_ERROR and not fit.boundary
+            if is_quadratic or name in self.boundary or name in fit.model.curve_params:
                 continue
             found = []
             for sign, end in ((-1, allowed.lower), (1, allowed.upper)):
-                reach = profile_reach(surface, plain, number, sign * critical * errors[number], critical**2 / 2)
+                refit = functools.partial(fit._loglike_off_boundary, name)
+                reach = profile_reach(surface, plain, number, sign * critical * errors[number], critical**2 / 2, refit)
                 there = fit.model._replace({name: allowed.limited(space.origin[number] + reach)})
                 corrected = offsets.model_at(centre + stretches * offsets.of(there)).params[name]
                 found.append(end if math.isinf(reach) else corrected)
             ends[name] = found[0], found[1]
         return ends
+
+    def _loglike_off_boundary(self, name: str, position: float) -> float:
+        """Return the highest log-likelihood with one parameter held, where that takes a search from fresh values."""
+        return -math.inf
 
     def delta_errors(self, slopes: Floats) -> Floats:
         """Return the standard errors of some functions, given a column of derivatives by position for each.

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import TINY, Floats, check_alpha
-from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, ModelError, remedy, warn
+from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataError, ModelError, remedy, warn
 from trawlkit.common.parallel import run_all
 from trawlkit.estimation.estimate import Estimate
-from trawlkit.estimation.methods import estimate
+from trawlkit.estimation.methods import estimate, highest_point
 from trawlkit.process import Process
 
 #: A quadratic log-likelihood is trusted within so many standard errors, and so far in logs or logits.
@@ -74,6 +74,18 @@ def refit_with(fit: Estimate, values: Mapping[str, float]) -> Estimate:
 def restricted_loglike(fit: Estimate, values: Mapping[str, float]) -> float:
     """Return the maximum of the likelihood with more parameters held."""
     return refit_with(fit, values).llf
+
+
+def loglike_off_boundary(fit: Estimate, name: str, position: float) -> float:
+    """Hold one parameter, and search from fresh values. Steps from a boundary would never leave it."""
+    if not fit.boundary:
+        return -math.inf
+    fixed = fit.settings.fixed | {name: fit.model.ranges[name].limited(position)}
+    fresh = fit.model.with_params(dict.fromkeys(set(fit.model.ranges) - set(fit.model.curve_params)))
+    try:
+        return highest_point(fresh, fit.dataset, attrs.evolve(fit.settings, fixed=fixed), None, -math.inf)[1]
+    except (DataError, ModelError):
+        return -math.inf
 
 
 def inflation_of(fit: Estimate, slope: Floats) -> float:

@@ -65,6 +65,7 @@ class ProcessResults(Results):
     """The results of one process, which is fitted to a series, a list or a panel."""
 
     profile = profiles.profile
+    _loglike_off_boundary = profiles.loglike_off_boundary
     debiased = debiased
 
     acf_table = diagnostics.acf_table
