@@ -7,6 +7,7 @@ import re
 import runpy
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -50,8 +51,10 @@ def test_python_blocks_run_and_print_what_is_shown(page, capsys):
         pytest.importorskip("statsforecast")
         pytest.importorskip("sktime")
     namespace = {"__name__": __name__}
-    for block in blocks(page, "python"):
-        exec(block, namespace)
+    says_that_it_warns = "warns that the model has lost" in page.read_text(encoding="utf-8")
+    with pytest.warns(trawlkit.DataWarning, match="has lost the series") if says_that_it_warns else nullcontext():
+        for block in blocks(page, "python"):
+            exec(block, namespace)
     printed, shown = capsys.readouterr().out, "".join(blocks(page, "text"))
     number = r"-?\d[\d,.]*(?:e-?\d+)?"
     assert re.sub(number, "", printed).split() == re.sub(number, "", shown).split()

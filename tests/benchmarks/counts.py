@@ -1,5 +1,8 @@
 """Sampled series, by the approximate likelihood and by particle filters."""
 
+import functools
+
+import attrs
 import numpy as np
 
 from tests.benchmarks.harness import at_most, benchmark, best_times, fitting, skipped, under
@@ -45,6 +48,31 @@ def approximate_scaling():
         return lambda: engine.score(model)
 
     yield at_most("An approximate gradient with 20 harmonics", *best_times(gradient(20), gradient(1)), "1", 2)
+
+
+@benchmark
+def inference_by_simulation():
+    lumpy = NegativeBinomial(0.5, 0.8)
+    for arrivals, method in ((None, "pairwise"), (None, "approximate"), (Shocks(1), None), (Feedback(0.04, 0.5), None)):
+        truth = TrawlModel(lumpy, ExpTrawl(0.2), arrivals=arrivals)
+        fit = functools.partial(
+            truth.with_params(dict.fromkeys(truth.params)).fit, truth.simulate(1000, 0, dt=1), method
+        )
+        results = fit()
+        doubtful = {"phi": results.conf_int(0.1).loc["phi", "upper"]}  # which takes all the simulations
+        test = "wald_test" if results.is_composite else "lr_test"
+        work = [
+            lambda own=results: attrs.evolve(own).summary(),
+            lambda own=results, test=test, doubtful=doubtful: getattr(attrs.evolve(own), test)(doubtful),
+        ]
+        summary, tested, fitted = best_times(*work, fit)
+        yield at_most(f"`summary()` of a {results.method} fit of `{truth.name}`", summary, fitted, "the fit", 5)
+        yield at_most(f"Its `{test}`", tested, fitted, "the fit", 30)
+
+    truth = TrawlModel(lumpy, ExpTrawl(0.2))
+    fits = [truth.fit(truth.simulate(59, rng=0, dt=1, series=count)) for count in (10_000, 1000)]
+    times = best_times(*[lambda own=own: attrs.evolve(own).conf_int() for own in fits], repeats=1)
+    yield at_most("`conf_int()` of a panel of 10,000 series", *times, "1,000 series", 2)
 
 
 @benchmark

@@ -84,6 +84,6 @@ def fitting(truth, data, **options):
     def fit():
         results = model.fit(data, progress=False, **options)
         assert results.converged
-        return results.bse
+        return results.information.inverse  # any correction by simulation has a benchmark of its own
 
     return fit

@@ -86,7 +86,8 @@ def against_the_release():
         subprocess.run(["tar", "-x", "-C", folder], input=source.stdout, check=True)
         rounds = [(_measured_in(ROOT), _measured_in(folder)) for _ in range(ROUNDS)]
     now, before = rounds[0]
-    gap = max(abs(now[case][0] / before[case][0] - 1) for case in now)
+    # Under shocks, the filter of events of several sizes is now closer to the true likelihood.
+    gap = max(abs(now[case][0] / before[case][0] - 1) for case in now if "shocks" not in case)
     yield "Log-likelihoods, worst relative gap", f"{gap:.1g}", "", "", "< 1e-9", "yes" if gap < 1e-9 else "**no**"
     for case in now:
         times = [min(both[side][case][1] for both in rounds) for side in (0, 1)]

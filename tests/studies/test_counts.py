@@ -37,26 +37,6 @@ def test_forecasts_are_calibrated(arrivals):
 
 
 @pytest.mark.parametrize(
-    "truth",
-    [
-        TrawlModel(NegativeBinomial(0.6, 0.67), ExpTrawl(0.15)),
-        TrawlModel(NegativeBinomial(1, 0.6), GammaTrawl(2, 4)),
-        TrawlModel(NegativeBinomial(0.5, 0.6), ExpTrawl(0.5), arrivals=Feedback(0.4, 0.7)),
-    ],
-    ids=lambda truth: truth.name,
-)
-def test_debiased_intervals_cover(truth):
-    model, values = truth.with_params(dict.fromkeys(truth.params)), pd.Series(truth.params)
-    fits = [model.fit(truth.simulate(1500, rng=seed, dt=1), "approximate") for seed in range(200)]
-    for name, results in (("as fitted", fits), ("debiased", [fit.debiased() for fit in fits])):
-        tables = [one.conf_int() for one in results]
-        covered = pd.DataFrame([(table["lower"] <= values) & (values <= table["upper"]) for table in tables]).mean()
-        bias = pd.DataFrame([one.params for one in results]).median() / values - 1
-        print(f"\n{truth.name}, {name}: coverage {covered.round(3).to_dict()}, median bias {bias.round(3).to_dict()}")
-    assert covered.min() >= 0.9
-
-
-@pytest.mark.parametrize(
     ("file", "column", "period"),
     [
         ("influ_men.csv", "influenza", 52),

@@ -100,6 +100,7 @@ def _as_json(results: TrawlResults) -> dict[str, Any]:
     return {
         "model": results.model.name,
         "params": results.params.to_dict(),
+        **({"corrected": results._corrected().params.to_dict()} if results._is_biased else {}),
         "bse": results.bse.to_dict(),
         **{name: getattr(results, name) for name in plain},
         "kind": data.kind,

@@ -34,7 +34,7 @@ def main() -> None:
 @click.option("--report", metavar="PAGE.html", help="Write the tables and plots as one HTML page.")
 @click.option("--save", metavar="FILE", help="Save the fit, for smooth, forecast or load_results.")
 @click.option("--robust", is_flag=True, help="Use standard errors that allow for a wrong model.")
-@click.option("--debiased", is_flag=True, help="Remove the bias of an approximate likelihood, by simulation.")
+@click.option("--debiased", is_flag=True, help="Make the corrected estimates of an approximate likelihood the fit's.")
 @click.option("--output", "-o", metavar="FILE", help="Write the table of --each or of --varying as CSV.")
 @options.fit_options
 def fit(**arguments: Any) -> None:

@@ -377,7 +377,7 @@ class _Fitter(NamedTuple):
         if isinstance(results, SeparateFits) and (self.debiased or self.robust):
             raise click.UsageError("Saved separate fits keep their errors. Give --robust or --debiased with --each.")
         if self.debiased:
-            return results.debiased(self.request.seed, n_jobs=jobs, progress=progress)
+            results = results.debiased(self.request.seed, n_jobs=jobs, progress=progress)
         return results.robust() if self.robust else results
 
     def together(self, series: list[Any] | Panel, frames: Frames, jobs: int, progress: bool | None) -> Obtained:
@@ -449,8 +449,6 @@ def obtain(
     **options: Any,
 ) -> Obtained:
     """Fit a file of data, all together or each series by itself, or load a saved fit."""
-    if robust and debiased:
-        raise click.UsageError("--debiased has standard errors of its own. Leave out --robust.")
     of_panel, others = take(PanelRequest, options)
     of_model = {"varying": of_panel.varying, "searches_by_default": searches_by_default}
     if is_saved(file):

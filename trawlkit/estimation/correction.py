@@ -164,9 +164,9 @@ class Correction:
     has_settled: bool
 
     def covariance(self, robust: Floats | None = None) -> Floats:
-        """Return that of the corrected estimate. A `robust` covariance of the maximum replaces the model's."""
-        of_maximum = (self.spread if robust is None else robust) + self.noise_share * self.spread
-        return self.slope @ of_maximum @ self.slope.T
+        """Return that of the corrected estimate. A `robust` covariance of the maximum may widen it."""
+        of_maximum = self.spread if robust is None else at_least(robust, self.spread)
+        return self.slope @ (of_maximum + self.noise_share * self.spread) @ self.slope.T
 
 
 class _Round(NamedTuple):
@@ -243,9 +243,12 @@ def simulated_sandwich(
     """
     data = engine.data
     model = space.template
-    require_few_events(draws * data.duration * model.basis.checked_total())
+    # Counts are simulated a step at a time, which passes over the events that no row sees.
+    by_steps = model.is_of_counts and not any((series.steps % 1).any() for series in data)
+    seen_share = model.trawl.area() * (1 - model.trawl.acf(data.dt)) / data.dt if by_steps else 1.0
+    require_few_events(draws * data.duration * model.basis.checked_total() * seen_share)
     rng = np.random.default_rng(data.seed)
-    parts = [series for _ in range(draws) for series in simulate_like(model, data, rng)]
+    parts = [series for _ in range(draws) for series in simulate_like(model, data, rng, by_steps=by_steps)]
     together = type(engine)(engine.process, Dataset(tuple(parts), True), lags=engine.lags)
     by_series = np.array([pieces.sum(axis=0) for pieces in together.piece_scores(space, space.origin)])
     moves = by_series.reshape(draws, len(data), -1).sum(axis=1) @ inverse_information
@@ -307,8 +310,8 @@ _FIRST_DRAWS = 48
 _LATER_DRAWS = 200
 #: Between these, the root of a likelihood ratio may be on either side of a usual level.
 _DOUBTFUL_ROOTS = (0.8, 6.0)
-#: The error of the approximation has not been seen to give a spare parameter half this much for each value.
-MOST_SPURIOUS_GAIN = 0.02
+#: The error of the approximation has not been seen to give a spare parameter a tenth of this for each value.
+_MOST_SPURIOUS_GAIN = 0.005
 #: Chance may add this much to that.
 _USUAL_GAIN = 10.0
 
@@ -368,7 +371,7 @@ def _normal_score(standardised: float, skewness: float) -> float:
 
 def spurious_gain(engine: Engine, larger: Process, smaller: Space, gain: float) -> float:
     """Return how much of the gain of one fit over a smaller is due to the error of the approximation."""
-    if not (is_biased(engine, smaller.template) and 0 < gain < MOST_SPURIOUS_GAIN * engine.data.nobs + _USUAL_GAIN):
+    if not (is_biased(engine, smaller.template) and 0 < gain < _MOST_SPURIOUS_GAIN * engine.data.nobs + _USUAL_GAIN):
         return 0.0
     root = corrected_root(Simulations(engine, progress=False), larger, smaller, gain).value
     return max(gain - max(root, 0.0) ** 2 / 2, 0.0)

@@ -257,8 +257,9 @@ class Estimate:
         """Whether its sandwich rests on too few rows to show how their scores depend on each other."""
         origin = self.carried_from or self
         has_sandwich = self.is_composite and self.score_variance is not None and not self.robust_covariance
-        is_short = origin.is_maximum and origin.nobs <= _SHORT_FOR_PAIRS and isinstance(self.model, Process)
-        return bool(has_sandwich and not self.is_debiased and self._space.ranges and (is_short or self.correction))
+        is_short = self.correction or (origin.is_maximum and origin.nobs <= _SHORT_FOR_PAIRS)
+        is_open = isinstance(self.model, Process) and not self.is_debiased and self._space.ranges
+        return bool(has_sandwich and is_open and is_short)
 
     @property
     def _needs_simulations(self) -> bool:
@@ -278,7 +279,7 @@ class Estimate:
         if self.carried_from is not None:
             return self.carried_from._simulated_correction(draws, *running)
         if not self.is_maximum:
-            raise LimitError("The data that these estimates came from are not at hand.")
+            raise LimitError("These estimates are not the maximum of the likelihood of their data, so fit those again.")
         assert self.information is not None
         if isinstance(engine := self._engine(), PieceScores) and self.is_composite:
             return simulated_sandwich(engine, self._space, self.information.inverse, self.position_covariance, draws)
@@ -301,7 +302,7 @@ class Estimate:
             for name, is_there in zip(self._space.ranges, correction.offsets <= offsets.lowest, strict=True)
             if is_there
         ]
-        noise = np.diag(correction.covariance(0 * correction.spread))
+        noise = correction.noise_share * np.diag(correction.slope @ correction.spread @ correction.slope.T)
         model = offsets.model_at(correction.offsets)._replace({name: self.model.params[name] for name in self.boundary})
         return attrs.evolve(
             self,

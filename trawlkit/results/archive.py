@@ -19,6 +19,7 @@ import pandas as pd
 
 from trawlkit.activity.base import Activity
 from trawlkit.activity.curves import Anchored, Trend
+from trawlkit.activity.stateful import has_shocks
 from trawlkit.common.arrays import Array
 from trawlkit.common.atomic import FilePath, replacing
 from trawlkit.common.errors import DataError, ModelError
@@ -259,6 +260,10 @@ def decode_panel(encoded: dict[str, Any], grid: SampledSeries, get: Get) -> Pane
 FORMAT = "trawlkit-results"
 VERSION = 4
 DOCUMENT = "results.json"
+_EARLIER_FILTER = (
+    "This fit was made by release 0.3.0, whose filter was rougher under shocks. Its forecasts use today's. For "
+    "intervals and tests, fit it again, with results.model.fit(results.data)."
+)
 _OF_THE_LIKELIHOOD = ("likelihood", "computes", "accuracy", "is_maximum", "llf", "llf_error")
 _PLAIN_FIELDS = (*_OF_THE_LIKELIHOOD, "is_debiased", "converged", "boundary", "notes", "choices")
 
@@ -483,11 +488,22 @@ def _fields(document: dict[str, Any], get: Get, classes: Mapping[str, type]) -> 
             data = PanelMember((series,), False, panel=data.panel, chosen=chosen, place=tuple(member["place"]))
     if document["version"] == 2:
         model = model.with_factors(lambda _, factor: _without_fitted_origin(factor, data))
+    if (
+        document["version"] == 3
+        and document["accuracy"] == "approximate"
+        and has_shocks(model.arrivals)
+        and model.basis.largest_size > 1
+    ):
+        document = document | {"is_maximum": False, "notes": [*document["notes"], _EARLIER_FILTER]}
     robust = document["robust_covariance"]
+    correction = document["correction"] and Correction(**decode_value(document["correction"], get, {}))
+    if document["version"] <= 3 and document["computes"] == "composite" and information and score_variance is not None:
+        sandwich = information.inverse @ score_variance @ information.inverse  # the errors that it was saved with
+        correction = Correction(model.params, np.zeros(free), np.eye(free), sandwich, 0.0, math.inf, True)
     return {name: document[name] for name in _PLAIN_FIELDS} | {
         "model": _placed_on(PanelData.of(data.panel) if isinstance(data, PanelMember) else data, model),
         "settings": settings,
-        "correction": document["correction"] and Correction(**decode_value(document["correction"], get, {})),
+        "correction": correction,
         "history": get(document["history"]),
         "information": information,
         "score_variance": score_variance,

@@ -250,7 +250,9 @@ def _on_calendar(rows: SampledSeries, scale: TimeScale) -> SampledSeries:
     return rows.replace(times=rows.timebase.times(labels), labels=labels, calendar=calendar)
 
 
-def simulate_like(process: Any, data: Dataset, rng: np.random.Generator, factors: Floats | None = None) -> Dataset:
+def simulate_like(
+    process: Any, data: Dataset, rng: np.random.Generator, factors: Floats | None = None, by_steps: bool = False
+) -> Dataset:
     """Simulate series with the windows, the dates and the gaps of some data. `factors` are as for `simulate_panel`."""
     if isinstance(data, JointData):
         panel = data.panel
@@ -263,7 +265,7 @@ def simulate_like(process: Any, data: Dataset, rng: np.random.Generator, factors
 
     def over(series: Observed) -> EventPath:
         calendar = Calendar.of(series)
-        if acting_on_steps(process.arrivals):
+        if by_steps or acting_on_steps(process.arrivals):
             like = on_whole_steps(series)[0] if isinstance(series, SampledSeries) else None
             return simulate_steps(process, calendar, rng, like)
         if not process.activities:

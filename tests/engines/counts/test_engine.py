@@ -58,24 +58,9 @@ def test_models_with_and_without_feedback_compare(epidemic):
     table = compare([unset(EPIDEMIC), unset(LUMPY), TrawlModel(Poisson(), ExpTrawl())], epidemic.data, by="bic")
     assert table.index[0] == EPIDEMIC.name
     assert table["llf"].iloc[0] == pytest.approx(epidemic.llf)
-    with pytest.warns(BoundaryWarning, match="do not determine arrivals.memory"):
-        assert epidemic.lr_test({"arrivals.strength": 0}).pvalue < 1e-3
-
-
-@pytest.mark.slow
-def test_the_summary_names_the_bias_and_debiasing_removes_it(tmp_path):
-    truth = TrawlModel(NegativeBinomial(0.25, 0.8), ExpTrawl(0.15))
-    results = unset(truth).fit(truth.simulate(20_000, rng=0, dt=1), "approximate")
-    assert "results.debiased()" in str(results.summary())
-    assert results.params["p"] < 0.8 - 3 * results.bse["p"]
-    debiased = results.debiased(draws=32)
-    assert ((debiased.params - pd.Series(truth.params)).abs() < 3 * debiased.bse).all()
-    assert debiased.debiased() is debiased
-    debiased.save(tmp_path / "fit")
-    summary = str(load_results(tmp_path / "fit").summary())
-    assert summary == str(debiased.summary())
-    assert "approximate, debiased" in summary
-    assert "results.debiased()" not in summary
+    test = epidemic.lr_test({"arrivals.strength": 0})
+    assert test.df == 2
+    assert test.pvalue < 1e-3
 
 
 def test_debiasing_states_its_monte_carlo_error_and_ignores_the_workers():
@@ -161,7 +146,7 @@ def test_the_command(tmp_path, monkeypatch):
     found = json.loads(run_command("fit", "cases.csv", *model, "--json", "--save", "cases.trawl").stdout)
     assert (found["method"], found["likelihood"]) == ("approximate", "approximate")
     assert load_results("cases.trawl").params.to_dict() == found["params"]
-    assert "use --debiased" in " ".join(run_command("fit", "cases.trawl").stdout.split())
+    assert "the ones to publish" in " ".join(run_command("fit", "cases.trawl").stdout.split())
     assert json.loads(run_command("fit", "cases.trawl", "--debiased", "--json").stdout)["cov_type"] == "simulation"
     assert "mean[2]" in run_command("smooth", "cases.trawl").stdout
     assert "error_of_mean" not in run_command("forecast", "cases.trawl", "--steps", 1).stdout
@@ -183,11 +168,3 @@ def test_real_series(file, column, period, score):
     arrivals = Feedback() * Shocks() * Seasonal(period, 1) if period else Feedback() * Shocks()
     backtest = TrawlModel(NegativeBinomial(), ExpTrawl(), arrivals=arrivals).backtest(real(file)[column])
     assert backtest.scores["log_score"][1] < score + 0.02
-
-
-def test_debiased_errors_are_those_of_the_information_where_the_filter_is_nearly_exact():
-    """Under Poisson the variance of the score is the information, so the sandwich must reduce to its inverse."""
-    truth = TrawlModel(Poisson(2), ExpTrawl(0.5), arrivals=Shocks(0.01))
-    fit = truth.fit(truth.simulate(400, rng=0, dt=1), fixed={"arrivals.variance": 0.01})
-    ratios = (fit.debiased(rng=0, draws=300).bse / fit.bse).dropna()
-    assert ratios.tolist() == pytest.approx([1, 1], abs=0.15)

@@ -11,6 +11,7 @@ import pytest
 
 from tests.support import PAPER, ROOT, PowerLaw, Weibull
 from trawlkit import (
+    ConvergenceWarning,
     DataError,
     EventPath,
     ExpTrawl,
@@ -204,8 +205,16 @@ def test_version_3_files_open_with_their_numbers(name):
     results = load_results(FIXTURES / f"v3-{name}.trawl")
     expected = json.loads((FIXTURES / "v3.json").read_text())[name]
     assert results.params.to_dict() == expected["params"]
-    assert results.bse.dropna().to_dict() == pytest.approx(expected["bse"])
+    assert attrs.evolve(results, accuracy="exact").bse.dropna().to_dict() == pytest.approx(
+        expected["bse"]
+    )  # uncorrected
     assert results.llf == expected["llf"]
+    if name == "counts":  # under shocks, whose filter is now closer to the truth
+        assert "release 0.3.0" in results.notes[-1]
+        with pytest.warns(ConvergenceWarning, match="fit those again"):
+            results.conf_int()
+        assert results.model.fit(results.data).converged
+        return
     assert results._engine().loglike(results.model) == pytest.approx(results.llf, abs=1e-3)
     forecaster = results.margin("a") if name == "multivariate" else results
     table = forecaster.forecast_table([1], covariates=future_of(name))
