@@ -12,6 +12,7 @@ import attrs
 import pandas as pd
 
 _WIDTH = 88
+_COLUMN_WIDTH = 14
 _ON_TOP = ("File:", "Columns:", "Rows used:", "Span:")
 _SMALLEST_PVALUE = 1e-16
 _LATEX = {
@@ -85,6 +86,12 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return [[_plain(table.index.name or ""), *map(_plain, table.columns)], *body]
 
 
+def _column_widths(rows: list[list[str]]) -> list[int]:
+    """Return the room that each column of a table needs as text, beginning with the names of its rows."""
+    names, *columns = (max(map(len, column)) for column in zip(*rows, strict=True))
+    return [names, *(max(_COLUMN_WIDTH, 1 + longest) for longest in columns)]
+
+
 def table_as_html(table: pd.DataFrame) -> str:
     """Return a table as a fragment of HTML."""
     head, *body = ([_html(cell) for cell in row] for row in _cells(table))
@@ -138,17 +145,17 @@ class Summary:
         )
         indent = max(map(len, left), default=0) + 3
         lines = [(a.ljust(indent) + b).rstrip() for a, b in itertools.zip_longest(left, right, fillvalue="")]
-        width = max([_WIDTH, *map(len, lines)])
+        tables = [_cells(table) for table in self.tables]
+        width = max([_WIDTH, *map(len, lines), *(sum(_column_widths(rows)) for rows in tables)])
         lines = [
             _plain(self.title).center(width).rstrip(),
             "=" * width,
             *(f"{a:<{max(len(a) for a, _ in wide) + 1}}{b}" for a, b in wide),
             *lines,
         ]
-        for table in self.tables:
-            rows = _cells(table)
-            widths = [max(14, 1 + max(map(len, column))) for column in zip(*rows, strict=True)][1:]
-            first = max(width - sum(widths), *(len(row[0]) for row in rows))
+        for rows in tables:
+            widths = _column_widths(rows)[1:]
+            first = width - sum(widths)
             head, *body = [(row[0].ljust(first) + "".join(map(str.rjust, row[1:], widths))).rstrip() for row in rows]
             lines += ["=" * width, head, "-" * width, *body]
         notes = [textwrap.fill(_plain(note), width, initial_indent="* ", subsequent_indent="  ") for note in self.notes]

@@ -23,6 +23,7 @@ from trawlkit import (
     ModelError,
     NegativeBinomial,
     Skellam,
+    Summary,
     TrawlModel,
 )
 
@@ -170,3 +171,10 @@ def test_a_long_path_is_drawn_with_few_points_and_keeps_its_extremes():
     assert ax.lines[0].get_ydata()[:-1].mean() == pytest.approx(
         path.values @ np.diff(path.times, append=path.end) / 4e6
     )
+
+
+def test_a_wide_table_widens_the_rules_and_the_other_tables():
+    columns = ["estimate", "corrected", "std err", "[0.025", "0.975]"]
+    tables = [pd.DataFrame(1.0, [name], columns) for name in ("arrivals.dispersion_variance", "mean")]
+    lines = Summary("Title", {}, tables, []).as_text().splitlines()
+    assert {len(line) for line in lines[1:]} == {len("arrivals.dispersion_variance") + 5 * 14}
