@@ -83,7 +83,7 @@ class _Point(NamedTuple):
 
 
 def search_by_em(problem: Problem) -> Outcome:
-    """Run EM to a maximum, and from there to any higher one."""
+    """Run EM (Shephard and Yang, 2015, Section 4.3) to a maximum, and from there to any higher one."""
     return problem.finish(problem.best_mode(_ascend))
 
 
@@ -204,7 +204,7 @@ def with_positive_sizes(process: Process, data: Dataset, method: str) -> Process
 
 
 def search_partial(problem: Problem) -> Outcome:
-    """Estimate the basis from the rises alone, and then phi by a search of the exact likelihood."""
+    """Estimate the basis from the rises alone, and then phi by the exact likelihood: the paper's Section 5.1."""
     data = problem.engine.data
     settings = problem.settings
     sizes, counts = data.jump_counts
@@ -216,7 +216,7 @@ def search_partial(problem: Problem) -> Outcome:
 
 
 def search_bounds(problem: Problem) -> Outcome:
-    """Take the complete-data estimate, with the initial counts halfway between their bounds."""
+    """Take the complete-data estimate, with the initial counts halfway between their bounds: Section 5.2."""
     start = problem.start
     paths = []
     unsettled = 0

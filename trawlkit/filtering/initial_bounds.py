@@ -1,4 +1,4 @@
-"""Bounds on the initial counts of a non-negative process (Shephard and Yang, 2015, section 5.2)."""
+"""Bounds on the initial counts of a non-negative process (Shephard and Yang, 2015, Proposition 1)."""
 
 from typing import Any
 

@@ -100,7 +100,7 @@ class PathFilter(FilteredJumps):
         after = np.empty(len(path))
         unsure = np.ones(len(path), dtype=bool)
 
-        # Over a spell the log-likelihood falls by the integrated intensity; at a jump it gains log(intensity).
+        # By (6), the log-likelihood falls by the integrated intensity over a spell, and gains log(intensity) at a jump.
         def note(queries: slice, loglikes: Floats, moments: Moments, multipliers: Multipliers) -> None:
             rows = slice(queries.start + 1, queries.stop + 1)
             sizes, intensities = self._dynamics.intensities(moments.sizes, moments.mean, multipliers)
@@ -341,6 +341,7 @@ class PathEngine(ExponentialEngine, EMSteps, Pieces, Filters, Forecasts, interfa
         return loglike - first, {name: slope - first_score[name] for name, slope in score.items()}
 
     def em_step(self, process: Process, fixed: Collection[str]) -> EMStep:
+        """Section 4.3: the E-step takes the expectations (18), and the M-step puts them into the estimates (17)."""
         loglike, statistics = self.expect(process)
         return EMStep(loglike, statistics.score(process), m_step(statistics, process, fixed))
 

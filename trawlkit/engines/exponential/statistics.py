@@ -1,4 +1,12 @@
-"""The complete-data likelihood: its sufficient statistics, which the E-step expects, and its maximum, the M-step."""
+"""The complete-data likelihood: its sufficient statistics, which the E-step expects, and its maximum, the M-step.
+
+This is Theorem 4 of Shephard and Yang (2015). Events of the size y arrive at the rate ν(y), and each leaves at the rate
+φ. Over a time T there are N^A(y) arrivals and N^D departures. C₀(y) are alive at the start, and D at any time. Then
+
+    ℓ = Σ [(N^A(y) + C₀(y)) log ν(y) - ν(y) (T + 1/φ)] + (N^D - D₀) log φ - φ ∫D dt        (16)
+
+A price adds a share b of arrivals that never leave. For the paper's model b is 0.
+"""
 
 from __future__ import annotations
 
@@ -97,7 +105,7 @@ class Dynamics:
         return self._tables[limit]
 
     def intensities(self, sizes: Ints, mean: Floats, multipliers: Multipliers) -> tuple[Ints, Floats]:
-        """Return the sizes of jump and their intensities, from mean counts with a column per size."""
+        """Return the sizes of jump and λ(y) = ν(y) + φ E[C(-y)], eq. (7), from mean counts with a column per size."""
         jumps = np.union1d(sizes, -sizes)
         result = np.tile(self.basis.checked_rates(jumps), (len(mean), 1)) * multipliers.arrivals
         result[:, np.searchsorted(jumps, -sizes)] += self.phi * mean
@@ -108,14 +116,14 @@ class Dynamics:
 class Statistics:
     """What the complete-data likelihood needs to know of the hidden events: observed, or expected."""
 
-    #: For each size, the events that arrived or were alive at the start. A size may be listed twice.
+    #: N^A(y) + C₀(y): the events of each size that arrived or were alive at the start. A size may be listed twice.
     sizes: Ints
     counts: Floats
     #: How many of all those never depart.
     permanent: float
-    #: The integral over time of the total hidden count.
+    #: ∫D dt: the integral over time of the total hidden count.
     integrated_count: float
-    #: The number of jumps, and the time observed.
+    #: N^A + N^D, the number of jumps; and T, the time observed.
     jumps: float
     duration: float
     #: The number of stationary initial states that the counts include, each weighted by its level of arrivals.
@@ -139,15 +147,15 @@ class Statistics:
 
     @property
     def net_departures(self) -> float:
-        """The number of departures less the number of events alive at the start."""
+        """N^D - D₀: the number of departures less the number of events alive at the start."""
         return self.jumps - float(self.counts.sum())
 
     def arrival_exposure(self, phi: float, permanent_share: float) -> float:
-        """Return the time over which `counts` accrue. Initial counts are Poisson(ν/φ), so each path adds 1/φ to it."""
+        """Return T + 1/φ, over which `counts` accrue. Initial counts are Poisson(ν/φ), so each path adds its 1/φ."""
         return self.duration + self.starts * (1 - permanent_share) / phi
 
     def loglike(self, process: Process) -> float:
-        """Return the complete-data log-likelihood, less terms free of parameters."""
+        """Return the complete-data log-likelihood (16), which leaves out terms that are free of parameters."""
         phi = process.trawl.params[process.trawl.rate_name]
         share = process.permanent_share
         result = process.basis.count_loglike(self.sizes, self.counts, self.arrival_exposure(phi, share))
@@ -206,11 +214,18 @@ def _positive_root(a: float, b: float, c: float) -> float:
     return 2 * c / (b + root) if b > 0 else (root - b) / (2 * a)
 
 
+def _complete_data_phi(statistics: Statistics) -> float:
+    """Return the estimate of φ in (17), which solves φ² ∫D dt - Ξ φ = (N^A + N^D) / T."""
+    starts_per_time = statistics.starts / statistics.duration  # which is 1/T for one path
+    xi = statistics.net_departures - statistics.integrated_count * starts_per_time
+    return _positive_root(statistics.integrated_count, -xi, statistics.jumps * starts_per_time)
+
+
 def m_step(statistics: Statistics, process: Process, fixed: Collection[str]) -> Process:
     """Return the model that maximises ``statistics.loglike``, holding the `fixed` parameters.
 
-    The basis, the permanent share and phi are maximised in turn. They meet only through the initial
-    counts, so a few rounds settle them, and one does when the basis has a free scale.
+    Where the basis has a free scale, as in the paper, (17) gives the answer at once. Otherwise the basis, the permanent
+    share and φ are maximised in turn. They meet only through the initial counts, so a few rounds settle them.
     """
     rate_name = process.trawl.rate_name
     share = process.permanent_share
@@ -223,8 +238,7 @@ def m_step(statistics: Statistics, process: Process, fixed: Collection[str]) -> 
     events = float(statistics.counts.sum())
     least = 1e-12 / duration  # with no departures and no initial state, the maximum is at zero
     if rate_name not in fixed and not share:
-        phi = _positive_root(alive * duration, alive * starts - departures * duration, starts * statistics.jumps)
-        phi = max(phi, least)
+        phi = max(_complete_data_phi(statistics), least)
     for _ in range(100):
         exposure = statistics.arrival_exposure(phi, share)
         basis = basis.maximise(statistics.sizes, statistics.counts, exposure, fixed)

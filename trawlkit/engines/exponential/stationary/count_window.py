@@ -1,16 +1,32 @@
-"""One size pair of a stationary process, given its starting level: a window of counts that widens until it is exact.
+"""The filter and the smoother of Shephard and Yang (2015), Theorems 2 and 3, for one pair of sizes ±m.
 
-The pair's two counts differ by a known level, so its state is a position in a window: cell i stands for the counts
-``(corner[0] + i, corner[1] + i)``. Side 0 is the positive size and side 1 the negative. A jump on a side is an
-arrival of that side's size or a departure of the other's.
+The paper's state is C, the number of live events of each size, and p(j) is its filtering distribution. The two counts
+of a pair differ by a known level, so as in the paper's Skellam example one index is enough. Here it is a position in a
+window: cell i stands for ``(C⁺, C⁻) = (corner[0] + i, corner[1] + i)``. Side 0 is the positive size and side 1 the
+negative. A jump y is an arrival of the size y, its *same* side, or a departure of the size -y, its *other* side.
 
-Probabilities are never stored, because their tails underflow. With ``a = nu / phi`` for each side and ``P(c0, c1) =
-p(c0, c1) c0! c1!``, the window holds the ratios ``P[i + 1] / (P[i] a0 a1)``, which start at 1, and `scale` holds log
-P at cell 0. Factors that all cells and starting levels share are left out: ``phi`` per jump and ``exp(-(a0 + a1)(1 +
-phi T))``.
+====================  ========================  =========================
+in the paper          what it is                here
+====================  ========================  =========================
+Section 3.1           the initial distribution  `open_window`
+Theorem 2, eq. (9)    the update by inactivity  `update_by_inactivity`
+Theorem 2, eq. (10)   the update by a jump      `update_by_jump`
+Corollary 1, eq. (6)  the log-likelihood        `advance`, `window_law`
+Theorem 3, eq. (12)   the smoother              `retreat`
+eq. (18)              the E-step                `conclude`
+====================  ========================  =========================
 
-Next to each ratio are expectations given that cell and the past. One is the chance that the hidden path touched an
-open edge of the window, which certifies the truncation. The others are the E-step's statistics, which therefore need
+We depart from the paper in three ways.
+
+First, p is never normalised. Its total is then the likelihood itself, so the integral (15) needs no grid.
+
+Second, probabilities are never stored, because their tails underflow. Let ``a = ν / φ`` be the mean count of each side,
+and ``P(j) = p(j) j₊! j₋!``. The window holds the ratios ``P[i + 1] / (P[i] a⁺ a⁻)``, which start at 1, and `scale`
+holds log P at cell 0. Factors that all cells and starting levels share are left out: φ per jump, and
+``exp(-(a⁺ + a⁻)(1 + φT))``.
+
+Third, next to each ratio are expectations given that cell and the past. One is the chance that the hidden path touched
+an open edge of the window, which widens until that is negligible. The others are those of (18), so the E-step needs
 neither a backward pass nor memory that grows with the path.
 """
 
@@ -21,18 +37,17 @@ import numpy as np
 
 from trawlkit.common import deadline
 from trawlkit.common.arrays import Array, Floats, Ints
-from trawlkit.common.compiled import CELLS_OF_A_CALL, brief_kernel, kernel
+from trawlkit.common.compiled import CELLS_OF_A_CALL, brief_kernel, kernel, small_kernel
 from trawlkit.engines.exponential import recursion
-from trawlkit.engines.exponential.path_likelihood import LOWEST, RISES
 from trawlkit.engines.exponential.recursion import CELLS_PER_BLOCK, EDGE_TOLERANCE, MAX_WIDTH, PairLaw, Pass, Record
 
-# Columns of a window. ARRIVALS + side counts that side's arrivals and initial events.
+# Columns of a window. INTEGRATED is ∫D dt, where D = C⁺ + C⁻. ARRIVALS + side is that side's N^A + C₀.
 RATIO = 0
 EDGE = 1
 INTEGRATED = 2
 ARRIVALS = 3
 COLUMNS = 5
-#: The mean counts of the two sides, and phi.
+#: The mean counts ν⁺/φ and ν⁻/φ, and φ.
 PairRates = tuple[float, float, float]
 
 # A floor keeps a ratio from sticking at zero. The future can raise a ratio only by a power of the
@@ -54,10 +69,10 @@ def log_power(base: float, exponent: float) -> float:
 
 
 @brief_kernel
-def open_window(window: Floats, corner: Ints, level: int, up: float, down: float) -> float:
-    """Centre a window on the stationary law given `level`, and return its scale."""
+def open_window(window: Floats, corner: Ints, level: int, mean_plus: float, mean_minus: float) -> float:
+    """Start a window, and return its scale. The counts are independent Poisson(ν/φ), given that C⁺ - C⁻ = `level`."""
     width = len(window)
-    mode = 0.5 * (math.sqrt(level * level + 4.0 * up * down) - abs(level))
+    mode = 0.5 * (math.sqrt(level * level + 4.0 * mean_plus * mean_minus) - abs(level))
     lowest = max(0, int(min(mode, _LARGEST_MODE)) - width // 2)
     corner[0] = lowest + max(level, 0)
     corner[1] = lowest + max(-level, 0)
@@ -68,140 +83,209 @@ def open_window(window: Floats, corner: Ints, level: int, up: float, down: float
         window[i, ARRIVALS] = corner[0] + i
         window[i, ARRIVALS + 1] = corner[1] + i
     window[width - 1, RATIO] = 0.0
-    if up > 0 and down > 0:
+    if mean_plus > 0 and mean_minus > 0:
         window[width - 1, EDGE] = 1.0
         if lowest > 0:
             window[0, EDGE] = 1.0
-    return log_power(up, float(corner[0])) + log_power(down, float(corner[1]))
+    return log_power(mean_plus, float(corner[0])) + log_power(mean_minus, float(corner[1]))
+
+
+class _Cell(NamedTuple):
+    """One row of a window. `same` and `other` are N^A + C₀ for the two sides of the jump in hand."""
+
+    ratio: float
+    edge: float
+    integral: float
+    same: float
+    other: float
+
+
+class _Step(NamedTuple):
+    """A quiet spell, and the jump y that ends it."""
+
+    gap: float
+    #: exp(-2 φ gap)
+    decay: float
+    side: int
+    #: ν(-y)/φ
+    other_mean: float
+
+
+@small_kernel
+def update_by_inactivity(window: Floats, cell: Any, step: _Step) -> _Cell:
+    """Return a cell after the quiet spell: Theorem 2, eq. (9).
+
+    It is weighed by the chance that none of its D events left, exp(-φ D gap). Each cell has two events more than the
+    one below, so each ratio shrinks alike. What cell 0 itself gains and loses is left to `advance`.
+    """
+    return _Cell(
+        ratio=window[cell, RATIO] * step.decay + _FLOOR,
+        edge=window[cell, EDGE],
+        integral=window[cell, INTEGRATED] + 2.0 * cell * step.gap,
+        same=window[cell, ARRIVALS + step.side],
+        other=window[cell, ARRIVALS + 1 - step.side],
+    )
+
+
+@small_kernel
+def _weight(below: _Cell, count: float, step: _Step) -> float:
+    """Add the two terms of (10) for a cell with this `count` of the size y, in units of ν(y) P[below]."""
+    return count + step.other_mean * below.ratio
+
+
+@small_kernel
+def update_by_jump(below: _Cell, above: _Cell, count: float, step: _Step) -> tuple[_Cell, float]:
+    """Return the cell that has this `count` of the size y after the jump, and its chance of an arrival: eq. (10).
+
+    It comes from the cell `below` by an arrival of the size y, or from the one `above` by a departure of the size -y.
+    Its expectations are theirs, mixed by the chances of the two.
+    """
+    weight = _weight(below, count, step)
+    share = below.ratio / weight
+    arrival = count / weight
+    departure = step.other_mean * share
+    cell = _Cell(
+        ratio=share * _weight(above, count + 1.0, step),
+        edge=below.edge + departure * (above.edge - below.edge),
+        integral=below.integral + departure * (above.integral - below.integral),
+        same=arrival * (below.same + 1.0) + departure * above.same,
+        other=below.other + departure * (above.other - below.other),
+    )
+    return cell, arrival
+
+
+@small_kernel
+def _store(window: Floats, row: Any, cell: _Cell, side: int, tally: bool) -> None:
+    window[row, RATIO] = cell.ratio
+    window[row, EDGE] = cell.edge
+    if tally:
+        window[row, INTEGRATED] = cell.integral
+        window[row, ARRIVALS + side] = cell.same
+        window[row, ARRIVALS + 1 - side] = cell.other
+
+
+@small_kernel
+def _update_window(window: Floats, step: _Step, same: int, climb: int, tally: bool, chances: Floats, n: int) -> float:
+    """Take every cell through both updates in one pass, and return the weight of the lowest that an arrival reaches.
+
+    `same` is the count of the size y in cell 0. Row n of any `chances` receives each new cell's chance of an arrival.
+    """
+    top = len(window) - 1
+    records = len(chances) > 0
+    count = same + 1.0
+    below = update_by_inactivity(window, np.uint64(0), step)
+    first_weight = _weight(below, count, step)
+
+    # Below all the others is a cell that only a departure reaches. It is overwritten if the window climbs.
+    window[0, RATIO] = first_weight / step.other_mean
+    if records:
+        chances[n, 0] = 0.0
+
+    for i in range(top):
+        above = update_by_inactivity(window, np.uint64(i + 1), step)
+        cell, arrival = update_by_jump(below, above, count, step)
+        row = np.uint64(i + 1 - climb)
+        _store(window, row, cell, step.side, tally)
+        if records:
+            chances[n, row] = arrival
+        below = above
+        count += 1.0
+
+    # Above them is a cell that only an arrival reaches.
+    if climb:
+        cell = _Cell(0.0, below.edge, below.integral, below.same + 1.0, below.other)
+        _store(window, np.uint64(top), cell, step.side, tally)
+        if records:
+            chances[n, top] = 1.0
+    window[top, RATIO] = 0.0
+    return first_weight
+
+
+@small_kernel
+def _should_climb(window: Floats, same: int, other: int, tilt: float) -> int:
+    """A jump spreads the window over one more cell. Return 1 to drop the bottom one, and 0 to drop the top one.
+
+    The bottom one goes if its count would be negative, or if the mode is in the upper half.
+    """
+    middle = len(window) // 2
+    is_rising = window[middle, RATIO] * tilt > (same + middle + 1.0) * (other + middle + 1.0)
+    return int((other == 0) | is_rising)
+
+
+@small_kernel
+def _mark_open_edges(window: Floats, lowest_count: int) -> None:
+    window[len(window) - 1, EDGE] = 1.0
+    if lowest_count > 0:
+        window[0, EDGE] = 1.0
 
 
 @kernel
 def advance(
     window: Floats, corner: Ints, jumps: recursion.Jumps, rates: PairRates, tally: bool, record: Record
 ) -> float:
-    """Filter through quiet spells (`gaps`) and the jumps that end them; return the change of scale.
+    """Filter through quiet spells (`gaps`) and the jumps that end them, by Theorem 2. Return the change of scale.
 
-    Any `boosts` multiply the arrival rates at the jumps. With `tally` the statistics are kept up too. If `chances` has
-    rows, row n receives the chance for each new cell that jump n was an arrival, and `corners` receives the new corner.
+    Any `boosts` multiply the arrival rates at the jumps. With `tally` the expectations are kept up too. If the `record`
+    has rows, row n receives the chances of `update_by_jump` and the new corner.
     """
     sides, gaps, boosts = jumps
-    up, down, phi = rates
+    mean_plus, mean_minus, phi = rates
     chances, corners = record
-    top = len(window) - 1
-    middle = (top + 1) // 2
-    is_open = up > 0 and down > 0
-    records = len(chances) > 0
     plus = corner[0]
     minus = corner[1]
+    # What cell 0 gains: weights, of which only some are in the scale so far; factors ν/φ; and ∫D dt.
     product = 1.0
     scale = 0.0
+    rises = falls = 0
     corner_integral = 0.0
-    rises = 0
-    falls = 0
     for n in range(len(sides)):
+        corner_integral += gaps[n] * (plus + minus)
         side = sides[n]
-        gap = gaps[n]
-        decay = math.exp(-2.0 * phi * gap)
-        corner_integral += gap * (plus + minus)
         same, other = (minus, plus) if side else (plus, minus)
-        other_mean = up if side else down
+        other_mean = mean_plus if side else mean_minus
         boost = 1.0
         if len(boosts):
             boost = boosts[n]
             other_mean /= boost
+        step = _Step(gaps[n], math.exp(-2.0 * phi * gaps[n]), side, other_mean)
+        climb = _should_climb(window, same, other, step.decay * (mean_plus * mean_minus))
+        weight = _update_window(window, step, same, climb, tally, chances, n)
 
-        # A jump spreads the window over one more cell. Drop the bottom one if its count would be
-        # negative or the mode is in the upper half, and otherwise the top one.
-        tilt = window[middle, RATIO] * decay * (up * down)
-        climb = int((other == 0) | (tilt > (same + middle + 1.0) * (other + middle + 1.0)))
-
-        # New cell i + 1 comes from old cell i by an arrival, or from old cell i + 1 by a departure.
-        arriving = same + 1.0
-        ratio = window[0, RATIO] * decay + _FLOOR if top else 0.0
-        weight = arriving + other_mean * ratio
-        edge = window[0, EDGE]
-        integral = window[0, INTEGRATED]
-        same_column = ARRIVALS + side
-        other_column = ARRIVALS + 1 - side
-        same_arrivals = window[0, same_column]
-        other_arrivals = window[0, other_column]
-
-        # The scale follows cell 0.
-        product *= weight * boost if climb else 1.0
-        if not 1 / _LARGEST_PRODUCT < product < _LARGEST_PRODUCT:
-            scale = scale + math.log(product)
-            product = 1.0
-        rises = rises + (climb & (1 - side))
-        falls = falls + (climb & side)
-        window[0, RATIO] = weight / other_mean
-        if records:
-            chances[n, 0] = 0.0
-
-        # Each cell in turn, with the statistics mixed by the chances of an arrival and of a departure.
-        for i in range(top):
-            old = np.uint64(i + 1)
-            new = np.uint64(i + 1 - climb)
-            next_ratio = window[old, RATIO] * decay + _FLOOR if i + 1 < top else 0.0
-            next_edge = window[old, EDGE]
-            share = ratio / weight
-            departure = other_mean * share
-            arriving += 1.0
-            if tally or records:
-                arrival = (arriving - 1.0) / weight
-                if records:
-                    chances[n, new] = arrival
-                if tally:
-                    next_integral = window[old, INTEGRATED] + 2.0 * (i + 1) * gap
-                    next_same = window[old, same_column]
-                    next_other = window[old, other_column]
-                    window[new, INTEGRATED] = integral + departure * (next_integral - integral)
-                    window[new, same_column] = arrival * (same_arrivals + 1.0) + departure * next_same
-                    window[new, other_column] = other_arrivals + departure * (next_other - other_arrivals)
-                    integral = next_integral
-                    same_arrivals = next_same
-                    other_arrivals = next_other
-            weight = arriving + other_mean * next_ratio
-            window[new, RATIO] = share * weight
-            window[new, EDGE] = edge + departure * (next_edge - edge)
-            ratio = next_ratio
-            edge = next_edge
-        if tally and climb:
-            window[top, INTEGRATED] = integral
-            window[top, same_column] = same_arrivals + 1.0
-            window[top, other_column] = other_arrivals
-
-        # Move the corner, and mark the open edges.
+        # The new cell 0 came by the arrival if the window climbed, and otherwise by the departure.
         same = same + climb
         other = other + climb - 1
         plus, minus = (other, same) if side else (same, other)
-        window[top, RATIO] = 0.0
-        if is_open:
-            window[top, EDGE] = 1.0
-            if min(plus, minus) > 0:
-                window[0, EDGE] = 1.0
-        if records:
+        rises += climb & (1 - side)
+        falls += climb & side
+        product *= weight * boost if climb else 1.0
+        if not 1 / _LARGEST_PRODUCT < product < _LARGEST_PRODUCT:
+            scale += math.log(product)
+            product = 1.0
+        if mean_plus > 0 and mean_minus > 0:
+            _mark_open_edges(window, min(plus, minus))
+        if len(chances):
             corners[n, 0] = plus
             corners[n, 1] = minus
-            if climb:
-                chances[n, top] = 1.0
     corner[0] = plus
     corner[1] = minus
-    for i in range(top + 1):
+    for i in range(len(window)):
         window[i, INTEGRATED] += corner_integral
-    scale += math.log(product) + log_power(up, float(rises)) + log_power(down, float(falls))
+    scale += math.log(product) + log_power(mean_plus, float(rises)) + log_power(mean_minus, float(falls))
     return scale - phi * corner_integral
 
 
 @kernel
-def window_law(window: Floats, corner: Ints, up: float, down: float, phi: float, quiet: float, law: Floats) -> float:
-    """Fill `law` with the cells' probabilities after a further `quiet` spell.
+def window_law(
+    window: Floats, corner: Ints, mean_plus: float, mean_minus: float, phi: float, quiet: float, law: Floats
+) -> float:
+    """Fill `law` with the cells' probabilities after a further `quiet` spell, by (9).
 
-    Returns the log of their total before normalising, less the scale.
+    Returns the log of their total before normalising, less the scale. With the scale, that is the log-likelihood (6).
     """
     width = len(window)
     plus = corner[0]
     minus = corner[1]
-    factor = math.exp(-2.0 * phi * quiet) * (up * down) if width > 1 else 0.0
+    factor = math.exp(-2.0 * phi * quiet) * (mean_plus * mean_minus) if width > 1 else 0.0
     # Work outwards from the mode, so that nothing overflows.
     mode = 0
     product = 1.0
@@ -236,7 +320,7 @@ def weigh_paths(
 ) -> None:
     """Run whole paths, which are laid end to end. Each gets the row of `conclude`, with its scale added."""
     sides, gaps, offsets, levels, last_spells = paths
-    up, down, phi = rates
+    mean_plus, mean_minus, phi = rates
     window = np.empty((width, COLUMNS))
     corner = np.empty(2, np.int64)
     law = np.empty(width)
@@ -244,19 +328,26 @@ def weigh_paths(
     no_record = np.empty((0, 2)), np.empty((0, 5), np.int64)
     for path in range(len(levels)):
         jumps = slice(offsets[path], offsets[path + 1])
-        scale = open_window(window, corner, levels[path], up, down)
+        scale = open_window(window, corner, levels[path], mean_plus, mean_minus)
         scale += advance(window, corner, (sides[jumps], gaps[jumps], boosts), rates, tally, no_record)
-        conclude(window, corner, up, down, phi, last_spells[path], law, rows[path])
+        conclude(window, corner, mean_plus, mean_minus, phi, last_spells[path], law, rows[path])
         rows[path, RATIO] += scale
 
 
 @brief_kernel
 def conclude(
-    window: Floats, corner: Ints, up: float, down: float, phi: float, quiet: float, law: Floats, row: Floats
+    window: Floats,
+    corner: Ints,
+    mean_plus: float,
+    mean_minus: float,
+    phi: float,
+    quiet: float,
+    law: Floats,
+    row: Floats,
 ) -> None:
-    """Average the columns over the law after a last `quiet` spell. The RATIO slot gets `window_law`."""
+    """Average the columns over the law after a last `quiet` spell, for (18). The RATIO slot gets `window_law`."""
     row[:] = 0.0
-    row[RATIO] = window_law(window, corner, up, down, phi, quiet, law)
+    row[RATIO] = window_law(window, corner, mean_plus, mean_minus, phi, quiet, law)
     for i in range(len(window)):
         for column in range(1, COLUMNS):
             row[column] += law[i] * window[i, column]
@@ -276,11 +367,11 @@ def window_moments(law: Floats, width: int) -> tuple[float, float]:
 
 @kernel
 def retreat(law: Floats, sides: Array, chances: Floats, corners: Ints, moments: Floats, causes: Floats) -> None:
-    """Carry the smoothed `law` back across recorded jumps.
+    """Carry the smoothed `law` back across recorded jumps: Theorem 3. Between jumps it does not change.
 
     `corners` starts with the corner before the first jump. Row n of `moments` receives the two means and
-    the two variances before jump n, and row n of `causes` its chances of being a departure or an arrival.
-    Only probabilities are passed back, so nothing is divided by a filtered probability that may be zero.
+    the two variances before jump n, and row n of `causes` its chances of being a departure (14) or an arrival (13).
+    The filter recorded each term of (12) as a share of its cell, so nothing is divided by a probability that may be 0.
     """
     width = len(law)
     earlier = np.empty(width + 2)
@@ -327,9 +418,11 @@ class CountWindow(recursion.Recursion):
     _trace = staticmethod(trace_back)
     _describe = staticmethod(PairLaw.on_diagonal)
 
-    def __init__(self, history: recursion.History, phi: float, up: float, down: float, level: int, width: int) -> None:
+    def __init__(
+        self, history: recursion.History, phi: float, mean_plus: float, mean_minus: float, level: int, width: int
+    ) -> None:
         super().__init__(history, phi)
-        self.rates = (up, down, phi)
+        self.rates = (mean_plus, mean_minus, phi)
         self.level = level
         self.width = width
         self._passed: Pass | None = None
@@ -400,106 +493,11 @@ def narrower(width: int, edge: float) -> int:
     return max(4 * width // 5, 4) if edge < 1e-50 else width
 
 
-# Compiled bounds on the pairs' starting levels, and closed forms for the pairs that need no recursion.
-
-#: Stands for "no bound" on a starting level.
-UNBOUNDED = 2**56
-
-
-class LevelBounds(NamedTuple):
-    """The lowest and the highest possible starting level of each pair, and whether any can make the first value."""
-
-    bounds: Ints
-    is_possible: bool
-
-
 @brief_kernel
-def level_bounds(magnitudes: Ints, means: Floats, seen: Ints, tally: Ints, target: int) -> LevelBounds:
-    """Bound the starting levels. `seen` gives each pair's row of `tally`, or -1."""
-    count = len(magnitudes)
-    bounds = np.empty((count, 2), np.int64)
-    totals = np.zeros(2, np.int64)
-    open_ends = np.zeros(2, np.int64)
-    divisor = 0
-    for pair in range(count):
-        divisor = math.gcd(divisor, magnitudes[pair])
-        for end in range(2):
-            if means[pair, 1 - end] > 0:
-                bounds[pair, end] = UNBOUNDED if end else -UNBOUNDED
-                open_ends[end] += 1
-            else:  # with one sign only, the level is a count and cannot cross zero
-                bounds[pair, end] = -tally[seen[pair], LOWEST + end] if seen[pair] >= 0 else 0
-                totals[end] += magnitudes[pair] * bounds[pair, end]
-    possible = target % divisor == 0 if divisor else target == 0
-    for pair in range(count):
-        size = magnitudes[pair]
-        low = bounds[pair, 0]
-        high = bounds[pair, 1]
-        low_open = int(low == -UNBOUNDED)
-        high_open = int(high == UNBOUNDED)
-        if open_ends[0] == low_open:
-            bounds[pair, 1] = min(high, (target - totals[0] + (0 if low_open else size * low)) // size)
-        if open_ends[1] == high_open:
-            bounds[pair, 0] = max(low, -((totals[1] - (0 if high_open else size * high) - target) // size))
-        possible &= bounds[pair, 0] <= bounds[pair, 1]
-    return LevelBounds(bounds, possible)
-
-
-@brief_kernel
-def first_width(up: float, down: float) -> int:
+def first_width(mean_plus: float, mean_minus: float) -> int:
     """Return a width of window that usually passes its check, or more than MAX_WIDTH."""
-    return int(min(5.0 + 10.0 * (up * down) ** 0.25, 2.0 * MAX_WIDTH)) if up > 0 and down > 0 else 1
-
-
-@kernel
-def simple_log_weights(
-    means: Floats, seen: Ints, spans: Ints, history: tuple[Array, ...], phi: float, duration: float, table: Floats
-) -> bool:
-    """Fill the rows of `table`, one per starting level in `spans`, of pairs that are one-sided or still.
-
-    The columns are those of `conclude`. Returns False if a window would be too wide.
-    """
-    tally, area, crossings, starts = history
-    slot = 0
-    corner = np.zeros(2, np.int64)
-    for pair in range(len(means)):
-        up = means[pair, 0]
-        down = means[pair, 1]
-        position = seen[pair]
-        for level in range(spans[pair, 0], spans[pair, 1] + 1):
-            row = table[slot]
-            slot += 1
-            if up == 0 or down == 0:
-                # The count is known throughout. Each departure contributes the count before it.
-                side = int(up == 0)
-                first = abs(level)
-                row[:] = 0.0
-                row[ARRIVALS + side] = first
-                row[INTEGRATED] = first * duration
-                if position >= 0:
-                    row[ARRIVALS + side] += tally[position, RISES + side]
-                    row[INTEGRATED] += (1 - 2 * side) * area[position]
-                    for step in range(starts[position + 1] - starts[position]):
-                        lower = level + tally[position, LOWEST] + step
-                        before = -lower if side else lower + 1
-                        row[RATIO] += log_power(float(before), float(crossings[starts[position] + step, 1 - side]))
-                row[RATIO] += log_power(up + down, row[ARRIVALS + side])
-                row[RATIO] -= math.lgamma(first + 1.0) + phi * row[INTEGRATED]
-            elif position < 0:
-                # Only events that outlive the whole window count, so thin the means and start there.
-                keep = math.exp(-phi * duration)
-                kept_up = max(up * keep, 1e-150)
-                kept_down = max(down * keep, 1e-150)
-                width = first_width(kept_up, kept_down)
-                while True:
-                    if width > MAX_WIDTH:
-                        return False
-                    window = np.empty((width, len(row)))
-                    law = np.empty(width)
-                    open_window(window, corner, level, kept_up, kept_down)
-                    conclude(window, corner, up, down, phi, duration, law, row)
-                    if row[EDGE] < 1e-3 * EDGE_TOLERANCE:
-                        break
-                    width *= 2
-                row[RATIO] += log_power(up, float(corner[0])) + log_power(down, float(corner[1]))
-    return True
+    return (
+        int(min(5.0 + 10.0 * (mean_plus * mean_minus) ** 0.25, 2.0 * MAX_WIDTH))
+        if mean_plus > 0 and mean_minus > 0
+        else 1
+    )

@@ -1,4 +1,9 @@
-"""The exact likelihood of a stationary path, as a sum over the starting levels of its size pairs."""
+"""The exact likelihood of a stationary path: Shephard and Yang (2015), Corollary 1, eq. (6).
+
+The jumps of the sizes ±m show the level C(m) - C(-m) of that pair at all times, but for its starting value (Section
+2.2). Given those values the pairs are independent, and `count_window` filters each. The likelihood sums over the
+starting levels that add up to the first value. A Skellam basis has one pair, and so one term.
+"""
 
 import itertools
 import math
@@ -16,7 +21,7 @@ from trawlkit.data.events import ARRIVAL, DEPARTURE, EventPath
 from trawlkit.engines.exponential import initial_level_kernels
 from trawlkit.engines.exponential.path_likelihood import PathLikelihood, Posterior, RunningFilter
 from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH, InitialLevels, Recursion, too_wide, wider
-from trawlkit.engines.exponential.stationary import count_window
+from trawlkit.engines.exponential.stationary import closed_forms, count_window
 from trawlkit.engines.exponential.stationary.count_window import EDGE, INTEGRATED, RATIO, CountWindow, first_width
 from trawlkit.engines.exponential.stationary.crowded import crowded_residuals
 from trawlkit.engines.exponential.stationary.running_filter import MixtureFilter, OnePairFilter, too_many_terms
@@ -176,7 +181,7 @@ class StationaryLikelihood(PathLikelihood):
             return False
         magnitudes, means = dynamics.pairs_within(self._first_cut(dynamics))
         seen = self.pairs.find(magnitudes)
-        if not count_window.level_bounds(magnitudes, means, seen, self.pairs.tally, self.pairs.first_value).is_possible:
+        if not closed_forms.level_bounds(magnitudes, means, seen, self.pairs.tally, self.pairs.first_value).is_possible:
             return False
         # Sizes of one sign may still fail to make up the first value, and weighing them is cheap.
         return dynamics.basis.is_two_sided or self.loglike(dynamics) > -math.inf
@@ -245,7 +250,7 @@ class StationaryLikelihood(PathLikelihood):
         pairs = self.pairs
         magnitudes, means = dynamics.pairs_within(cut)
         seen = pairs.find(magnitudes)
-        bounds, is_possible = count_window.level_bounds(magnitudes, means, seen, pairs.tally, pairs.first_value)
+        bounds, is_possible = closed_forms.level_bounds(magnitudes, means, seen, pairs.tally, pairs.first_value)
         if not is_possible or np.count_nonzero(seen >= 0) < len(pairs.magnitudes):
             return None
         # Only a pair that jumps and has both signs needs a recursion. The others have a closed form.
@@ -285,7 +290,7 @@ class StationaryLikelihood(PathLikelihood):
         if len(search.recursive) < len(search.magnitudes):
             crossings = pairs.crossings if len(search.recursive) < len(pairs.magnitudes) else _NO_CROSSINGS
             history = pairs.tally, pairs.area, *crossings
-            if not count_window.simple_log_weights(
+            if not closed_forms.simple_log_weights(
                 search.means, search.seen, spans, history, search.phi, pairs.duration, table
             ):
                 raise too_wide(MAX_WIDTH)
@@ -320,11 +325,11 @@ class StationaryLikelihood(PathLikelihood):
         return total
 
     def _window(self, phi: float, magnitude: int, means: Floats, seen: int, level: int) -> CountWindow:
-        up, down = means.tolist()
-        width = first_width(up, down)
+        mean_plus, mean_minus = means.tolist()
+        width = first_width(mean_plus, mean_minus)
         if 1 < width <= MAX_WIDTH:
             width = self.hints.get(magnitude, width)
-        return CountWindow(self.pairs.history(seen), phi, up, down, int(level), width)
+        return CountWindow(self.pairs.history(seen), phi, mean_plus, mean_minus, int(level), width)
 
     def _guess_levels(self, means: Floats, seen: Ints) -> Ints:
         """Start each pair where its average level would be its stationary mean."""
@@ -398,11 +403,11 @@ class Bundle:
         """Sum the paths' rows, in windows of one width. None means that a rate is zero, or the windows are too wide."""
         if (lone := dynamics.only_pair) is None or not lone[1].all():
             return None
-        up, down = lone[1].tolist()
+        mean_plus, mean_minus = lone[1].tolist()
         rows = np.empty((len(self._paths), count_window.COLUMNS))
-        width = self.hints.get("width", first_width(up, down))
-        while max(width, first_width(up, down)) * (self.n_jumps + 1000) <= CELLS_PER_CALL:
-            count_window.weigh_paths(self._arrays, (up, down, dynamics.phi), width, tally, rows)
+        width = self.hints.get("width", first_width(mean_plus, mean_minus))
+        while max(width, first_width(mean_plus, mean_minus)) * (self.n_jumps + 1000) <= CELLS_PER_CALL:
+            count_window.weigh_paths(self._arrays, (mean_plus, mean_minus, dynamics.phi), width, tally, rows)
             if (edge := rows[:, EDGE].max()) <= EDGE_TOLERANCE:
                 self.hints["width"] = count_window.narrower(width, edge)
                 totals = rows.sum(axis=0)

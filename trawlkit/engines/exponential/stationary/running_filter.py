@@ -12,7 +12,7 @@ from trawlkit.engines.exponential import initial_level_kernels, recursion
 from trawlkit.engines.exponential.initial_level_kernels import mix, surround, widen
 from trawlkit.engines.exponential.path_likelihood import Answers, RunningFilter, TooNarrowError
 from trawlkit.engines.exponential.recursion import EDGE_TOLERANCE, MAX_WIDTH, NO_BOOSTS, CountsLaw, PairLaw, too_wide
-from trawlkit.engines.exponential.stationary import count_window
+from trawlkit.engines.exponential.stationary import closed_forms, count_window
 from trawlkit.engines.exponential.stationary.count_window import COLUMNS, EDGE, open_window, window_law, window_moments
 from trawlkit.engines.exponential.statistics import Dynamics
 
@@ -57,9 +57,9 @@ def open_windows(windows: Windows) -> None:
         for level in range(windows.spans[pair, 0], windows.spans[pair, 1] + 1):
             slot = windows.slots[pair] + level
             window = windows.cells[windows.starts[slot] : windows.starts[slot] + windows.widths[pair]]
-            up = windows.means[pair, 0]
-            down = windows.means[pair, 1]
-            windows.scales[slot] = open_window(window, windows.corners[slot], level, up, down)
+            mean_plus = windows.means[pair, 0]
+            mean_minus = windows.means[pair, 1]
+            windows.scales[slot] = open_window(window, windows.corners[slot], level, mean_plus, mean_minus)
 
 
 @kernel
@@ -86,10 +86,12 @@ def _query(windows: Windows, target: int, phi: float, time: float, moments: Floa
             for slot in range(slots[pair] + spans[pair, 0], slots[pair] + spans[pair, 1] + 1):
                 first = starts[slot]
                 last = starts[slot] + widths[pair]
-                up = means[pair, 0]
-                down = means[pair, 1]
+                mean_plus = means[pair, 0]
+                mean_minus = means[pair, 1]
                 quiet = time - latest[pair]
-                weight = window_law(cells[first:last], corners[slot], up, down, phi, quiet, laws[first:last])
+                weight = window_law(
+                    cells[first:last], corners[slot], mean_plus, mean_minus, phi, quiet, laws[first:last]
+                )
                 weights[slot] = scales[slot] + weight
         loglike = mix(magnitudes, slots, spans, weights, target, chances, live)
         if math.isnan(loglike):
@@ -167,7 +169,7 @@ def filter_window(
     Returns the change of scale.
     """
     window, corner, law = state
-    up, down, phi = rates
+    mean_plus, mean_minus, phi = rates
     sides, gaps, boosts = jumps
     no_record = np.empty((0, 0)), np.empty((0, 0), np.int64)
     scale = 0.0
@@ -179,7 +181,9 @@ def filter_window(
             scale += count_window.advance(window, corner, some, rates, _NO_TALLY, no_record)
             n = stop
         if query < len(done):
-            answers.log_weight[query] = scale + window_law(window, corner, up, down, phi, quiet[query], law)
+            answers.log_weight[query] = scale + window_law(
+                window, corner, mean_plus, mean_minus, phi, quiet[query], law
+            )
             mean, variance = window_moments(law, len(law))
             moments = answers.moments[query]
             moments[0] = corner[0] + mean
@@ -233,7 +237,7 @@ class MixtureFilter(RunningFilter):
         means = self.dynamics.means(magnitudes)
         unseen = np.full(len(magnitudes), -1)
         no_tally = np.zeros((0, 4), np.int64)
-        bounds = count_window.level_bounds(magnitudes, means, unseen, no_tally, self.first_value).bounds
+        bounds = closed_forms.level_bounds(magnitudes, means, unseen, no_tally, self.first_value).bounds
         if old is not None:
             bounds[: len(old.bounds)] = old.bounds
         spans = initial_level_kernels.surround(wanted, bounds, 3 * self.headroom)
