@@ -8,7 +8,6 @@ from typing import Any, ClassVar, Self
 import attrs
 import numpy as np
 
-from trawlkit.bases.families import NegativeBinomial, Poisson
 from trawlkit.common.arrays import Array, Floats, like
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import NonNegative, Parametric, Range, Space, declared
@@ -16,21 +15,21 @@ from trawlkit.data.dataset import TimeScale
 from trawlkit.process import StationaryProcess
 from trawlkit.trawls.base import shared_areas
 
-#: The parameter of each basis that says how many events there are, of which `common` is a part.
-_RATES: dict[type, str] = {Poisson: "nu", NegativeBinomial: "m"}
-
 
 def _as_margins(margins: Any) -> dict[str, Any]:
     if not isinstance(margins, Mapping) or len(margins) < 2 or not all(isinstance(name, str) for name in margins):
         raise ModelError('Give two or more margins by name, as in {"placed": model, "removed": model}.')
     for name, margin in margins.items():
-        if not isinstance(margin, StationaryProcess) or type(margin.basis) not in _RATES or margin.activities:
+        if not isinstance(margin, StationaryProcess) or margin.activities or not margin.basis.shared_parameter():
             raise ModelError(
                 f"The margin {name!r} must be a TrawlModel at constant rates, whose basis is Poisson or "
-                f"NegativeBinomial, not {getattr(margin, 'name', margin)}."
+                f"NegativeBinomial or has the method shared_parameter, not {getattr(margin, 'name', margin)}."
             )
-    if len({type(margin.basis) for margin in margins.values()}) > 1:
-        raise ModelError("Poisson and NegativeBinomial margins have no events in common. Give all the same basis.")
+        margin.basis.require_sound_sharing()
+    if len({margin.basis.has_logarithmic_sizes for margin in margins.values()}) > 1:
+        raise ModelError(
+            "NegativeBinomial margins have no events in common with Poisson or other ones. Give all the same basis."
+        )
     return dict(margins)
 
 
@@ -92,10 +91,15 @@ class JointProcess(Parametric):
 
     @property
     def rates(self) -> dict[str, Any]:
-        """The ``nu`` or the ``m`` of each margin, by its name in this model."""
-        names = [f"{name}.{_RATES[type(margin.basis)]}" for name, margin in self.margins.items()]
+        """The shared parameter of each margin, such as ``nu`` or ``m``, by its name in this model."""
+        names = [f"{name}.{margin.basis.shared_parameter()}" for name, margin in self.margins.items()]
         params = self._of_margins("params")
         return {name: params[name] for name in names}
+
+    @property
+    def shares_a_gamma_process(self) -> bool:
+        """Whether the margins are negative binomial. Others share the arrivals of events, and each draws the sizes."""
+        return bool(next(iter(self.margins.values())).basis.has_logarithmic_sizes)
 
     @property
     def pairs(self) -> list[tuple[str, str]]:
@@ -115,9 +119,9 @@ class JointProcess(Parametric):
         return self.margins[name]
 
     def odds(self, name: str) -> float:
-        """Return a margin's mean size per unit of its rate: ``p / (1 - p)``, or 1 under `Poisson`."""
+        """Return a margin's mean per unit of its shared parameter: ``p / (1 - p)``, or the mean size of an event."""
         basis = self.margins[name].basis
-        return basis.moment(1) / basis.params[_RATES[type(basis)]]
+        return basis.moment(1) / basis.params[basis.shared_parameter()]
 
     def shared_areas(self, first: str, second: str, lags: Array) -> Floats:
         """Return the area that the `first` series shares with the `second`, these lengths of time later or earlier."""

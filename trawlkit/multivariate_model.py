@@ -23,7 +23,7 @@ class MultivariateTrawlModel(JointProcess):
 
     Under `Poisson` the events that all share arrive at the rate `common`. Under `NegativeBinomial` that part of each
     ``m`` comes from one gamma process. With :math:`d_i` for the survival function of series :math:`i`, and
-    :math:`\alpha_i` for :math:`p_i / (1 - p_i)`, or 1 under `Poisson`,
+    :math:`\alpha_i` for :math:`p_i / (1 - p_i)`, or the mean size under another basis,
 
     .. math::
 
@@ -35,8 +35,8 @@ class MultivariateTrawlModel(JointProcess):
     Parameters
     ----------
     margins : dict of TrawlModel
-        By name. All have `Poisson` or all have `NegativeBinomial`, and each has any trawl. Their parameters are named
-        as ``placed.m`` is.
+        By name. All have `NegativeBinomial`, or all have `Poisson` or another basis with a `shared_parameter`. Each has
+        any trawl. Their parameters are named as ``placed.m`` is.
     common : float, optional
         From 0 up to the smallest ``nu`` or ``m``.
 

@@ -14,7 +14,6 @@ from trawlkit.activity.schedule import excitation_of
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.activity.stateful import rates_in
 from trawlkit.bases.base import LevyBasis
-from trawlkit.bases.families import NegativeBinomial
 from trawlkit.common.arrays import like
 from trawlkit.common.errors import DataError, ModelError, remedy
 from trawlkit.common.parameters import Parametric, Range, parameter
@@ -262,6 +261,11 @@ class Process(Parametric, ABC):
             )
 
     @property
+    def has_varying_dispersion(self) -> bool:
+        """Whether the dispersion differs between the series of a panel."""
+        return any("dispersion" in factor.what for factor in self.factors_of(Varying))
+
+    @property
     def refusal_of_panels(self) -> str | None:
         """Why no panel can have come from it, if none can."""
         if not self.is_of_counts or self.clock:
@@ -269,13 +273,15 @@ class Process(Parametric, ABC):
                 f"A panel holds snapshots of counts, which {self.name} does not describe. Use a TrawlModel with no "
                 "clock and a basis of positive sizes, such as NegativeBinomial, or fit the list(panel.values())."
             )
-        if not any("dispersion" in factor.what for factor in self.factors_of(Varying)):
+        if not self.has_varying_dispersion:
             return None
         has_shocks = any(rate.has_shocks and not rate.is_hidden for rate in rates_in(self.arrivals))
-        if type(self.basis) is NegativeBinomial or (self.basis.largest_size == 1 and has_shocks):
+        if self.basis.can_vary_in_dispersion or (self.basis.largest_size == 1 and has_shocks):
             return None
         return f"{self.basis.name} has no dispersion that can vary. " + remedy(
-            "Use {negative_binomial}, or Poisson with {shocks}, or say {varying}.", varying="level"
+            "Use {negative_binomial}, or Poisson with {shocks}, or say {varying}. A basis of your own needs the method "
+            "with_dispersion.",
+            varying="level",
         )
 
     def require(self, feature: str) -> None:

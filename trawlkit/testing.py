@@ -70,6 +70,7 @@ def check_basis(basis: LevyBasis) -> None:
         if math.isfinite(expected):
             _require_close(basis, "moment", basis.moment(order), expected, "rates", atol=1e-9 * min(scale, 1e9 * total))
 
+    _check_optional_methods(basis)
     values = np.arange(-12, 13)
     areas = np.array([0.5, 3.0]) / total
     found: Any
@@ -102,6 +103,22 @@ def check_basis(basis: LevyBasis) -> None:
         _require(has_held, basis, "maximise", "moves a fixed parameter")
         shortfall = searched.count_loglike(sizes, counts, exposure) - best.count_loglike(sizes, counts, exposure)
         _require(shortfall < 1e-5, basis, "maximise", f"falls short of the maximum by {shortfall:.3g}")
+
+
+def _check_optional_methods(basis: LevyBasis) -> None:
+    basis.require_sound_sharing()
+    if basis.has_logarithmic_sizes:
+        sizes = np.arange(1, 9)
+        first, second = basis.checked_rates(sizes[:2])
+        logarithmic = first * (2 * second / first) ** (sizes - 1) / sizes
+        _require_close(basis, "rates", basis.checked_rates(sizes), logarithmic, "has_logarithmic_sizes")
+    mean = basis.moment(1)
+    variance = basis.moment(2)
+    if (doubled := basis.with_dispersion(2.0)) is not None:
+        moments = [doubled.moment(1), doubled.moment(2)]
+        _require_close(basis, "with_dispersion", moments, [mean, 2 * variance - mean], "a factor of 2")
+    if (matched := basis.with_moments(mean, variance)) is not None:
+        _require_close(basis, "with_moments", [matched.moment(1), matched.moment(2)], [mean, variance], "its argument")
 
 
 def check_trawl(trawl: Trawl) -> None:

@@ -167,6 +167,30 @@ class LevyBasis(Parametric, ABC):
         """
         return None
 
+    def with_moments(self, mean: float, variance: float) -> Self | None:
+        """Return the member whose total on a unit of area has this mean and variance, if a closed form gives it."""
+        return None
+
+    def with_dispersion(self, factor: float) -> Self | None:
+        """Return the member with the same mean, and `factor` times as much variance beyond that mean.
+
+        A basis that overrides this can have a dispersion that varies across a panel. The default, None, says it cannot.
+        """
+        return None
+
+    def shared_parameter(self) -> str | None:
+        """Name the parameter that is the total rate of events, so that several series can have a part of it in common.
+
+        A basis that overrides this can be a margin of `MultivariateTrawlModel`. If it `has_logarithmic_sizes`, the
+        parameter is the shape per unit of area.
+        """
+        return None
+
+    @property
+    def has_logarithmic_sizes(self) -> bool:
+        """Whether the rates are ``m * p ** size / size`` for some m and p, so that any total is negative binomial."""
+        return False
+
     def with_support(self, sizes: Ints) -> Self:
         """Return the basis to fit to data that suggest these `sizes`. Most bases return themselves."""
         return self
@@ -210,6 +234,33 @@ class LevyBasis(Parametric, ABC):
         """The largest absolute size, which may be infinite."""
         lowest, highest = self.checked_range()
         return max(-lowest, highest)
+
+    @property
+    def can_vary_in_dispersion(self) -> bool:
+        """Whether it has `with_dispersion`."""
+        return type(self).with_dispersion is not LevyBasis.with_dispersion
+
+    def require_moment(self, order: int, purpose: str, error: type[ModelError] = ModelError) -> None:
+        """Raise the `error` unless the mean, of `order` 1, or the variance, of 2, is finite."""
+        for lower, name in list(enumerate(("mean", "variance"), 1))[:order]:
+            if not math.isfinite(self.moment(lower)):
+                raise error(
+                    f"{purpose} needs a finite {name}, and that of {self} is infinite. Give the basis a finite "
+                    "size_range, or ranges of its parameters in which its rates fall faster."
+                )
+
+    def require_sound_sharing(self) -> None:
+        """Raise `ModelError` unless any `shared_parameter` is what it must be, as far as the values show."""
+        if (name := self.shared_parameter()) is None:
+            return
+        is_sound = name in self.ranges and self.is_non_negative
+        if is_sound and None not in self.params.values() and not self.has_logarithmic_sizes:
+            is_sound = math.isclose(self.params[name], self.checked_total(), rel_tol=1e-6)
+        if not is_sound:
+            raise ModelError(
+                f"{self.name}.shared_parameter gives {name!r}, which is not the total rate of events of positive "
+                f"sizes, in {self}. Write the rates as that parameter times shares that add up to 1."
+            )
 
     def scaled(self, factor: float, fixed: Collection[str] = ()) -> Self:
         """Return the member of this family whose rates are closest to these times a factor."""

@@ -97,6 +97,10 @@ class Poisson(RateTable):
     def _names(self) -> Mapping[int, str]:
         return {1: "nu"}
 
+    def shared_parameter(self) -> str:
+        """Return "nu"."""
+        return "nu"
+
     def log_probabilities(self, values: Ints, areas: Floats) -> Floats:
         """Return the Poisson log law."""
         means = areas[:, None] * self.params["nu"]
@@ -392,6 +396,24 @@ class NegativeBinomial(LevyBasis):
     def draw_sizes(self, count: int, rng: np.random.Generator) -> Ints:
         """Draw the sizes of `count` independent events."""
         return rng.logseries(self.params["p"], count)
+
+    @property
+    def has_logarithmic_sizes(self) -> bool:
+        """True, unless a subclass has other rates."""
+        return type(self).rates is NegativeBinomial.rates
+
+    def shared_parameter(self) -> str:
+        """Return "m"."""
+        return "m"
+
+    def with_moments(self, mean: float, variance: float) -> Self:
+        """Return the member whose total on a unit of area has this mean and variance."""
+        return self._replace({"m": mean**2 / (variance - mean), "p": 1 - mean / variance})
+
+    def with_dispersion(self, factor: float) -> Self:
+        """Return the member with the same mean, and `factor` times as much variance beyond that mean."""
+        m, p = self.params.values()
+        return self._replace({"m": m / factor, "p": factor * p / (1 - p + factor * p)})
 
     def with_excess(self, excess: float) -> Self:
         """Return the member with the same mean that is all but `Poisson`."""

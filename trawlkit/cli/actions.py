@@ -20,8 +20,9 @@ from trawlkit.activity.panels import PanelCovariates
 from trawlkit.activity.rates import Feedback, Shocks
 from trawlkit.bases.families import FiniteBasis
 from trawlkit.cli import fitting as obtaining
-from trawlkit.cli.fitting import BASES, PROCESSES, TRAWLS, Request, inputs_of, is_saved, obtain, source_of, take
+from trawlkit.cli.fitting import Request, inputs_of, is_saved, obtain, source_of, take
 from trawlkit.cli.options import in_flags
+from trawlkit.cli.parts import PROCESSES, part_named
 from trawlkit.common.arrays import check_alpha
 from trawlkit.common.atomic import check_target, is_stream, replacing
 from trawlkit.common.errors import DataError, ModelError
@@ -177,8 +178,8 @@ def compare(
     request, options = take(Request, options)
     parts, frames = obtaining.read_parts(source_of(file), request.covariate, **options)
     data, remarks = obtaining.prepare(parts, sample, request.is_open and not options["kind"])
-    bases = [BASES[name] for name in request.basis]
-    trawls = [TRAWLS[name] for name in request.trawl]
+    bases = [part_named("basis", name) for name in request.basis]
+    trawls = [part_named("trawl", name) for name in request.trawl]
     chosen = rivals(data, PROCESSES.get(request.model), bases, trawls)
     models = [attrs.evolve(model, **request.activities(frames)) for model in chosen]
     fitting: dict[str, Any] = {"method": request.method, "lags": request.lags, "precision": request.precision}
@@ -213,16 +214,18 @@ def simulate(
     check_outputs([], [output])
     if counts and dt is not None:
         raise click.UsageError("--counts is for event paths. Leave out --dt.")
-    basis = BASES[names["basis"] or "skellam"]
+    basis = part_named("basis", names["basis"] or "skellam")
     if not basis.has_sizes:
         sizes = [int(found[1]) for name in param if (found := re.fullmatch(r"nu\[([-+]?\d+)\]", name))]
         if not sizes:
             raise click.UsageError("Give each size's rate, as in --param 'nu[2]=0.1'.")
         basis = FiniteBasis(sizes=sizes)
-    arrivals = product_of([factor for factor, is_wanted in ((Feedback(), feedback), (Shocks(), shocks)) if is_wanted])
-    if arrivals and dt is None:
+    factors = [factor for factor, is_wanted in ((Feedback(), feedback), (Shocks(), shocks)) if is_wanted]
+    arrivals = product_of([*factors, *(part_named("arrivals", text) for text in names["arrivals"])])
+    if factors and dt is None:
         raise click.UsageError("--feedback and --shocks act from one snapshot to the next. Give the step as --dt.")
-    model: Any = PROCESSES[names["model"] or "trawl"](basis, TRAWLS[names["trawl"] or "exp"], arrivals=arrivals)
+    trawl = part_named("trawl", names["trawl"] or "exp")
+    model: Any = PROCESSES[names["model"] or "trawl"](basis, trawl, arrivals=arrivals)
     model = model.with_params(param)
     if unset := [name for name, value in model.params.items() if value is None]:
         raise ModelError(f"{model.name} needs {', '.join(unset)}. Give each as in --param {unset[0]}=0.5.")

@@ -137,6 +137,7 @@ def forecast(**arguments: Any) -> None:
 @click.option("--dt", type=float, help="Write snapshots at this step, not every jump.")
 @click.option("--feedback", is_flag=True, help="With --dt, let the recent values drive the arrivals.")
 @click.option("--shocks", is_flag=True, help="With --dt, let each step's arrival rate vary at random.")
+@options.arrivals_option
 @click.option("--counts", is_flag=True, help="Add the true hidden counts.")
 @options.output_option
 def simulate(**arguments: Any) -> None:

@@ -16,12 +16,9 @@ from trawlkit.activity.base import Activity, product_of
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.curves import Trend
 from trawlkit.activity.rates import Feedback, NetworkFeedback, Shocks
-from trawlkit.activity.schedule import SelfExciting
 from trawlkit.activity.seasonal import Seasonal
-from trawlkit.bases.base import LevyBasis
-from trawlkit.bases.families import FiniteBasis, Geometric, NegativeBinomial, Poisson, Skellam, TwoSided
-from trawlkit.cli import options
 from trawlkit.cli.options import in_flags, number_or_text
+from trawlkit.cli.parts import BASES, PROCESSES, part_named, take_classes
 from trawlkit.common.errors import DataError, DataWarning, collecting, message_of, remedy, warn, warn_of
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
@@ -29,40 +26,13 @@ from trawlkit.data.panels.panel import Panel
 from trawlkit.data.reading.panels import panel_of_parts, read_exposures, read_neighbours, read_panel
 from trawlkit.data.reading.read import read_series
 from trawlkit.loading import load_results
-from trawlkit.model import FleetingPriceModel, TrawlModel
+from trawlkit.model import TrawlModel
 from trawlkit.results.archive import DOCUMENT
 from trawlkit.results.multivariate import MultivariateResults
 from trawlkit.results.separate import ALL_ZERO, SeparateFits, is_all_zero, stand_in
 from trawlkit.selection.moves import Judge
 from trawlkit.selection.quick import choose, explicable
 from trawlkit.selection.search import select_model
-from trawlkit.trawls.families import ExpTrawl, GammaTrawl, GIGTrawl, InverseGaussianTrawl, LogNormalTrawl, WeibullTrawl
-from trawlkit.trawls.mixtures import HyperExpTrawl, MixedExpTrawl
-from trawlkit.verbs import Model
-
-# The parts of a model, by the names that the options take.
-
-_BASES: list[LevyBasis] = [
-    Poisson(),
-    Skellam(),
-    FiniteBasis(),
-    Geometric(),
-    NegativeBinomial(),
-    TwoSided(Geometric(), Geometric()),
-]
-BASES = dict(zip(options.BASES, _BASES, strict=True))
-_TRAWLS = [
-    ExpTrawl(),
-    MixedExpTrawl(),
-    GammaTrawl(),
-    InverseGaussianTrawl(),
-    GIGTrawl(),
-    LogNormalTrawl(),
-    WeibullTrawl(),
-]
-TRAWLS = dict(zip(options.TRAWLS, [*_TRAWLS, *map(HyperExpTrawl, range(2, 7))], strict=True))
-PROCESSES: dict[str | None, type[Model]] = {"trawl": TrawlModel, "fleeting": FleetingPriceModel}
-
 
 #: The covariates of each series, by its label.
 Frames = dict[str | None, pd.DataFrame]
@@ -99,6 +69,7 @@ class Request:
     search: bool | None = None
     budget: float | None = None
     clock: str | None = None
+    arrivals: tuple[str, ...] = ()
     seasonal: tuple[str, ...] = ()
     trend: bool | None = None
     feedback: bool | None = None
@@ -114,19 +85,20 @@ class Request:
         feedback = self.network or Feedback()
         flagged = (Trend(), self.trend), (feedback, self.network or self.feedback), (Shocks(), self.shocks)
         factors: list[Activity] = [factor for factor, is_wanted in flagged if is_wanted]
+        factors += [part_named("arrivals", text) for text in self.arrivals]
         for text in self.seasonal:
             found = re.fullmatch(r"([^:]*):(\d+)", text)
             factors.append(Seasonal(found[1], int(found[2])) if found else Seasonal(text))
         if frames:
             factors.append(Covariates(_shared_if_alike(frames)))
         return {
-            "clock": self.clock and SelfExciting(),
+            "clock": part_named("clock", self.clock),
             "arrivals": product_of(factors),
         }
 
     def fit(self, data: Dataset, frames: Frames, jobs: int, progress: bool | None) -> Any:
         """Fit the model, with the quick choice or a search for the parts that were left open."""
-        parts: dict[str, Any] = {"basis": BASES.get(self.basis), "trawl": TRAWLS.get(self.trawl)}
+        parts: dict[str, Any] = {"basis": part_named("basis", self.basis), "trawl": part_named("trawl", self.trawl)}
         running: dict[str, Any] = {"rng": self.seed, "precision": self.precision, "n_jobs": jobs, "progress": progress}
         running["varying"] = list(self.varying) or None
         if self.search or (self.searches_by_default and self.names_no_model and Judge(data, 0).are_counts):
@@ -353,9 +325,10 @@ def is_saved(file: str) -> bool:
 
 
 def _load(file: str, max_bytes: float | None, **options: Any) -> Obtained:
+    classes, options = take_classes(options)
     if used := [name for name, value in options.items() if value not in (None, (), {})]:
         raise click.UsageError(f"{file} is a saved fit, so --{used[0].replace('_', '-')} does not apply.")
-    results = load_results(file) if max_bytes is None else load_results(file, max_bytes=max_bytes)
+    results = load_results(file, classes) if max_bytes is None else load_results(file, classes, max_bytes=max_bytes)
     if isinstance(results, MultivariateResults):
         raise click.UsageError(f"{file} is a multivariate fit, which only the library reads. Save one of its margins.")
     if isinstance(results, SeparateFits):

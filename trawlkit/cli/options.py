@@ -94,9 +94,16 @@ _ALIASES = {
 
 
 class Name(click.Choice):  # type: ignore[type-arg]
-    """A choice that also takes the library's spelling, such as NegativeBinomial or ExpTrawl."""
+    """A choice that also takes the library's spelling, such as NegativeBinomial, and a user's MODULE:CLASS."""
+
+    def get_metavar(self, *arguments: Any, **options: Any) -> str:
+        return f"[{'|'.join([*self.choices, 'MODULE:CLASS'])}]"
 
     def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        if ":" in str(value):
+            return value
+        if not self.choices:
+            self.fail(f"{value!r} is not a MODULE:CLASS, such as rates:Ramp.", param, ctx)
         plain = re.sub(r"[-_ ]|(?<=.)(basis|trawl)$", "", str(value).lower())
         by_letters = {choice.replace("-", ""): choice for choice in self.choices}
         return super().convert(by_letters.get(_ALIASES.get(plain, plain), value), param, ctx)
@@ -232,7 +239,11 @@ def model_options(several: bool = False, default: str = "chosen from the data") 
     )
 
 
+arrivals_option = click.option(
+    "--arrivals", type=Name([]), multiple=True, help="A factor of the arrivals, of your own."
+)
 activity_options = stack(
+    arrivals_option,
     click.option("--clock", type=Name(["self-exciting"]), help="Let time run faster after each jump of an event path."),
     click.option(
         "--seasonal",

@@ -85,6 +85,7 @@ def tabulate(basis: LevyBasis, area: float) -> Pmf:
     spread = math.sqrt(area * basis.moment(2))
     reach = _FIRST_REACH + _FIRST_DEVIATIONS * spread
     if not math.isfinite(spread):
+        basis.require_moment(1, "A table of the whole law, as for a forecast,", LimitError)
         mean = 0.0
         reach = _REACH_WITHOUT_VARIANCE
     rounding = _ROUNDING + _ROUNDING_PER_UNIT * (area * basis.checked_total() + abs(mean))

@@ -12,9 +12,10 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import gammaln, logsumexp
 
-from trawlkit.bases.families import Poisson
+from trawlkit.bases.base import LevyBasis
 from trawlkit.common.arrays import TINY, Floats, Ints, central_differences, log
 from trawlkit.common.errors import DataError, LimitError
 from trawlkit.common.newton import Surface
@@ -52,7 +53,10 @@ class CrossLaw:
     def __init__(self, process: JointProcess, names: tuple[str, str], areas: Floats, tops: tuple[int, int]) -> None:
         self._shapes = np.maximum(process.params["common"] * areas, TINY)
         self._counts = [np.arange(top + 1) for top in tops]
-        self._is_poisson = isinstance(process.margins[names[0]].basis, Poisson)
+        self._sums_of_sizes = None
+        if not process.shares_a_gamma_process:
+            pairs = zip(names, tops, strict=True)
+            self._sums_of_sizes = [_sums_of_sizes(process.margins[name].basis, top, min(tops)) for name, top in pairs]
 
         # What is not shared has the margin's own law, on the rest of its area.
         self._remainders = []
@@ -64,16 +68,15 @@ class CrossLaw:
 
         odds = [process.odds(name) for name in names]
         self._log_of_none = -math.log1p(sum(odds))
-        pairs = zip(odds, self._counts, strict=True)
-        by_series = (counts * (math.log(own) + self._log_of_none) - gammaln(counts + 1) for own, counts in pairs)
+        margins = zip(odds, self._counts, strict=True)
+        by_series = (counts * (math.log(own) + self._log_of_none) - gammaln(counts + 1) for own, counts in margins)
         self._by_count = np.add.outer(*by_series)
 
     def _log_shared(self, shape: float) -> Floats:
-        """Return the log law of what the shared area adds to each: one Poisson count, or a negative multinomial."""
+        """Return the log law of what the shared area adds to each: the sizes of its events, or a negative multinomial."""
         first, second = self._counts
-        if self._is_poisson:
-            logs = first * math.log(shape) - shape - gammaln(first + 1)
-            return np.where(np.equal.outer(first, second), logs[:, None], -np.inf)
+        if self._sums_of_sizes is not None:
+            return _log_of_common_events(shape, *self._sums_of_sizes)
         rising = np.append(0.0, np.cumsum(np.log(shape + np.arange(first[-1] + second[-1]))))
         return rising[np.add.outer(first, second)] + self._by_count + shape * self._log_of_none
 
@@ -87,6 +90,28 @@ class CrossLaw:
         for pair in np.flatnonzero(chances < _NEAR_UNDERFLOW).tolist():
             logs[pair] = logsumexp(first[pairs.of_first[pair], :, None] + shared + second[pairs.of_second[pair]])
         return logs
+
+
+def _sums_of_sizes(basis: LevyBasis, top: int, most_events: int) -> sparse.csr_array:
+    """Return the law of the total size of n events in row n, up to the value `top`."""
+    if basis.largest_size == 1:
+        return sparse.csr_array(sparse.eye(most_events + 1, top + 1))
+    shares = basis.checked_rates(np.arange(top + 1)) / basis.checked_total()
+    table = np.eye(most_events + 1, top + 1)
+    for count in range(most_events):
+        table[count + 1] = np.convolve(table[count], shares)[: top + 1]
+    return sparse.csr_array(table)
+
+
+def _log_of_common_events(mean: float, first: sparse.csr_array, second: sparse.csr_array) -> Floats:
+    """Return the joint log law of two totals of a Poisson number of events, whose sizes each series draws alone."""
+    counts = np.arange(first.shape[0])
+    logs = counts * math.log(mean) - mean - gammaln(counts + 1)
+    if first.nnz == second.nnz == len(counts):  # each total shows the number of events, so no sum can underflow
+        table = np.full((first.shape[1], second.shape[1]), -np.inf)
+        table[first.indices, second.indices] = logs
+        return table
+    return log(first.T @ (np.exp(logs - logs.max())[:, None] * second.toarray())) + logs.max()
 
 
 def _shifted(logs: Floats, totals: Ints) -> Floats:

@@ -149,6 +149,15 @@ def _match_marginal(
     orders = np.arange(1, _CUMULANTS + 1)
     free = len(Space(basis, held).ranges)
     start = basis_from_changes(basis, area, data, given_names(basis))
+
+    def errors_of_frequencies(trial: LevyBasis) -> Floats:
+        return (np.exp(trial.logpmf(levels, area)) - shares) / np.sqrt(shares)
+
+    if tol != ROUGH:
+        start.require_moment(2, "The method of moments")
+    elif not math.isfinite(start.moment(2)):  # a likelihood needs no moments, so neither may its start
+        return _least_squares([start], held, errors_of_frequencies, data.nobs, tol)
+
     # A cumulant that is zero whatever the parameters, as the odd ones of a symmetric basis are, says nothing of them.
     space = Space(start, held)
     trials = start, space.at(space.origin + np.sin(1 + np.arange(free)) / 10)
@@ -161,7 +170,7 @@ def _match_marginal(
         gaps = (area * np.array([trial.moment(int(order)) for order in used]) - cumulants[used - 1]) * weights[used - 1]
         if free <= _CUMULANTS:
             return gaps
-        return np.append(gaps, (np.exp(trial.logpmf(levels, area)) - shares) / np.sqrt(shares))
+        return np.append(gaps, errors_of_frequencies(trial))
 
     return _least_squares([start], held, errors, data.nobs, tol)
 

@@ -14,7 +14,6 @@ from trawlkit.activity.base import Activity, Calendar
 from trawlkit.activity.checks import describe_roughness, require_distinct_effects
 from trawlkit.activity.panels import Varying
 from trawlkit.activity.stateful import gain_names
-from trawlkit.bases.families import FiniteBasis
 from trawlkit.common import deadline
 from trawlkit.common.arrays import Floats, Seed, check_count, new_seed
 from trawlkit.common.deadline import progress_bar
@@ -384,7 +383,7 @@ def _hopeless(process: Process, data: Dataset) -> str:
         )
     else:
         template = "A price that bounces across a wide spread does this. Fit its mid-quote, "
-        if not isinstance(process.basis, FiniteBasis):
+        if process.basis.has_sizes and math.isinf(process.basis.largest_size):
             template += "give each size its own rate with {finite}, "
         template += "or hold the fleeting moves to about the time between trades with {fixed}."
         advice = remedy(template, fixed={"phi": float(f"{rate:.1g}")})

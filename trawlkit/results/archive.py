@@ -22,7 +22,7 @@ from trawlkit.activity.curves import Anchored, Trend
 from trawlkit.activity.stateful import has_shocks
 from trawlkit.common.arrays import Array
 from trawlkit.common.atomic import FilePath, replacing
-from trawlkit.common.errors import DataError, ModelError
+from trawlkit.common.errors import DataError, Message, ModelError
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import Parametric, Space
 from trawlkit.data.dataset import Dataset
@@ -106,10 +106,12 @@ def decode_value(encoded: Any, get: Get, classes: Mapping[str, type]) -> Any:
     if "class" in encoded:
         if (cls := classes.get(encoded["class"])) is None:
             name = encoded["class"].removeprefix("user:")
-            raise MissingClassError(
-                f"The file's model uses the class {name!r}, which is not built in. Loading never imports anything, "
-                "so pass that class in, with load_results(file, classes=[...])."
+            advice = Message(
+                "pass that class in, with load_results(file, classes=[...]).",
+                f"name it, as in --basis MODULE:{name}, or with --trawl, --arrivals or --clock.",
             )
+            cause = f"The file's model uses the class {name!r}, which is not built in. Loading never imports anything, "
+            raise MissingClassError(cause + "so " + advice)
         return cls(**{name: decode_value(item, get, classes) for name, item in encoded["arguments"].items()})
     ((kind, content),) = encoded.items()
     if kind == "array":

@@ -3,14 +3,14 @@
 import functools
 import math
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 
-from trawlkit.activity.base import Activity, factors_in, product_of
+from trawlkit.activity.base import Activity, acting_on_steps, factors_in, product_of
 from trawlkit.activity.panels import Varying
 from trawlkit.activity.rates import Feedback, Shocks
 from trawlkit.activity.schedule import SelfExciting
@@ -218,7 +218,6 @@ _LEAST_JUMPS_OF_A_SIZE = 10
 _LARGEST_GEOMETRIC = 100
 #: On a longer path, each trawl takes so much work that only the two which reach furthest are tried.
 _MOST_JUMPS_FOR_ALL_TRAWLS = 5000
-_MOST_COMPONENTS = 4
 _MOST_HARMONICS = 12
 
 
@@ -245,6 +244,14 @@ def swapped(model: Model, slot: str, old: Activity | None, new: Activity | None)
     return attrs.evolve(model, **changed)
 
 
+def _with_bases(model: Model, bases: Sequence[LevyBasis]) -> Iterator[Model]:
+    """Give a model each basis in turn, but for those that its rates cannot take."""
+    needs_counts = acting_on_steps(model.arrivals)
+    for basis in bases:
+        if not needs_counts or (basis.has_sizes and basis.is_non_negative):
+            yield attrs.evolve(model, basis=basis)
+
+
 def _toggled(model: Model, slot: str, factor: Activity) -> Model:
     """Take out the factor of this class, or put it in if there is none."""
     if present := model.factors_of(type(factor)):
@@ -261,6 +268,18 @@ class Moves:
     held: Collection[str]
     #: Whether the criterion can judge a model whose forecasts need the whole history.
     follows_history: bool
+    #: The only bases and trawls to try, if the user has listed any.
+    bases: Sequence[LevyBasis] = ()
+    trawls: Sequence[Trawl] = ()
+
+    def openings(self) -> list[Model]:
+        """Return the first candidates: the start, with each basis that was listed."""
+        return list(_with_bases(self.start, self.bases)) or [self.start]
+
+    def allows(self, model: Model) -> bool:
+        """Tell whether a candidate keeps to the parts that were listed."""
+        lists = (model.basis, self.bases), (model.trawl, self.trawls)
+        return all(part in listed for part, listed in lists if listed)
 
     def repeated_steps(self) -> list[Step]:
         """Return the steps that the search goes round, the cheapest and the most rewarding first."""
@@ -289,8 +308,8 @@ class Moves:
         return self.start.basis.has_sizes and self.start.basis.is_non_negative
 
     def _bases(self, best: Trial) -> Iterator[Model]:
-        bases = self._bases_of_paths() if self.data.is_events else self._bases_of_snapshots()
-        return (attrs.evolve(best.model, basis=basis) for basis in bases)
+        usual = self._bases_of_paths if self.data.is_events else self._bases_of_snapshots
+        return _with_bases(best.model, self.bases or usual())
 
     def _bases_of_snapshots(self) -> list[LevyBasis]:
         if not self._is_positive:
@@ -368,11 +387,11 @@ class Moves:
         if best.model.factors_of(SelfExciting):
             yield _toggled(best.model, "clock", SelfExciting())
 
-    def _may_add(self, kind: type[Activity]) -> bool:
-        return self.follows_history and self._is_positive and not self.start.factors_of(kind)
+    def _may_add(self, kind: type[Activity], best: Trial) -> bool:
+        return self.follows_history and best.model.is_of_counts and not self.start.factors_of(kind)
 
     def _feedback(self, best: Trial) -> Iterator[Model]:
-        if not self._may_add(Feedback):
+        if not self._may_add(Feedback, best):
             return
         changed = _toggled(best.model, "arrivals", Feedback())
         yield changed
@@ -385,7 +404,7 @@ class Moves:
             yield attrs.evolve(changed, trawl=GammaTrawl())
 
     def _shocks(self, best: Trial) -> Iterator[Model]:
-        if not self._may_add(Shocks):
+        if not self._may_add(Shocks, best):
             return
         changed = _toggled(best.model, "arrivals", Shocks())
         yield changed
@@ -398,10 +417,9 @@ class Moves:
         is_long_path = self.data.is_events and self.data.nobs > _MOST_JUMPS_FOR_ALL_TRAWLS
         if not is_long_path and self._needs_slower_decay(best):
             trawls += [GammaTrawl(), HyperExpTrawl(2)]
-        if isinstance(best.model.trawl, HyperExpTrawl):
-            components = (len(best.model.trawl.params) + 1) // 2
-            trawls.append(HyperExpTrawl(min(components + 1, _MOST_COMPONENTS)))
-        return (attrs.evolve(best.model, trawl=trawl) for trawl in trawls)
+        if larger := best.model.trawl.enlarged():
+            trawls.append(larger)
+        return (attrs.evolve(best.model, trawl=trawl) for trawl in self.trawls or trawls)
 
     def _needs_slower_decay(self, best: Trial) -> bool:
         if best.fitted is None or best.model.trawl.memoryless:
@@ -467,4 +485,4 @@ class PanelMoves(Moves):
             yield from super()._feedback(best)
 
     def _trawls(self, best: Trial) -> Iterator[Model]:
-        return (attrs.evolve(best.model, trawl=trawl) for trawl in (ExpTrawl(), GammaTrawl()))
+        return (attrs.evolve(best.model, trawl=trawl) for trawl in self.trawls or (ExpTrawl(), GammaTrawl()))

@@ -3,7 +3,7 @@
 import functools
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -89,6 +89,8 @@ def select_model(
     model: type[Model] | None = None,
     basis: LevyBasis | None = None,
     trawl: Trawl | None = None,
+    bases: Sequence[LevyBasis] | None = None,
+    trawls: Sequence[Trawl] | None = None,
     arrivals: Activity | None = None,
     clock: Activity | None = None,
     varying: Any = None,
@@ -120,6 +122,8 @@ def select_model(
         The class, if you know whether the data are a price.
     basis, trawl, clock : optional
         Parts to hold. Their parameters are still estimated.
+    bases, trawls : list, optional
+        The candidates for those parts, in place of the usual ones. They may be of your own classes.
     arrivals : Activity, optional
         A curve that every candidate has, such as `Covariates`. Seasons, feedback and shocks may be added to it.
     varying : list, optional
@@ -156,23 +160,26 @@ def select_model(
         raise ModelError(
             "model= takes the class TrawlModel or FleetingPriceModel. Give its parts as basis= and trawl=."
         )
+    bases = _candidates("bases", bases, LevyBasis, basis)
+    trawls = _candidates("trawls", trawls, Trawl, trawl)
     dataset = without_spikes(as_dataset(data, kind, time_unit))
     if dataset.is_events and not dataset.nobs:
         raise DataError("The data have only one value, which says nothing of the rates. Use a longer series.")
     choices: list[str] = []
     parts = {"basis": basis, "trawl": trawl, "clock": clock}
-    if not any([model, arrivals, kind, *parts.values()]):
+    if not any([model, arrivals, kind, bases, trawls, *parts.values()]):
         dataset, choices = explicable(dataset)
-    start, reasons = choose(dataset, model, basis, trawl or ExpTrawl(), arrivals)
+    first_trawl = trawl or min(trawls, key=lambda one: not one.memoryless, default=ExpTrawl())
+    start, reasons = choose(dataset, model, bases[0] if bases else basis, first_trawl, arrivals)
     start = attrs.evolve(start, arrivals=arrivals, clock=clock)._varying_in(dataset, varying)
     held = [name for name, part in parts.items() if part]
     if varying is not None or start.factors_of(Varying):
         held.append("varying")
     judge = Judge(dataset, new_seed(dataset.seed if rng is None else rng))
-    neighbours = Moves(dataset, start, held, judge.has_whole_steps and judge.uses_bic)
+    neighbours = Moves(dataset, start, held, judge.has_whole_steps and judge.uses_bic, bases, trawls)
     if isinstance(dataset, PanelData):
         judge = Judge(dataset.about(RANKED_ROWS), judge.seed, "conditional")
-        neighbours = PanelMoves(dataset, start, held, True)
+        neighbours = PanelMoves(dataset, start, held, True, bases, trawls)
 
     # Only the best model's cautions matter.
     with deadline.within(budget) as limit, collecting():
@@ -201,6 +208,18 @@ def select_model(
     results = attrs.evolve(as_results(fit), choices=tuple(choices), search=table)
     results.warn()
     return results
+
+
+def _candidates(name: str, listed: Any, kind: type, held: Any) -> list[Any]:
+    """Check a list of bases or of trawls."""
+    if listed is None:
+        return []
+    if held is not None:
+        raise ModelError(f"Give either one part to hold, or {name}= to choose among. Leave one of the two out.")
+    if not (isinstance(listed, list | tuple) and listed and all(isinstance(part, kind) for part in listed)):
+        example = "[Poisson(), Geometric()]" if kind is LevyBasis else "[ExpTrawl(), GammaTrawl()]"
+        raise ModelError(f"{name}= takes a list of one or more, such as {example}, not {listed!r}.")
+    return list(listed)
 
 
 class _Loss(NamedTuple):
@@ -239,15 +258,15 @@ class _Search:
 
     def run(self, neighbours: Moves) -> None:
         """Find the best model, and fit it in full."""
-        self._try("quick choice", [neighbours.start])
+        self._try("quick choice", neighbours.openings())
         has_improved = True
         while has_improved:
             before = self.best
             for step in neighbours.repeated_steps():
-                self._climb(step)
+                self._climb(step, neighbours)
             has_improved = self.best is not before
         for step in neighbours.last_steps():
-            self._climb(step)
+            self._climb(step, neighbours)
         if self.judge.data is self.data:  # a fit to far more data than were searched is no part of the budget
             self._fit_in_full(self.trials)
 
@@ -261,9 +280,9 @@ class _Search:
             self._fit_in_full(quick)
         return self.final
 
-    def _climb(self, step: Step) -> None:
+    def _climb(self, step: Step, neighbours: Moves) -> None:
         """Take a step for as long as it gives a better model."""
-        while self._try(step.name, step.candidates(self.best)):
+        while self._try(step.name, filter(neighbours.allows, step.candidates(self.best))):
             pass
 
     def _try(self, step: str, models: Iterable[Model]) -> bool:

@@ -20,7 +20,6 @@ from trawlkit.activity.panels import Varying
 from trawlkit.activity.rates import concentration
 from trawlkit.activity.stateful import as_network, compiled, observed_and_hidden, reproductions, slots
 from trawlkit.bases.base import LevyBasis
-from trawlkit.bases.families import NegativeBinomial
 from trawlkit.common.arrays import Array, Floats, Ints
 from trawlkit.common.compiled import inlined_kernel, kernel
 from trawlkit.common.errors import LimitError, ModelError
@@ -146,13 +145,13 @@ class SeriesLaws(NamedTuple):
 
     levels: Floats
     event_rates: Floats
-    #: The parameter of its logarithmic sizes under `NegativeBinomial`, and otherwise 0.
+    #: The parameter of its sizes if they are logarithmic, and otherwise 0.
     size_ratios: Floats
     dispersions: Floats
     #: By series and step: the exposure, and the factor that covariates give.
     exposure: Floats
     effects: Floats
-    #: The sizes under any other basis, and their cumulative shares.
+    #: Any other sizes, and their cumulative shares: in a row for each series, or in one for all.
     sizes: Ints
     shares: Floats
 
@@ -234,7 +233,7 @@ def fill_counts(cohorts: Cohorts, laws: SeriesLaws, driving: Driving, rng: Gener
                 if laws.size_ratios[series]:
                     size = rng.logseries(laws.size_ratios[series])
                 else:
-                    size = laws.sizes[np.searchsorted(laws.shares, rng.random())]
+                    size = laws.sizes[np.searchsorted(laws.shares[series % len(laws.shares)], rng.random())]
                 alive[series] += size * alike
                 _draw_departures(cohorts, step, size, alike, departing[series], rng)
 
@@ -326,15 +325,30 @@ def _series_laws(
     if factors is not None:
         levels, dispersions = factors.copy()
     basis = process.basis
-    sizes = basis.sizes_within(largest_drawn_size(basis))
-    totals = np.cumsum(basis.checked_rates(sizes))
-    event_rates = np.full(count, basis.checked_total())
-    odds = np.zeros(count)
-    if type(basis) is NegativeBinomial:
-        odds = dispersions * basis.params["p"] / (1 - basis.params["p"])
-        event_rates = basis.params["m"] / dispersions * np.log1p(odds)
-    shares = totals / totals[-1]
-    return SeriesLaws(levels, event_rates, odds / (1 + odds), dispersions, exposure, effects, sizes, shares)
+    ratios = np.zeros(count)
+    if basis.has_logarithmic_sizes:
+        first, second = basis.checked_rates([1, 2])
+        odds = dispersions * 2 * second / (first - 2 * second)
+        ratios = odds / (1 + odds)
+        event_rates = basis.moment(1) * np.log1p(odds) / odds
+        sizes = np.ones(1, dtype=np.int64)
+        shares = np.ones((1, 1))
+    else:
+        event_rates, sizes, shares = _tables_of_sizes(process, dispersions)
+    return SeriesLaws(levels, event_rates, ratios, dispersions, exposure, effects, sizes, shares)
+
+
+def _tables_of_sizes(process: Process, dispersions: Floats) -> tuple[Floats, Ints, Floats]:
+    """Return each series' rate of events, and the `sizes` and the `shares` of `SeriesLaws`."""
+    bases: list[Any] = [process.basis]
+    if process.has_varying_dispersion and process.basis.can_vary_in_dispersion:
+        bases = [process.basis.with_dispersion(factor) for factor in dispersions.tolist()]
+    sizes = process.basis.sizes_within(max(map(largest_drawn_size, bases)))
+    if len(bases) > 1 and len(bases) * len(sizes) > MAX_VALUES:
+        raise LimitError(f"The series have events of {len(sizes):,} sizes, too many to simulate. Use fewer series.")
+    totals = np.cumsum([basis.checked_rates(sizes) for basis in bases], axis=1)
+    event_rates = np.resize([basis.checked_total() for basis in bases], len(dispersions))
+    return event_rates, sizes, totals / totals[:, -1:]
 
 
 class Template(NamedTuple):

@@ -16,7 +16,6 @@ from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.curves import Anchored
 from trawlkit.activity.panels import PanelCovariates
 from trawlkit.activity.stateful import links_in
-from trawlkit.bases.families import Poisson
 from trawlkit.common.arrays import Floats, Ints, Seed, check_count
 from trawlkit.common.errors import DataError, LimitError, ModelError
 from trawlkit.data.dataset import Dataset, TimeScale
@@ -62,11 +61,12 @@ def _counts(process: JointProcess, names: list[str], rate: float, times: Floats,
     """Return what some series get from the events that just these share, with a row for each series."""
     trawls = [process.margins[name].trawl for name in names]
     odds = np.array([process.odds(name) for name in names])
-    is_poisson = isinstance(process.margins[names[0]].basis, Poisson)
-    births, heights = _points(trawls, rate if is_poisson else rate * math.log1p(odds.sum()), times[-1], rng)
-    sizes = np.ones((len(births), len(names)), dtype=np.int64)
-    if not is_poisson:  # a logarithmic total, dealt out among the series
+    if process.shares_a_gamma_process:  # a logarithmic total, dealt out among the series
+        births, heights = _points(trawls, rate * math.log1p(odds.sum()), times[-1], rng)
         sizes = rng.multinomial(rng.logseries(odds.sum() / (1 + odds.sum()), len(births)), odds / odds.sum())
+    else:
+        births, heights = _points(trawls, rate, times[-1], rng)
+        sizes = np.column_stack([process.margins[name].basis.draw_sizes(len(births), rng) for name in names])
 
     counts = []
     for trawl, own in zip(trawls, sizes.T, strict=True):

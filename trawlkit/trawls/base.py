@@ -192,6 +192,10 @@ class Trawl(Parametric, ABC):
         """What to try if the data do not determine its parameters."""
         return ""
 
+    def enlarged(self) -> "Trawl | None":
+        """Return the next larger trawl of its kind, with no values, if there is one that a search should try."""
+        return None
+
     def quantities(self) -> dict[str, tuple[float, Range]]:
         """Return what a summary says of it beyond its parameters, each with its range."""
         return {}

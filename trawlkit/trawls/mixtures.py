@@ -14,6 +14,8 @@ from trawlkit.common.parameters import POSITIVE, Range, as_float, parameter
 from trawlkit.trawls.base import Trawl
 
 MAX_COMPONENTS = 12
+#: A search stops at so many, since data seldom show more.
+_MOST_SEARCHED = 4
 
 
 class Mixture(Trawl):
@@ -189,6 +191,10 @@ class HyperExpTrawl(Mixture):
     def name(self) -> str:
         """The name that summaries show."""
         return f"HyperExpTrawl({len(self.rates)})"
+
+    def enlarged(self) -> Trawl | None:
+        """Return the mixture with one more component."""
+        return type(self)(len(self.rates) + 1) if len(self.rates) < _MOST_SEARCHED else None
 
     @property
     def weights(self) -> tuple[Any, ...]:

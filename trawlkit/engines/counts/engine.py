@@ -14,7 +14,6 @@ from trawlkit.activity.base import Calendar, functions_of_time
 from trawlkit.activity.panels import Varying
 from trawlkit.activity.stateful import Story, follows_counts, gain_names, has_shocks, of_arrivals, rates_in
 from trawlkit.bases.base import LevyBasis
-from trawlkit.bases.families import NegativeBinomial
 from trawlkit.common.arrays import Floats, Ints, new_seed
 from trawlkit.common.errors import ModelError, remedy
 from trawlkit.common.newton import Surface
@@ -80,12 +79,13 @@ def _basis_with(basis: LevyBasis, mean: float, dispersion: float, held: Collecti
     """Return a member of a family whose total has this mean, and about this variance for its mean."""
     if not set(basis.ranges) - set(held):
         return basis
-    if type(basis) is NegativeBinomial and not set(basis.ranges) & set(held):
-        return NegativeBinomial(m=mean / (dispersion - 1), p=1 - 1 / dispersion)
+    if not set(basis.ranges) & set(held) and (matched := basis.with_moments(mean, mean * dispersion)):
+        return matched
     try:
         found = _like_geometric(basis, mean, dispersion, held)
     except ModelError:  # its rates vanish at such large sizes
         found = _like_geometric(basis, mean, _LEAST_DISPERSION, held)
+    found.require_moment(2, "The approximate likelihood")
     shortfall = mean / found.moment(1)
     return found if 0.8 < shortfall < 1.25 else found.scaled(shortfall, held)
 

@@ -71,7 +71,7 @@ class Forecaster:
         self._nodes = self._family.steps.nodes(process.arrivals)
         self._sizes = self._inputs.sizes
         if len(self._sizes.sizes):
-            self._sizes = sizes_of(process.basis, max(largest_drawn_size(process.basis), self._largest))
+            self._sizes = sizes_of(process, max(largest_drawn_size(process.basis), self._largest))
 
     def _model(self, ages: int) -> Ingredients:
         """Follow each step's arrivals for so many ages. This holds addresses, so each worker makes its own."""

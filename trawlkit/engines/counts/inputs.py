@@ -21,7 +21,6 @@ from trawlkit.activity.rates import concentration
 from trawlkit.activity.stateful import StatefulRate, compiled, has_shocks, links_in, observed_and_hidden, of_arrivals
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.compound import checked_top, tail_sums
-from trawlkit.bases.families import NegativeBinomial
 from trawlkit.common.arrays import TINY, Floats, Ints, log, runs
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import slopes_by_name
@@ -231,16 +230,21 @@ def events_of(basis: LevyBasis) -> Events:
     mean = float(basis.moment(1))
     variance = float(basis.moment(2))
     if not (mean > 0 and variance < math.inf):
+        basis.require_moment(2, "The approximate likelihood")
         raise ModelError(
-            f"The approximate likelihood needs a basis with a positive mean and a finite variance, unlike {basis}. "
+            f"The approximate likelihood needs a basis with a positive mean, unlike {basis}. "
             "Narrow its size_range, or the ranges of its parameters."
         )
     return Events(mean, max(variance / mean - 1, 0.0) / mean)
 
 
-def sizes_of(basis: LevyBasis, largest: int) -> Sizes:
-    """Return the sizes up to the `largest` with their rates, unless the law of their total has a closed form."""
-    if basis.largest_size == 1 or type(basis) is NegativeBinomial:
+def sizes_of(process: Process, largest: int) -> Sizes:
+    """Return the sizes up to the `largest` with their rates, unless the law of their total is negative binomial.
+
+    It is taken to be so where the dispersion varies, since each series would need a table at each of its nodes.
+    """
+    basis = process.basis
+    if basis.largest_size == 1 or basis.has_logarithmic_sizes or process.has_varying_dispersion:
         return _NO_SIZES
     sizes = basis.sizes_within(max(checked_top(basis, largest), basis.checked_range()[0], 1))
     rates = basis.checked_rates(sizes)
@@ -316,7 +320,7 @@ class Family:
         return Inputs(
             *(survival, first_shares, of_shocks),
             events_of(process.basis),
-            sizes_of(process.basis, self.batch.largest),
+            sizes_of(process, self.batch.largest),
             floored(np.concatenate([nodes @ weights, first_areas])),
             *observed_and_hidden(process.arrivals),
             loadings=varying[0].loadings if varying else _NOTHING_VARIES,
