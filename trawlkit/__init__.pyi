@@ -50,12 +50,14 @@ from .results.backtest import Backtest as Backtest, PanelBacktest as PanelBackte
 from .results.bootstrap import Bootstrap as Bootstrap
 from .results.comparison import compare as compare
 from .results.diagnostics import estimate_trawl as estimate_trawl
-from .results.inference import HypothesisTest as HypothesisTest
+from .results.inference import HypothesisTest as HypothesisTest, TTest as TTest
 from .results.multivariate import MultivariateResults as MultivariateResults
 from .results.panels import MemberResults as MemberResults, PanelResults as PanelResults
+from .results.prediction import Prediction as Prediction
 from .results.profiles import Profile as Profile
 from .results.results import TrawlResults as TrawlResults
 from .results.separate import SeparateFits as SeparateFits
+from .results.side_by_side import summary_table as summary_table
 from .results.summary import Summary as Summary
 from .selection.search import select_model as select_model
 from .trawls.base import Trawl as Trawl

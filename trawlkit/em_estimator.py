@@ -7,7 +7,7 @@ import attrs
 
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.kinds import Kind
-from trawlkit.estimation.methods import MAX_ITER, TOLERANCE, settings_for
+from trawlkit.estimation.methods import MAX_ITER, TOLERANCE, settings_for, started_at
 from trawlkit.results.results import TrawlResults
 from trawlkit.verbs import Model, fit_dataset
 
@@ -62,6 +62,8 @@ class EMEstimator:
         fixed: Mapping[str, float] | None = None,
         initial: str = "stationary",
         lags: int | None = None,
+        start_params: Any = None,
+        maxiter: int | None = None,
         cov_type: str | None = None,
         time_limit: float | None = None,
         kind: Kind | None = None,
@@ -70,7 +72,8 @@ class EMEstimator:
         progress: bool | None = None,
     ) -> TrawlResults:
         """Estimate the parameters, and return `TrawlResults`. The arguments are those of `TrawlModel.fit`."""
-        plain = settings_for(self.method, fixed, initial, lags, self.tol, self.max_iter)
+        plain = settings_for(self.method, fixed, initial, lags, self.tol, self.max_iter if maxiter is None else maxiter)
         settings = attrs.evolve(plain, accelerate=self.accelerate)
         dataset = as_dataset(data, kind, time_unit, self.model.time_scale)
-        return fit_dataset(self.model, dataset, settings, cov_type, n_jobs, progress, time_limit)
+        start = started_at(self.model, start_params, dataset, settings)
+        return fit_dataset(start, dataset, settings, cov_type, n_jobs, progress, time_limit)

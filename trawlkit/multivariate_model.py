@@ -8,17 +8,25 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Seed
+from trawlkit.common.habits import ModelHabits, explaining_keywords
 from trawlkit.data.panels.dataset import JointData
 from trawlkit.engines.registry import engine_of
 from trawlkit.engines.snapshots import DEFAULT_LAGS
-from trawlkit.estimation.methods import MAX_ITER, TOLERANCE, estimate_jointly, settings_for
+from trawlkit.estimation.methods import (
+    MAX_ITER,
+    TOLERANCE,
+    estimate_jointly,
+    most_iterations,
+    settings_for,
+    with_start_params,
+)
 from trawlkit.joint_process import JointProcess
 from trawlkit.results.multivariate import MultivariateResults
 from trawlkit.simulation.windows import simulate_jointly, snapshot_rows
 
 
 @attrs.frozen(repr=False)
-class MultivariateTrawlModel(JointProcess):
+class MultivariateTrawlModel(JointProcess, ModelHabits):
     r"""Two or more sampled series of counts, each an ordinary trawl process, that have some events in common.
 
     Under `Poisson` the events that all share arrive at the rate `common`. Under `NegativeBinomial` that part of each
@@ -56,6 +64,7 @@ class MultivariateTrawlModel(JointProcess):
     def _read(self, data: Any, time_unit: str | None) -> JointData:
         return JointData.named(data, list(self.margins), time_unit, self.time_scale)
 
+    @explaining_keywords
     def fit(
         self,
         data: Any,
@@ -65,6 +74,8 @@ class MultivariateTrawlModel(JointProcess):
         fixed: Mapping[str, float] | None = None,
         tol: float = TOLERANCE,
         max_iter: int = MAX_ITER,
+        start_params: Any = None,
+        maxiter: int | None = None,
         time_unit: str | None = None,
         progress: bool | None = None,
     ) -> MultivariateResults:
@@ -76,7 +87,7 @@ class MultivariateTrawlModel(JointProcess):
             A table of pandas, Polars or Arrow with a column for each name, a dict of series, or a `Panel`.
         method : {"pairwise", "moments"}
             The default, "pairwise", is the more precise, and gives standard errors.
-        lags, fixed, tol, max_iter, time_unit, progress
+        lags, fixed, tol, max_iter, start_params, maxiter, time_unit, progress
             As for `TrawlModel.fit`.
 
         Warns
@@ -84,8 +95,11 @@ class MultivariateTrawlModel(JointProcess):
         DataWarning
             If two of the series are negatively correlated, which this model cannot express.
         """
-        settings = settings_for(method or "pairwise", fixed, lags=lags, tol=tol, max_iter=max_iter)
-        results = MultivariateResults._of(estimate_jointly(self, self._read(data, time_unit), settings, progress))
+        settings = settings_for(
+            method or "pairwise", fixed, lags=lags, tol=tol, max_iter=most_iterations(max_iter, maxiter)
+        )
+        start = with_start_params(self, start_params, settings.fixed)
+        results = MultivariateResults._of(estimate_jointly(start, self._read(data, time_unit), settings, progress))
         results.warn()
         return results
 

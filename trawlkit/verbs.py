@@ -6,6 +6,7 @@ from typing import Any, Self, TypedDict, Unpack, overload
 from trawlkit.common.arrays import Seed
 from trawlkit.common.deadline import progress_bar
 from trawlkit.common.errors import ConvergenceWarning, DataError, ModelError, remedy, warn
+from trawlkit.common.habits import ModelHabits, explaining_keywords
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
@@ -18,7 +19,15 @@ from trawlkit.engines.monte_carlo import Loglike, MonteCarlo, check_precision
 from trawlkit.engines.registry import engine_named, engine_of, true_method
 from trawlkit.estimation import methods
 from trawlkit.estimation.estimate import Estimate, Settings
-from trawlkit.estimation.methods import MAX_ITER, TOLERANCE, default_initial, default_method, estimate, settings_for
+from trawlkit.estimation.methods import (
+    MAX_ITER,
+    TOLERANCE,
+    default_initial,
+    default_method,
+    estimate,
+    most_iterations,
+    settings_for,
+)
 from trawlkit.filtering.filter import Filter, Smoother
 from trawlkit.forecasting.forecast import Forecast, forecast, require_future_rows
 from trawlkit.process import Process
@@ -65,6 +74,8 @@ class FitOptions(TypedDict, total=False):
     cov_type: str | None
     tol: float
     max_iter: int
+    start_params: Any
+    maxiter: int | None
     rng: Seed
     precision: float | None
     time_limit: float | None
@@ -74,7 +85,7 @@ class FitOptions(TypedDict, total=False):
     progress: bool | None
 
 
-class Model(Process):
+class Model(Process, ModelHabits):
     """The verbs that `TrawlModel` and `FleetingPriceModel` share."""
 
     __slots__ = ()
@@ -85,6 +96,7 @@ class Model(Process):
     @overload
     def fit(self, data: Any, method: str | None = None, **options: Unpack[FitOptions]) -> TrawlResults: ...
 
+    @explaining_keywords
     def fit(
         self,
         data: Any,
@@ -97,6 +109,8 @@ class Model(Process):
         cov_type: str | None = None,
         tol: float = TOLERANCE,
         max_iter: int = MAX_ITER,
+        start_params: Any = None,
+        maxiter: int | None = None,
         rng: Seed = None,
         precision: float | None = None,
         time_limit: float | None = None,
@@ -135,6 +149,10 @@ class Model(Process):
             Stop when less log-likelihood than this is left to gain.
         max_iter : int
             The most iterations.
+        start_params : mapping or sequence, optional
+            Starting values, by name or in the order of ``params``. They take the place of those that the model has.
+        maxiter : int, optional
+            The name that statsmodels gives `max_iter`.
         rng : int or Generator, optional
             The source of randomness of "mcem". By default it is derived from the data, so that a call repeats.
         precision : float, optional
@@ -172,8 +190,9 @@ class Model(Process):
         model = self._varying_in(dataset, varying)
         initial = default_initial(model) if initial is None else initial
         method = method or default_method(model, dataset, initial, lags)
-        settings = settings_for(method, fixed, initial, lags, tol, max_iter, rng, precision)
-        return fit_dataset(model, dataset, settings, cov_type, n_jobs, progress, time_limit)
+        settings = settings_for(method, fixed, initial, lags, tol, most_iterations(max_iter, maxiter), rng, precision)
+        start = methods.started_at(model, start_params, dataset, settings)
+        return fit_dataset(start, dataset, settings, cov_type, n_jobs, progress, time_limit)
 
     def _varying_in(self, data: Dataset, varying: Any) -> Self:
         if varying is not None and not isinstance(data, PanelData):

@@ -254,6 +254,14 @@ class Space:
         items = zip(self.ranges.items(), position.tolist(), strict=True)
         return self.template._replace({name: ends.from_line(x) for (name, ends), x in items})
 
+    def obeying(self, value: Any) -> Any:
+        """Return a value like this one that lies in the space. Here no parameter depends on the others."""
+        return value
+
+    def own_scores(self, value: Any, scores: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Turn derivatives by each parameter alone into those along the space."""
+        return scores
+
     def first_valid(self, check: Callable[[Any], Any]) -> Any:
         """Give unset parameters the first of some plain values at which `check` raises no `ModelError`."""
         params = self.template.params

@@ -50,7 +50,7 @@ def as_series(
         raise DataError("This is for one series, not for a panel. Pass panel[key].")
     if isinstance(data, Observed):
         return _confirm(data, kind, time_unit) if time_unit else scale.recount(_confirm(data, kind, None))
-    times, values = _times_and_values(data)
+    times, values = times_and_values(data)
     if times is None and kind == "events":
         raise DataError("An event path needs its times. Pass a (times, values) pair.")
     unit = time_unit or scale.unit
@@ -78,10 +78,10 @@ def lacks_times(data: Any) -> bool:
         return False
     if _is_collection(data):
         return any(map(lacks_times, data))
-    return not is_frame(data) and _times_and_values(data)[0] is None
+    return not is_frame(data) and times_and_values(data)[0] is None
 
 
-def _times_and_values(data: Any) -> tuple[Any, Any]:
+def times_and_values(data: Any) -> tuple[Any, Any]:
     """Take a user's object apart. A plain array has no times."""
     if isinstance(data, pd.Series):
         return data.index, data

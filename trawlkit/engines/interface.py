@@ -193,6 +193,14 @@ class Pieces(PieceScores):
         return np.split(central_differences(joined, position).T, np.cumsum(lengths)[:-1])
 
 
+class Terms(Engine):
+    """An engine whose log-likelihood is a sum over the rows of its data."""
+
+    @abstractmethod
+    def loglike_terms(self, process: Process) -> list[pd.Series]:
+        """Return the terms of each series, by time. That of a row with no value is 0."""
+
+
 class States(ABC):
     """What some or all of one series says of its hidden counts."""
 

@@ -237,6 +237,10 @@ class Laws(NamedTuple):
             rps=below[rows, columns] + above[rows, -1] - above[rows, columns] + beyond,
         )
 
+    def table(self, levels: Floats) -> dict[Any, Floats]:
+        """Return the columns ``mean`` and ``var``, and one for the quantile at each of the `levels`."""
+        return {"mean": self.mean, "var": self.variance} | dict(zip(levels.tolist(), self.quantiles.T, strict=True))
+
     def scores(self, latest: Any, outcomes: Any) -> dict[str, Any]:
         """Return the columns of a table of scored forecasts, as in `Backtest.forecasts`."""
         return {

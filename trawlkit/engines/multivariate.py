@@ -12,6 +12,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.special import gammaln, logsumexp
 
@@ -22,7 +23,7 @@ from trawlkit.common.newton import Surface
 from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import JointData
-from trawlkit.engines.interface import PieceScores
+from trawlkit.engines.interface import PieceScores, Terms
 from trawlkit.engines.pairwise.engine import PairwiseEngine
 from trawlkit.engines.snapshots import DEFAULT_LAGS
 from trawlkit.joint_process import JointProcess
@@ -73,7 +74,7 @@ class CrossLaw:
         self._by_count = np.add.outer(*by_series)
 
     def _log_shared(self, shape: float) -> Floats:
-        """Return the log law of what the shared area adds to each: the sizes of its events, or a negative multinomial."""
+        """Return the log law of what the shared area adds to each: sums of sizes, or a negative multinomial."""
         first, second = self._counts
         if self._sums_of_sizes is not None:
             return _log_of_common_events(shape, *self._sums_of_sizes)
@@ -162,7 +163,7 @@ class _OfMargin(NamedTuple):
         return self.space.at(position).margins[self.name]
 
 
-class JointPairwiseEngine(PieceScores):
+class JointPairwiseEngine(PieceScores, Terms):
     """The sum of the log-likelihoods of all pairs of counts up to `lags` steps apart, within and between series."""
 
     data_kind = "multivariate"
@@ -259,6 +260,14 @@ class JointPairwiseEngine(PieceScores):
         within = sum(engine.loglike(process.margins[name]) for name, engine in self._within.items())
         logs = self._cross_logs(process, at_zero)
         return within + sum(float(lag.frequencies @ own) for lag, own in zip(self._all_lags, logs, strict=True))
+
+    def loglike_terms(self, process: Any) -> list[pd.Series]:
+        """Count each pair at its earlier step, for all the series together."""
+        within = [engine.loglike_terms(process.margins[name])[0] for name, engine in self._within.items()]
+        terms = np.sum(within, axis=0)
+        for lag, own in zip(self._all_lags, self._cross_logs(process, _exact), strict=True):
+            terms[lag.steps] += own[lag.places]
+        return [pd.Series(terms, self.data.panel.times)]
 
     def surface(self, space: Space) -> Surface:
         return Surface(space, lambda process: self.loglike(process, _rounded), self.terms)

@@ -296,6 +296,15 @@ class SnapshotEngine(SampledEngine, Forecasts):
             found.append((table["pit_lower"] + spread).rename("resid"))
         return found
 
+    def one_step_laws(self, process: Process, levels: Floats) -> pd.DataFrame:
+        """Return `Laws.table` for each row that follows a value by one step, labelled as the residuals are."""
+        (series,) = self.data
+        origins, targets = series.pairs(1)
+        laws = Laws.blank((0,), len(levels))
+        if len(origins):
+            laws = self.rolling(process, series, 1, origins, levels, False)
+        return pd.DataFrame(laws.table(levels), series.index[targets])
+
     def changes(self, process: Process) -> tuple[pd.Series, pd.Series]:
         sizes, shares = self.data.changes
         newcomers = tabulate(process.basis, process.trawl.area() * (1 - process.trawl.acf(self.data.dt)))
@@ -385,3 +394,11 @@ def last_value(series: SampledSeries) -> tuple[int, float]:
     """Return the last value that is not missing, and the time from it to the last row."""
     rows, levels = series.observed()
     return int(levels[-1]), (series.steps[-1] - series.steps[rows[-1]]) * series.dt
+
+
+def on_rows(series: SampledSeries, terms: Floats) -> pd.Series:
+    """Lay out a term for each value, or for each but the first, by time. The other rows get 0."""
+    rows = series.observed()[0]
+    by_row = np.zeros(len(series))
+    by_row[rows[len(rows) - len(terms) :]] = terms
+    return pd.Series(by_row, series.index)

@@ -72,9 +72,9 @@ class Simulations:
 
 
 def _by_position(space: Space, scores: dict[str, Floats], count: int) -> Floats:
-    return np.reshape([scores[name] for name in space.ranges], (len(space.ranges), count)).T * space.slopes(
-        space.template
-    )
+    own = space.own_scores(space.template, scores)
+    by_name = np.reshape([own[name] for name in space.ranges], (len(space.ranges), count))
+    return by_name.T * space.slopes(space.template)
 
 
 # Estimates
@@ -355,7 +355,8 @@ def corrected_root(
         deviations = rows[:, 1:] - rows[:, 1:].mean(axis=0)
         inverse = np.linalg.inv(deviations.T @ deviations / len(rows) + np.eye(len(smaller.ranges)))
         step = offsets.within_bounds(-inverse @ rows[:, 1:].mean(axis=0), inverse)
-        rows = simulations.measure(offsets.model_at(offsets.shortened(step)), _LATER_DRAWS, gains_and_scores)
+        truth = smaller.obeying(offsets.model_at(offsets.shortened(step)))
+        rows = simulations.measure(truth, _LATER_DRAWS, gains_and_scores)
     return root_by(rows)
 
 

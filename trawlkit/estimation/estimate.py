@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self
 import attrs
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
+from scipy.special import ndtri, stdtr, stdtrit
 
 from trawlkit.activity.stateful import gain_names, rates_in
 from trawlkit.common.arrays import TINY, Floats, Seed, central_differences, check_alpha, read_only
@@ -399,6 +399,16 @@ class Estimate:
         return bic(self.llf, self.df_model, self.nobs)
 
     @property
+    def hqic(self) -> float:
+        """The Hannan-Quinn criterion, ``2 log(log(nobs)) df_model - 2 llf``; NaN with under two observations."""
+        return 2 * math.log(math.log(self.nobs)) * self.df_model - 2 * self.llf if self.nobs > 1 else math.nan
+
+    @property
+    def df_resid(self) -> float:
+        """``nobs - df_model``. Intervals and tests do not use it, but `error_df`."""
+        return self.nobs - self.df_model
+
+    @property
     def position_covariance(self) -> Floats:
         """The covariance of the free parameters' positions, in logs or logits."""
         if self.is_debiased and self.correction:
@@ -431,6 +441,21 @@ class Estimate:
         """The standard errors, NaN for parameters that are fixed or on a boundary."""
         covariance = self.cov_params()
         return pd.Series(np.sqrt(np.maximum(np.diag(covariance), 0.0)), index=covariance.index, name="std err")
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The estimates over their standard errors. Under an approximate likelihood they are the corrected ones."""
+        fit = self._corrected()
+        return (fit.params / fit.bse).rename("z")
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """The two-sided p-values of `tvalues`. They are NaN unless zero lies inside the parameter's range.
+
+        A rate cannot be zero, and a variance of zero is on a boundary, where `lr_test` is valid and this test is not.
+        """
+        may_be_zero = [allowed.lower < 0 < allowed.upper for allowed in self.model.ranges.values()]
+        return (2 * stdtr(self.error_df, -self.tvalues.abs())).where(may_be_zero).rename("p-value")
 
     @property
     def mc_error(self) -> pd.Series:

@@ -179,6 +179,39 @@ def _with_activities_for(process: Process, data: Dataset, fixed: Mapping[str, fl
     return process._replace(dict.fromkeys([*zeros, *stale])).with_params(fixed)
 
 
+def with_start_params(process: Any, start_params: Any, fixed: Collection[str]) -> Any:
+    """Give a model starting values: by name, or as a sequence for all its parameters or for all the free ones."""
+    if start_params is None:
+        return process
+    if hasattr(start_params, "items"):
+        return process.with_params(start_params)
+    names = list(process.ranges)
+    values = np.ravel(start_params).tolist()
+    chosen = names if len(values) == len(names) else [name for name in names if name not in fixed]
+    if len(values) != len(chosen):
+        raise ModelError(
+            f"start_params has {len(values)} values, but the parameters are {', '.join(names)}. Give one for each, in "
+            "that order, or a dict by name."
+        )
+    return process.with_params(dict(zip(chosen, values, strict=True)))
+
+
+def started_at(process: Process, start_params: Any, data: Dataset, settings: Settings) -> Process:
+    """Do the same for a model that may learn some of its parameters from the data, as `FiniteBasis` does."""
+    if start_params is None:
+        return process
+    kind = engine_of(settings.method, process, data)
+    prepared = _with_activities_for(kind.prepare(process, data, settings.fixed), data, settings.fixed, kind)
+    return with_start_params(prepared, start_params, settings.fixed)
+
+
+def most_iterations(max_iter: int, maxiter: int | None) -> int:
+    """Return the limit under either of its two names."""
+    if maxiter is not None and max_iter not in (MAX_ITER, maxiter):
+        raise ModelError("maxiter and max_iter are two names of one option. Give one of them.")
+    return max_iter if maxiter is None else maxiter
+
+
 def _approximation(engine: Engine, settings: Settings) -> Callable[[Mapping[str, float]], Estimate] | None:
     """Return a way to fit by the approximate likelihood with more values held, if a Monte Carlo fit can start so."""
     able = engines_for(engine.process, engine.data)

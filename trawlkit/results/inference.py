@@ -1,22 +1,16 @@
 """Likelihood-ratio and Wald tests, and which likelihoods can be compared at all."""
 
-import ast
-import functools
-import itertools
 import math
-import operator
-import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
-from scipy.special import chdtrc, fdtrc
+import pandas as pd
+from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
 
-from trawlkit.activity.base import Calendar, Curve
-from trawlkit.activity.schedule import SelfExciting, excitation_of
 from trawlkit.activity.stateful import of_arrivals, rates_in
-from trawlkit.common.arrays import TINY, Floats, central_differences
+from trawlkit.common.arrays import TINY, Floats, check_alpha
 from trawlkit.common.errors import (
     BoundaryWarning,
     ConvergenceWarning,
@@ -27,85 +21,16 @@ from trawlkit.common.errors import (
     message_of,
     warn,
 )
-from trawlkit.common.newton import MAX_STEP, Maximum, Surface, climb
-from trawlkit.common.parameters import Range
+from trawlkit.common.habits import explaining_keywords
+from trawlkit.common.newton import MAX_STEP
+from trawlkit.common.parameters import Range, Space
 from trawlkit.estimation.correction import Root, Simulations, corrected_root, is_biased
 from trawlkit.estimation.estimate import BETWEEN_BASES, NO_SIMULATIONS, Estimate, advice_without_correction
 from trawlkit.process import Process
+from trawlkit.results.nesting import match, off_boundaries, typical_member
 from trawlkit.results.profiles import inflation_of, refit_with, require_maximum
+from trawlkit.results.restrictions import REDUNDANT, Restriction, fit_under, jacobian_of, read_restrictions
 from trawlkit.results.summary import show_pvalue
-
-# Whether one model is a special case of another, found numerically so that it serves users' classes too.
-#
-# A typical member of the smaller family is matched by a member of the larger, as closely as its free parameters allow.
-# The smaller is nested if the match is exact, and lies on a boundary if the match is only reached in a limit.
-
-# The match is weighed as if this many events had been seen, so that a loss under 1 is a difference under 1e-4.
-_EVENTS = 1e8
-
-
-class _ActivityFeatures:
-    """The curves of either of two models at some times of the data, and the excitation that outlasts some lags."""
-
-    def __init__(self, fit: Estimate, target: Process) -> None:
-        models = (fit.model, target)
-        series = fit.dataset.parts[:: len(fit.dataset) // 10 + 1]
-        clocks = [excitation_of(model.clock) for model in models]
-        self._lags = np.array([scale for clock in clocks if clock for scale in clock.timescales])
-        self._gap = fit.dataset.duration / max(fit.nobs, 1)
-        self._curves = {}
-        shares = np.arange(1, 401 // len(series)) * (math.sqrt(5) - 1) / 2 % 1  # spread evenly over any period
-        for model, slot in itertools.product(models, ("clock", "arrivals")):
-            self._curves[tuple(model.ranges), slot] = [
-                Curve(getattr(model, slot), calendar, calendar.start + shares * calendar.duration)
-                for calendar in map(Calendar.of, series)
-            ]
-
-    def __call__(self, model: Process) -> Floats:
-        logs = [
-            curve.log(getattr(model, slot)) / 20
-            for slot in ("clock", "arrivals")
-            for curve in self._curves[tuple(model.ranges), slot]
-        ]
-        clock = excitation_of(model.clock) or SelfExciting()
-        outlasting = np.exp(-np.divide.outer(self._lags, clock.timescales)) @ np.array(clock.weights, dtype=float)
-        return np.concatenate([*logs, outlasting / self._gap])
-
-
-def match(fit: Estimate, target: Process) -> Maximum | None:
-    """Return where `target` lies among the free parameters of `fit`, or None if it is not among its models."""
-    total = target.basis.checked_total()
-    area = target.trawl.area()
-    sizes = target.basis.sizes_within(target.basis.reach(1e-10 * total))
-    lags = area * np.geomspace(0.01, 10, 10)
-
-    activities = _ActivityFeatures(fit, target)
-
-    def features(model: Process) -> Floats:
-        rates = model.basis.checked_rates(sizes) / total
-        lifetimes = model.trawl.checked_overlap(lags) / area
-        shares = [model.basis.checked_total() / total, model.permanent_share]
-        return np.concatenate([rates, lifetimes, shares, activities(model)])
-
-    wanted = features(target)
-    space = fit._space
-    surface = Surface(space, lambda model: -_EVENTS * float(np.sum((features(model) - wanted) ** 2)), 0.0)
-    for start in (space.origin, _inside(fit)):
-        maximum = climb(surface, start, 1e-6)
-        if surface.value(maximum.position) > -1:
-            return maximum
-    return None
-
-
-def typical_member(fit: Estimate) -> Process:
-    """Return a model of the fit's family with no special values, as an estimate on a boundary would have."""
-    return fit._space.at(_inside(fit) + 0.3 * np.sin(1 + np.arange(len(fit._space.ranges))))
-
-
-def _inside(fit: Estimate) -> Floats:
-    """Return the position of the estimates, with any that are on a boundary moved to the middle of their range."""
-    return np.where([name in fit.boundary for name in fit._space.ranges], 0.0, fit._space.origin)
-
 
 #: No data can tell this position, in logs or logits, from the end of a range.
 _AS_GOOD_AS_THE_END = 30.0
@@ -116,7 +41,6 @@ _TOLERATED_LOSS = 5e-4
 _NO_GAIN = 1e-6
 #: Differences give derivatives to far better than this share, so what is closer than it is equal.
 _REDUNDANT = 1e-7
-_ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
 
 
 @attrs.frozen
@@ -153,7 +77,7 @@ class HypothesisTest:
     name: str
     statistic: float
     df: int | None
-    pvalue: float = attrs.field(repr=show_pvalue)
+    pvalue: float = attrs.field(repr=lambda pvalue: str(pvalue) if np.ndim(pvalue) else show_pvalue(pvalue))
 
 
 def _what_it_is_of(fit: Estimate) -> str:
@@ -215,6 +139,8 @@ class _Null(NamedTuple):
     is_on_boundary: bool
     #: The parameters that have no effect under it.
     idle: Collection[str] = ()
+    #: Its free parameters, if they are not simply those of its fit.
+    space: Space | None = None
 
 
 def _null_of_values(fit: Estimate, values: dict[str, float]) -> _Null:
@@ -233,6 +159,27 @@ def _null_of_values(fit: Estimate, values: dict[str, float]) -> _Null:
         for name in of_arrivals(rate.ranges)
     }
     return _Null(restricted, len(values) + len(idle), _slope_under(fit, inside), is_on_boundary, idle)
+
+
+def _null_of_restrictions(fit: Estimate, restrictions: list[Restriction]) -> _Null:
+    """Hold the parameters that are given values, and then tie the others together."""
+    ties = [one for one in restrictions if not one.as_value()]
+    values = {name: value for one in restrictions for name, value in one.as_value().items()}
+    if len(values) + len(ties) < len(restrictions):
+        raise ModelError("Two restrictions give a value to the same parameter. Leave one out.")
+    held = _null_of_values(fit, values) if values else _Null(fit, 0, np.zeros(0), False)
+    if not ties or held.fit is None:
+        return held._replace(df=held.df + len(ties))
+    restricted, space = fit_under(held.fit, ties, off_boundaries(held.fit))
+    slope = _slope_at(fit, restricted.model)
+    return held._replace(fit=restricted, df=held.df + len(ties), slope=slope, space=space)
+
+
+def _slope_at(fit: Estimate, model: Process) -> Floats:
+    """Return the gradient at another model of the fit's family, for a quadratic log-likelihood."""
+    assert fit.information is not None
+    moves = np.array([model.params[name] - fit.model.params[name] for name in fit._space.ranges])
+    return fit.information.matrix @ np.clip(_by_position(fit, moves), -MAX_STEP, MAX_STEP)
 
 
 def _just_inside(fit: Estimate, name: str, value: float) -> float:
@@ -266,9 +213,7 @@ def _null_of_fit(fit: Estimate, null: Estimate) -> _Null:
         held_values = {name: null.model.params[name] for name in fit._space.ranges if name in null.settings.fixed}
         slope = _slope_under(fit, held_values)
     else:
-        there = fit._space.at((match(fit, null.model) or maximum).position)
-        moves = np.array([there.params[name] - fit.model.params[name] for name in fit._space.ranges])
-        slope = fit.information.matrix @ np.clip(_by_position(fit, moves), -MAX_STEP, MAX_STEP)
+        slope = _slope_at(fit, fit._space.at((match(fit, null.model) or maximum).position))
     at_zero = fit._space.is_folded & (np.abs(maximum.position) < _AT_ZERO)
     return _Null(null, df, slope, bool((maximum.information.undetermined | at_zero).any()))
 
@@ -282,26 +227,27 @@ def _tail(statistic: float, df: int, df_resid: float) -> float:
     return float(fdtrc(df, df_resid - df + 1, statistic * (df_resid - df + 1) / (df * df_resid)))
 
 
-def _corrected_root(fit: Estimate, null: Estimate, gain: float, inflation: float) -> Root | None:
+def _corrected_root(fit: Estimate, nested: _Null, gain: float, inflation: float) -> Root | None:
     """Return the signed root of the ratio by simulations of the null, if the likelihood is biased there."""
     engine = fit._engine()
-    if not (fit.is_approximate and null.is_approximate and is_biased(engine, null.model)):
+    null = nested.fit
+    if not (null and fit.is_approximate and null.is_approximate and is_biased(engine, null.model)):
         return None
     least_variance = 2 * gain * inflation if fit.robust_covariance else 0.0
     try:
-        return corrected_root(Simulations(engine), fit.model, null._space, gain, least_variance)
+        return corrected_root(Simulations(engine), fit.model, nested.space or null._space, gain, least_variance)
     except LimitError as error:
         warn(NO_SIMULATIONS + message_of(error) + advice_without_correction(fit.dataset), ConvergenceWarning)
         return None
 
 
-def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTest:
+def lr_test(fit: Estimate, null: Any) -> HypothesisTest:
     """Test a restriction by the likelihood ratio.
 
     Parameters
     ----------
-    null : mapping or TrawlResults
-        Values of some parameters, or a fit to the same data of a model nested in this one. The null may lie on
+    null : str, list of str, mapping or TrawlResults
+        Restrictions as for `wald_test`, or a fit to the same data of a model nested in this one. The null may lie on
         a boundary, as ``{"nu_minus": 0}`` does. After `robust`, the ratio is scaled by the sandwich. Where the
         likelihood is approximate, it is set beside the ratios of exact simulations of the null.
     """
@@ -318,7 +264,7 @@ def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTe
     elif hasattr(null, "items") and len(null):
         nested = _null_of_values(fit, dict(null.items()))
     else:
-        raise ModelError(f'The null must be values by name, such as {{"phi": 0.03}}, or a fit, not {null!r}.')
+        nested = _null_of_restrictions(fit, read_restrictions(null, fit.model.params))
     if fit.robust_covariance:
         _require_enough_df(fit, nested.df)
 
@@ -340,7 +286,7 @@ def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTe
     inflation = inflation_of(fit, nested.slope)
     statistic = 2 * gain / inflation if gain > _NO_GAIN else 0.0
     remarks = ["Likelihood ratio"]
-    if statistic and nested.fit and (root := _corrected_root(fit, nested.fit, gain, inflation)):
+    if statistic and (root := _corrected_root(fit, nested, gain, inflation)):
         statistic = 0.0 if nested.is_on_boundary and root.value < 0 else float(root.value**2)
         noise = abs(root.value) * root.error
         remarks.append("corrected by simulation")
@@ -356,78 +302,122 @@ def lr_test(fit: Estimate, null: Mapping[str, float] | Estimate) -> HypothesisTe
     return HypothesisTest(", ".join(remarks), statistic, nested.df, float(np.mean(pvalues)))
 
 
-def _restriction(text: str, names: list[str]) -> Callable[[Floats], float]:
-    """Read an equation in some parameters. Return the difference of its sides, as a function of their values."""
-    by_length = sorted(names, key=len, reverse=True)
-    pattern = rf"(?<![\w.])({'|'.join(map(re.escape, by_length))})(?![\w.\[])"
-    left, equals, right = re.sub(pattern, lambda found: f"_{names.index(found[1])}", text).partition("=")
-    problem = ModelError(
-        f'Cannot read the restriction {text!r}. Write an equation such as "{names[0]} = 2 * {names[-1]}", with '
-        f"numbers, + - * / and these parameters: {', '.join(names)}."
-    )
+class _Effects(NamedTuple):
+    """Some restrictions at the estimates: their texts, their effects, their gaps, and the covariance of those."""
 
-    def value_of(node: ast.expr, values: Floats) -> float:
-        match node:
-            case ast.Constant(int(number) | float(number)):
-                return np.float64(number)
-            case ast.Name(name) if name in [f"_{position}" for position in range(len(names))]:
-                return values[int(name[1:])]
-            case ast.UnaryOp(ast.USub(), operand):
-                return -value_of(operand, values)
-            case ast.BinOp(first, operation, second) if type(operation) in _ARITHMETIC:
-                return _ARITHMETIC[type(operation)](value_of(first, values), value_of(second, values))
-        raise problem
-
-    try:
-        tree = ast.parse(f"({left}) - ({right.removeprefix('=') if equals else 0})", mode="eval").body
-    except (SyntaxError, ValueError):
-        raise problem from None
-    return functools.partial(value_of, tree)
+    texts: list[str]
+    effects: Floats
+    gaps: Floats
+    covariance: Floats
 
 
-def wald_test(fit: Estimate, restrictions: str | Sequence[str] | Mapping[str, float]) -> HypothesisTest:
-    """Test some restrictions by how far the estimates are from them, in standard errors. Nothing is refitted.
-
-    Parameters
-    ----------
-    restrictions : str, list of str or mapping
-        Equations such as ``"nu_plus = nu_minus"``, which may be joined by commas; or values by name. They must lie
-        inside the parameters' ranges.
-    """
-    names = list(fit.model.params)
-    if isinstance(restrictions, Mapping):
-        restrictions = [f"{name} = {float(value)!r}" for name, value in restrictions.items()]
-    texts = re.split(r",(?![^\[]*\])", restrictions) if isinstance(restrictions, str) else list(restrictions)
-    if fit.information is None or not texts:
+def _effects(fit: Estimate, restrictions: Any) -> _Effects:
+    """Apply the delta method to some restrictions, under a fit that needs no correction."""
+    if fit.information is None:
         raise ModelError("A Wald test needs a restriction, and standard errors. Fit by the default method.")
-    fit = fit._corrected()
-    equations = [_restriction(text, names) for text in texts]
-    values = fit.params.to_numpy()
+    params = fit.model.params
+    equations = read_restrictions(restrictions, params)
+    gaps = np.array([equation.gap(params) for equation in equations])
+    slopes = jacobian_of(equations, params, params)
+    if not (np.isfinite(gaps).all() and np.isfinite(slopes).all()):
+        raise ModelError("A restriction is not a finite number at the estimates. Write it with no division by zero.")
     covariance = fit.cov_params().to_numpy()
-    errors = np.sqrt(np.diag(covariance))
-    scales = np.where(errors > 0, errors, np.abs(values) + 1)
-    with np.errstate(all="ignore"):
-        gaps = np.array([equation(values) for equation in equations])
-        slopes = central_differences(lambda moves: [one(values + scales * moves) for one in equations], 0 * values)
-        slopes = slopes / scales[:, None]
-
-    is_used = slopes.any(axis=1)
-    if stuck := [name for name, is_stuck in zip(names, is_used & ~(errors > 0), strict=True) if is_stuck]:
+    is_used = slopes.any(axis=0)
+    if stuck := [name for name, is_so in zip(params, is_used & ~(np.diag(covariance) > 0), strict=True) if is_so]:
         raise ModelError(
             f"There is no standard error for {', '.join(stuck)}, being fixed or on a boundary, and so no Wald test. "
             "Test the other parameters, or use compare."
         )
-    for gap, slope in zip(gaps, slopes.T, strict=True):
-        if np.count_nonzero(slope) == 1:
-            position = int(np.flatnonzero(slope)[0])
-            _require_inside(fit, names[position], values[position] - gap / slope[position])
-    variance = slopes[is_used].T @ covariance[np.ix_(is_used, is_used)] @ slopes[is_used]
+    for equation in equations:
+        for name, value in equation.as_value().items():
+            _require_inside(fit, name, value)
+    variance = slopes[:, is_used] @ covariance[np.ix_(is_used, is_used)] @ slopes[:, is_used].T
+    if not (np.diag(variance) > 0).all():
+        raise ModelError(REDUNDANT)
+    return _Effects([one.text for one in equations], gaps + [one.target for one in equations], gaps, variance)
+
+
+@explaining_keywords
+def wald_test(fit: Estimate, restrictions: Any) -> HypothesisTest:
+    """Test some restrictions together, by how far the estimates are from them in standard errors. Nothing is refitted.
+
+    Parameters
+    ----------
+    restrictions : str, list of str, mapping, array or pair of arrays
+        Equations such as ``"nu_plus = nu_minus"``, which may be joined by commas; values by name; or a matrix R, or
+        (R, q), for ``R @ params = q``. They must lie inside the parameters' ranges.
+    """
+    fit = fit._corrected()
+    _, _, gaps, variance = _effects(fit, restrictions)
     deviations = np.sqrt(np.diag(variance))
-    if not (deviations > 0).all() or np.linalg.eigvalsh(variance / np.outer(deviations, deviations))[0] < _REDUNDANT:
-        raise ModelError("Some restriction says nothing of the parameters, or follows from the others. Leave it out.")
+    if np.linalg.eigvalsh(variance / np.outer(deviations, deviations))[0] < _REDUNDANT:
+        raise ModelError(REDUNDANT)
     _require_enough_df(fit, len(gaps))
     statistic = float(gaps @ np.linalg.solve(variance, gaps))
     return HypothesisTest("Wald", statistic, len(gaps), _tail(statistic, len(gaps), fit.error_df))
+
+
+@attrs.frozen(eq=False)
+class TTest(HypothesisTest):
+    r"""The outcome of `TrawlResults.t_test`. Its numbers are floats for one restriction, and arrays for several.
+
+    A restriction is brought to the form :math:`g(\theta) = q`, with any constant on the right. Its statistic is
+
+    .. math:: \left(g(\hat\theta) - q\right) / \mathrm{se}\left(g(\hat\theta)\right)
+
+    Attributes
+    ----------
+    effect, sd : float or ndarray
+        The estimate of g, and its standard error by the delta method.
+
+    References
+    ----------
+    Wald, A. (1943). Tests of statistical hypotheses concerning several parameters when the number of observations is
+    large.
+
+    Examples
+    --------
+    >>> from trawlkit import ExpTrawl, Skellam, TrawlModel
+    >>> model = TrawlModel(Skellam(2, 1), ExpTrawl(0.5))
+    >>> test = model.fit(model.simulate(500, rng=1)).t_test("nu_plus = nu_minus")
+    >>> round(test.effect), test.pvalue < 0.001
+    (1, True)
+    """
+
+    effect: Any
+    sd: Any
+    _texts: list[str] = attrs.field(repr=False)
+    _error_df: float = attrs.field(repr=False)
+
+    @property
+    def tvalue(self) -> Any:
+        """The `statistic`, under the name that statsmodels gives it."""
+        return self.statistic
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the ``lower`` and the ``upper`` end of an interval for each effect, at the level 1 - `alpha`."""
+        check_alpha(alpha)
+        reach = np.ravel(self.sd) * stdtrit(self._error_df, 1 - alpha / 2)
+        return pd.DataFrame({"lower": self.effect - reach, "upper": self.effect + reach}, self._texts)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return a row for each restriction, with its effect, its test and its interval."""
+        columns = {"effect": self.effect, "std err": self.sd, "statistic": self.statistic, "pvalue": self.pvalue}
+        return self.conf_int(alpha).assign(**columns)[[*columns, "lower", "upper"]]
+
+
+@explaining_keywords
+def t_test(fit: Estimate, restrictions: Any) -> TTest:
+    """Test each of some restrictions by itself, with a statistic that has a sign. They are as for `wald_test`."""
+    fit = fit._corrected()
+    texts, effects, gaps, variance = _effects(fit, restrictions)
+    errors = np.sqrt(np.diag(variance))
+    df = fit.error_df
+    columns = [gaps / errors, 2 * stdtr(df, -np.abs(gaps / errors)), effects, errors]
+    numbers: list[Any] = [column.item() for column in columns] if len(texts) == 1 else columns
+    statistic, pvalue, effect, sd = numbers
+    name, whole_df = ("z", None) if df == math.inf else ("t", round(df))
+    return TTest(name, statistic, whole_df, pvalue, effect, sd, texts, df)
 
 
 def _require_inside(fit: Estimate, name: str, value: float) -> None:

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, NoReturn, Self
 
@@ -12,16 +12,18 @@ import pandas as pd
 from scipy.special import ndtr
 
 from trawlkit.activity.base import Quantities
-from trawlkit.common.arrays import Seed, check_count
+from trawlkit.common.arrays import Seed, check_count, check_flags
 from trawlkit.common.atomic import FilePath
 from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataError, DataWarning, ModelError, message_of
+from trawlkit.common.habits import explaining_keywords
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import POSITIVE, Range, Space
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.joining import longer_series
 from trawlkit.data.panels.dataset import JointData
 from trawlkit.engines.registry import engine_of
 from trawlkit.estimation.estimate import Estimate
-from trawlkit.estimation.methods import space_of
+from trawlkit.estimation.methods import estimate_jointly, space_of
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.joint_process import JointProcess, JointSpace
 from trawlkit.results.inference import HypothesisTest
@@ -29,6 +31,7 @@ from trawlkit.results.reporting import plots, report
 from trawlkit.results.reporting.drawing import axes_or_new, finish, in_unit, versus
 from trawlkit.results.reporting.report import Picture, write_page
 from trawlkit.results.results import Results, TrawlResults
+from trawlkit.results.simulating import count_of, repeated, template
 from trawlkit.results.summary import Summary
 from trawlkit.simulation.windows import simulate_like
 
@@ -181,10 +184,41 @@ class MultivariateResults(Results):
             raise ModelError("The method of moments gives no standard errors. Refit by the pairwise likelihood.")
         return self
 
-    def simulate(self, rng: Seed = None) -> pd.DataFrame:
-        """Simulate new counts with the times and the gaps of the data, and return a column for each series."""
-        table = simulate_like(self.model, self.dataset, np.random.default_rng(rng)).unwrap([]).to_wide()
-        return table if table.isna().any(axis=None) else table.astype(np.int64)
+    @explaining_keywords
+    def simulate(self, nsimulations: int | None = None, *, repetitions: int | None = None, rng: Seed = None) -> Any:
+        """Simulate new counts with the times and the gaps of the data, and return a column for each series.
+
+        With `nsimulations` there are so many rows from the start of the data. With `repetitions` the answer is a list.
+        """
+        generator = np.random.default_rng(rng)
+        like = template(self.dataset, nsimulations)
+        tables = [simulate_like(self.model, like, generator).unwrap([]).to_wide() for _ in range(count_of(repetitions))]
+        return repeated([one if one.isna().any(axis=None) else one.astype(np.int64) for one in tables], repetitions)
+
+    def _members(self) -> dict[str, TrawlResults]:
+        """Each series is predicted from its own past alone."""
+        return {name: self.margin(name) for name in self.model.margins}
+
+    @explaining_keywords
+    def append(self, later: Any, refit: bool = False) -> Self:
+        """Return results for the data with later rows added: a table, a dict or a `Panel` with every series.
+
+        `refit` is as for `TrawlResults.append`.
+        """
+        check_flags(refit=refit)
+        names = list(self.model.margins)
+        if not all(name in getattr(later, "columns", later if isinstance(later, Mapping) else ()) for name in names):
+            raise DataError(f"The later rows must be a table, a dict or a Panel that has {', '.join(names)}.")
+        grid = self.dataset.panel.grid
+        columns = {name: grid.replace(values=self.dataset.table[name].to_numpy()) for name in names}
+        whole = {name: longer_series(series, later[name]) for name, series in columns.items()}
+        data = JointData.named(whole, names, None, self.model.time_scale)
+        if not refit:
+            moved = self._carried_to(data, self.model)
+            return attrs.evolve(moved, llf=moved._engine().loglike(self.model))
+        results = type(self)._of(estimate_jointly(self.model, data, self.settings, None))
+        results.warn()
+        return results
 
     @property
     def half_life(self) -> NoReturn:

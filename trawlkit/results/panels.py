@@ -11,10 +11,12 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.activity.stateful import gain_names, links_in
-from trawlkit.common.arrays import Floats, Ints, Seed
+from trawlkit.common.arrays import Floats, Ints, Seed, check_flags
 from trawlkit.common.atomic import FilePath
 from trawlkit.common.errors import DataError, DataWarning, ModelError, warn
+from trawlkit.common.habits import explaining_keywords
 from trawlkit.data.coerce import as_series
+from trawlkit.data.joining import longer_panel, longer_series
 from trawlkit.data.panels.dataset import PanelData, PanelMember
 from trawlkit.data.panels.future import require_like_exposures
 from trawlkit.data.panels.keys import as_keys, as_text, matched
@@ -28,6 +30,7 @@ from trawlkit.results.reporting import drawing, report
 from trawlkit.results.reporting.drawing import FAN, FITTED, OBSERVED, Timeline, axes_or_new, finish
 from trawlkit.results.reporting.report import Picture, write_page
 from trawlkit.results.results import ProcessResults, TrawlResults
+from trawlkit.results.simulating import count_of, repeated, template
 from trawlkit.results.summary import Summary
 from trawlkit.simulation.windows import simulate_panel
 
@@ -307,9 +310,24 @@ class PanelResults(ProcessResults):
         model, data = with_future(self.model, self.dataset, covariates)
         return outlook(model, data, steps, draws, rng, self.method, self.settings.initial)
 
-    def simulate(self, rng: Seed = None) -> Panel:
-        """Simulate a new panel with the steps, the gaps, the exposures and the covariates of the data."""
-        return simulate_panel(self.model, self.dataset.panel, np.random.default_rng(rng))
+    @explaining_keywords
+    def simulate(self, rng: Seed = None, *, nsimulations: int | None = None, repetitions: int | None = None) -> Any:
+        """Simulate a new `Panel` with the steps, the gaps, the exposures and the covariates of the data.
+
+        With `nsimulations`, every series has so many steps from the panel's start. With `repetitions`, the answer is a
+        list. To go on from the end, use `outlook`, or ``results[key].simulate``.
+        """
+        generator = np.random.default_rng(rng)
+        like = template(self.dataset, nsimulations).unwrap([])
+        panels = [simulate_panel(self.model, like, generator) for _ in range(count_of(repetitions))]
+        return repeated(panels, repetitions)
+
+    @explaining_keywords
+    def append(self, later: Panel, refit: bool = False, *, covariates: Any = None) -> Self:
+        """Return results for the panel with the rows of a later one added. See `TrawlResults.append`."""
+        check_flags(refit=refit)
+        applied = self.apply(longer_panel(self.dataset.panel, later), covariates=covariates)
+        return applied._refitted() if refit else applied
 
     def apply(self, data: Panel, *, covariates: Any = None) -> Self:
         """Carry the estimates over to another panel, such as one with later rows or new series, without refitting.
@@ -360,7 +378,7 @@ class MemberResults(TrawlResults):
             "whole panel, or fit the series alone."
         )
 
-    bootstrap = profile = plot_profile = lr_test = debiased = _refuse
+    bootstrap = profile = plot_profile = lr_test = debiased = _refitted = _refuse
 
     def robust(self) -> Self:
         """Return these results if the panel's errors are clustered."""
@@ -377,6 +395,14 @@ class MemberResults(TrawlResults):
     def smooth(self, *, rng: Seed = None) -> SmoothedSeries:
         """Return the hidden counts at each time, given all the data."""
         return hidden_counts_of(self, 0, smooth=True)
+
+    @explaining_keywords
+    def append(self, later: Any, refit: bool = False, *, covariates: Any = None) -> Self:
+        """Return results for this series with later rows added: counts, or a `Panel` that has its key."""
+        if refit:
+            self._refuse()
+        whole = longer_panel(self.dataset.panel, later) if isinstance(later, Panel) else longer_series(self.data, later)
+        return self.apply(whole, covariates=covariates)
 
     def apply(self, data: Any, *, kind: Any = None, time_unit: str | None = None, covariates: Any = None) -> Self:
         """Carry the estimates over to other counts of this series: a series, or a `Panel` that has its key."""

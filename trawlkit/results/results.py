@@ -13,21 +13,26 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from trawlkit.common.arrays import Seed, check_count
+from trawlkit.common.arrays import Seed, check_count, check_flags
 from trawlkit.common.errors import ConvergenceWarning, DataError, DataWarning, ModelError, remedy, warn
+from trawlkit.common.habits import ResultHabits, explaining_keywords
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.events import EventPath
 from trawlkit.data.horizons import read_span
+from trawlkit.data.joining import longer
 from trawlkit.data.kinds import Kind
+from trawlkit.data.screening import without_spikes
 from trawlkit.engines.interface import Continues, PieceScores
 from trawlkit.estimation.estimate import PERSISTENCE, Estimate
+from trawlkit.estimation.methods import estimate
 from trawlkit.estimation.sandwich import RobustCovariance, robust_covariance
 from trawlkit.filtering.filter import Filter, Smoother
 from trawlkit.forecasting.forecast import Forecast, Outlook, forecast, outlook, require_reachable, with_future
 from trawlkit.forecasting.table import Asked, forecast_table
-from trawlkit.results import archive, comparison, diagnostics, inference, profiles
+from trawlkit.results import archive, comparison, diagnostics, inference, profiles, simulating
 from trawlkit.results.activity import activity
 from trawlkit.results.bootstrap import bootstrap, debiased
+from trawlkit.results.prediction import Predicts, loglike_terms
 from trawlkit.results.profiles import require_maximum
 from trawlkit.results.reporting import plots
 from trawlkit.results.reporting.report import summarise, write_report
@@ -38,7 +43,7 @@ _PLUMBING |= {"position_covariance", "position_noise", "real_terms", "residuals"
 
 
 @attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
-class Results(Estimate):
+class Results(Estimate, Predicts, ResultHabits):
     """The base of all results."""
 
     def __dir__(self) -> list[str]:
@@ -50,6 +55,16 @@ class Results(Estimate):
     bootstrap = bootstrap
     lr_test = inference.lr_test
     wald_test = inference.wald_test
+    t_test = inference.t_test
+    llf_obs = property(loglike_terms)
+
+    def _refitted(self) -> Self:
+        """Estimate again on these data, from these values, and with the same options and the same kind of errors."""
+        was_robust = self.robust_covariance is not None and self.dataset.kind != "panel"
+        refit: Any = type(self)._of(estimate(self.model, without_spikes(self.dataset), self.settings))
+        refit.warn()
+        refit = refit.debiased() if self.is_debiased else refit
+        return refit.robust() if was_robust else refit
 
     def describe_data(self) -> str:
         """Say in one line what the data are and, if they come from a file, how it was read."""
@@ -199,6 +214,11 @@ class TrawlResults(ProcessResults):
     report = write_report
     activity = activity
     signature_table = diagnostics.signature_table
+    simulate = simulating.simulate
+
+    def _members(self) -> dict[Any, Any]:
+        labels = self.dataset.labels if self.dataset.is_list else []
+        return {label: self._carried_to(self.dataset.alone(number), self.model) for number, label in enumerate(labels)}
 
     def robust(self) -> Self:
         """Return these results with sandwich standard errors that allow for a wrong model.
@@ -342,6 +362,24 @@ class TrawlResults(ProcessResults):
         for caution in getattr(llf, "cautions", ()):
             warn(caution, ConvergenceWarning)
         return attrs.evolve(moved, llf=llf, llf_error=getattr(llf, "error", 0.0))
+
+    @explaining_keywords
+    def append(self, later: Any, refit: bool = False, *, covariates: Any = None) -> Self:
+        """Return results for the data with later rows added.
+
+        Parameters
+        ----------
+        later
+            Rows at later times, or plain values for the next steps. For a list, a list with those of each series. An
+            event path keeps its last value until the first of them.
+        refit : bool
+            Whether to estimate again, starting from these estimates. Otherwise they are kept, as by `apply`.
+        covariates : DataFrame, optional
+            As for `apply`.
+        """
+        check_flags(refit=refit)
+        applied = self.apply(longer(self.dataset, later), covariates=covariates)
+        return applied._refitted() if refit else applied
 
     # Pictures
 

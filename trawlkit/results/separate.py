@@ -19,10 +19,12 @@ from trawlkit.bases.families import Poisson
 from trawlkit.common.arrays import Seed, new_seed
 from trawlkit.common.atomic import FilePath
 from trawlkit.common.errors import Caution, DataError, DataWarning, Message, ModelError, collecting, message_of, warn
+from trawlkit.common.habits import Habits, Spelled, explaining_keywords
 from trawlkit.common.newton import Information
 from trawlkit.common.parallel import run_all
 from trawlkit.data.coerce import as_series
 from trawlkit.data.dataset import Dataset
+from trawlkit.data.joining import longer, longer_panel
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.panels.future import FutureRows, require_like_exposures, times_until
 from trawlkit.data.panels.keys import as_keys, as_text, say_keys
@@ -32,6 +34,7 @@ from trawlkit.engines.registry import engine_of
 from trawlkit.estimation.methods import settings_for
 from trawlkit.forecasting.table import Asked, delays_in, with_series
 from trawlkit.results import archive
+from trawlkit.results.prediction import Predicts
 from trawlkit.results.results import TrawlResults
 from trawlkit.results.summary import Summary
 from trawlkit.trawls.families import ExpTrawl
@@ -94,8 +97,25 @@ def warn_briefly(attempts: Mapping[Any, Attempt], verb: str) -> None:
 LOG_EXPOSURE = "log_exposure"
 
 
+def _of_each(name: str) -> Any:
+    """Return a property that gathers one number from each fit."""
+
+    def gathered(fits: SeparateFits) -> pd.Series:
+        return pd.Series([getattr(fit, name) for fit in fits.values()], as_keys(fits), float, name)
+
+    return property(gathered, doc=f"The ``{name}`` of each fit, by key.")
+
+
+def _refitted(fit: TrawlResults) -> TrawlResults:
+    if is_all_zero(fit.data):
+        return stand_in(type(fit.model), fit.data, ALL_ZERO)
+    if not fit._space.ranges and any(note.startswith(ALL_ZERO) for note in fit.notes):
+        raise DataError("It had only zeros, so no model of it was fitted. Fit all its rows with fit_each.")
+    return fit._refitted()
+
+
 @attrs.frozen(eq=False, repr=False)
-class SeparateFits(Mapping[Any, TrawlResults]):
+class SeparateFits(Mapping[Any, TrawlResults], Predicts, Habits):
     r"""A `TrawlResults` for each key whose series could be fitted, as `TrawlModel.fit_each` gives them.
 
     A series of :math:`n` zeros says nothing of its rates. It gets a Poisson model, with a note and the mean
@@ -167,6 +187,58 @@ class SeparateFits(Mapping[Any, TrawlResults]):
     def bse(self) -> pd.DataFrame:
         """Their standard errors."""
         return self._by_key("bse")
+
+    @property
+    def tvalues(self) -> pd.DataFrame:
+        """The estimates over their standard errors."""
+        return self._by_key("tvalues")
+
+    @property
+    def pvalues(self) -> pd.DataFrame:
+        """The p-values of those, for the parameters that can be zero."""
+        return self._by_key("pvalues")
+
+    llf = _of_each("llf")
+    aic = _of_each("aic")
+    bic = _of_each("bic")
+    hqic = _of_each("hqic")
+    df_resid = _of_each("df_resid")
+    wald_test = Spelled("fits[key].wald_test, since each series has its own parameters")
+    t_test = Spelled("fits[key].t_test, since each series has its own parameters")
+    lr_test = Spelled("fits[key].lr_test, since each series has its own parameters")
+
+    @property
+    def llf_obs(self) -> pd.Series:
+        """The terms of each log-likelihood, by series and time."""
+        return pd.concat({key: fit.llf_obs for key, fit in self.items()}, names=["series"])
+
+    def _members(self) -> Mapping[Any, TrawlResults]:
+        if not self:
+            raise DataError("No series could be fitted. See failures for the reasons.")
+        return self._results
+
+    def simulate(self, nsimulations: Any = None, *, rng: Seed = None, **options: Any) -> dict[Any, Any]:
+        """Simulate each series, as `TrawlResults.simulate` does, and return the answers by key."""
+        generator = np.random.default_rng(rng)
+        return {key: fit.simulate(nsimulations, rng=generator, **options) for key, fit in self.items()}
+
+    @explaining_keywords
+    def append(self, later: Mapping[Any, Any], refit: bool = False, *, covariates: Any = None) -> SeparateFits:
+        """Return the fits with later rows added, from a `Panel` or a dict. See `TrawlResults.append`."""
+        if not isinstance(later, Mapping):
+            raise DataError("append takes a Panel, or a dict with the later rows of each key.")
+        whole: Any = {key: fit.data for key, fit in self.items()}
+        if self._panel is not None and isinstance(later, Panel):
+            whole = longer_panel(self._panel, later)
+        else:
+            for key, rows in later.items():
+                whole[key] = longer(self[key].dataset, rows).parts[0] if key in whole else rows
+        applied = self.apply(whole, covariates=covariates)
+        if not refit:
+            return applied
+        tasks = {key: (fit,) for key, fit in applied.items()}
+        refits = SeparateFits.by(_refitted, tasks, applied._panel, 1, None)
+        return attrs.evolve(refits, failures=applied.failures | refits.failures)
 
     def summary(self) -> Summary:
         """Return a table with a row for each series: its model, and each estimate beside its standard error."""

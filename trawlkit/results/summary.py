@@ -11,24 +11,13 @@ from typing import Any
 import attrs
 import pandas as pd
 
+from trawlkit.results import latex
+from trawlkit.results.latex import plain
+
 _WIDTH = 88
 _COLUMN_WIDTH = 14
 _ON_TOP = ("File:", "Columns:", "Rows used:", "Span:")
 _SMALLEST_PVALUE = 1e-16
-_LATEX = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    # After a line break, LaTeX would read these as its arguments.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-    "±": r"$\pm$",
-}
 
 
 def show_pvalue(pvalue: float) -> str:
@@ -43,18 +32,9 @@ def _with_bounds(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{"p-value": [show_pvalue(p) if p < _SMALLEST_PVALUE else p for p in table["p-value"]]})
 
 
-def _plain(text: object) -> str:
-    """Keep a name on one line, and free of terminal control codes."""
-    return "".join(character if character.isprintable() else " " for character in str(text))
-
-
-def _latex(text: object) -> str:
-    return "".join(_LATEX.get(character, character) for character in _plain(text))
-
-
 def _html(text: object) -> str:
     # Notebooks read dollars as mathematics, unless an element splits them.
-    return html.escape(_plain(text)).replace("$", "<span>$</span>")
+    return html.escape(plain(text)).replace("$", "<span>$</span>")
 
 
 def as_spreadsheet_text(cell: object) -> str:
@@ -70,7 +50,7 @@ def as_spreadsheet_text(cell: object) -> str:
 def _spreadsheet(cell: object) -> object:
     if isinstance(cell, float):
         return "" if math.isnan(cell) else cell
-    return as_spreadsheet_text(_plain(cell))
+    return as_spreadsheet_text(plain(cell))
 
 
 def _cells(table: pd.DataFrame) -> list[list[str]]:
@@ -78,12 +58,12 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
 
     def show(value: object) -> str:
         if not isinstance(value, float):
-            return _plain(value)
+            return plain(value)
         return "" if math.isnan(value) else f"{value:.6g}"
 
     table = _with_bounds(table)
-    body = [[_plain(name), *map(show, row)] for name, row in zip(table.index, table.to_numpy(object), strict=True)]
-    return [[_plain(table.index.name or ""), *map(_plain, table.columns)], *body]
+    body = [[plain(name), *map(show, row)] for name, row in zip(table.index, table.to_numpy(object), strict=True)]
+    return [[plain(table.index.name or ""), *map(plain, table.columns)], *body]
 
 
 def _column_widths(rows: list[list[str]]) -> list[int]:
@@ -134,7 +114,7 @@ class Summary:
 
     def as_text(self) -> str:
         """Return the summary as plain text."""
-        facts = [(f"{_plain(name)}:", _plain(value)) for name, value in self.facts.items()]
+        facts = [(f"{plain(name)}:", plain(value)) for name, value in self.facts.items()]
         # Facts too long for half a line go on top, one to a line.
         wide = [fact for fact in facts if len(fact[1]) > 32 or fact[0] in _ON_TOP]
         facts = [fact for fact in facts if fact not in wide]
@@ -148,7 +128,7 @@ class Summary:
         tables = [_cells(table) for table in self.tables]
         width = max([_WIDTH, *map(len, lines), *(sum(_column_widths(rows)) for rows in tables)])
         lines = [
-            _plain(self.title).center(width).rstrip(),
+            plain(self.title).center(width).rstrip(),
             "=" * width,
             *(f"{a:<{max(len(a) for a, _ in wide) + 1}}{b}" for a, b in wide),
             *lines,
@@ -158,7 +138,7 @@ class Summary:
             first = width - sum(widths)
             head, *body = [(row[0].ljust(first) + "".join(map(str.rjust, row[1:], widths))).rstrip() for row in rows]
             lines += ["=" * width, head, "-" * width, *body]
-        notes = [textwrap.fill(_plain(note), width, initial_indent="* ", subsequent_indent="  ") for note in self.notes]
+        notes = [textwrap.fill(plain(note), width, initial_indent="* ", subsequent_indent="  ") for note in self.notes]
         return "\n".join([*lines, "=" * width, *notes])
 
     def as_html(self) -> str:
@@ -170,17 +150,13 @@ class Summary:
         return "\n".join(['<div class="trawlkit-summary">', *parts, "</div>"])
 
     def as_latex(self) -> str:
-        """Return the summary as LaTeX, which needs no packages."""
-
-        def tabular(columns: str, *sections: list[list[str]]) -> str:
-            blocks = ["".join(" & ".join(map(_latex, row)) + " \\\\\n" for row in rows) for rows in sections]
-            return "\\hline\n".join([f"\\begin{{tabular}}{{{columns}}}\n", *blocks, "\\end{tabular}"])
-
-        parts = [f"\\textbf{{{_latex(self.title)}}}", tabular("ll", [list(fact) for fact in self.facts.items()])]
-        for head, *body in map(_cells, self.tables):
-            parts.append(tabular("l" + "r" * (len(head) - 1), [head], body))
-        notes = "".join(f"\n\\noindent {_latex(note)}\n" for note in self.notes)
-        return "\\begin{center}\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}\n" + notes
+        """Return the summary as LaTeX, which needs no packages. The notes are for its author, and become comments."""
+        parts = [f"\\textbf{{{latex.escaped(self.title)}}}"]
+        parts.append(latex.tabular("ll", [[latex.escaped(text) for text in fact] for fact in self.facts.items()]))
+        for table in self.tables:
+            head, *body = latex.cells(table)
+            parts.append(latex.tabular("l" + "r" * (len(head) - 1), [head], body))
+        return "\\begin{center}\n" + "\n\n\\medskip\n".join(parts) + "\n\\end{center}\n" + latex.comments(self.notes)
 
     def as_csv(self) -> str:
         """Return the summary as CSV, with the tables at full precision and blank lines between them."""

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import attrs
 import numpy as np
+import pandas as pd
 
 from trawlkit.activity.areas import steps_at
 from trawlkit.activity.base import Calendar, functions_of_time
@@ -29,10 +30,10 @@ from trawlkit.engines.counts.likelihood import Chunk
 from trawlkit.engines.counts.replicas import CountReplicas
 from trawlkit.engines.counts.states import CountStates
 from trawlkit.engines.feasibility import require_sizes
-from trawlkit.engines.interface import Accuracy, Filters, GivesMultipliers, Pieces, Replicates, Scores
+from trawlkit.engines.interface import Accuracy, Filters, GivesMultipliers, Pieces, Replicates, Scores, Terms
 from trawlkit.engines.laws import Answer, Laws, Pmf, Question
 from trawlkit.engines.methods import Method
-from trawlkit.engines.snapshots import DRAWS, SpanAreas, SteppingEngine
+from trawlkit.engines.snapshots import DRAWS, SpanAreas, SteppingEngine, on_rows
 from trawlkit.process import Process
 from trawlkit.simulation.steps import require_few_values
 from trawlkit.trawls.base import Trawl
@@ -209,7 +210,7 @@ _FEWEST_DRAWS = 1000
 _MOST_STEPS_ONE_BY_ONE = 10_000
 
 
-class CountEngine(SteppingEngine, Scores, Pieces, Filters, GivesMultipliers, Replicates):
+class CountEngine(SteppingEngine, Scores, Pieces, Terms, Filters, GivesMultipliers, Replicates):
     """The likelihood of a filter that carries only the mean and the covariance of the hidden cohorts."""
 
     computes = "full"
@@ -300,6 +301,9 @@ class CountEngine(SteppingEngine, Scores, Pieces, Filters, GivesMultipliers, Rep
 
     def pieces(self, process: Process) -> list[Floats]:
         return [series for chunk in self._pool.ask("log_probs", self._family.inputs(process)) for series in chunk]
+
+    def loglike_terms(self, process: Process) -> list[pd.Series]:
+        return list(map(on_rows, self.data, self.pieces(process)))
 
     def cheap_scores(self, process: Process) -> dict[str, Floats]:
         """A curve may have many parameters, and its effect on a value is mostly through that step's arrivals."""

@@ -52,6 +52,7 @@ _LONGEST_DIFFERENCE = 0.01
 _FURTHEST = 0.1
 _SHARE_MISSED = 0.1
 _SMALL_MISS = 0.05
+_NO_LEVELS = np.zeros(0)
 
 
 class PanelEngine(CountEngine, Panels):
@@ -128,6 +129,21 @@ class PanelEngine(CountEngine, Panels):
         """Split it by series or, if they are few and their rows can be told apart, by row."""
         return [self._loglikes(process)] if self._has_many_series or self._dimensions else super().pieces(process)
 
+    def loglike_terms(self, process: Process) -> list[pd.Series]:
+        """Return those of all the series as one. Where factors vary, a series is one integral, and so one term."""
+        panel = self.data.scored
+        if self._dimensions:
+            return [pd.Series(self._loglikes(process), panel.labels.rename("series"))]
+        inputs = self._family.inputs(process)
+        batch = self._batch
+        chunks = (Chunk(self._family, part, self.is_conditional) for part in self._parts())
+        by_row = np.concatenate([chunk.under(inputs).walk().finish() for chunk in chunks])
+        lengths = batch.lengths[self._positions]
+        own_rows = runs(np.cumsum(lengths) - lengths + panel.starts - batch.starts[self._positions], panel.lengths)
+        return [
+            pd.Series(by_row[own_rows], self.data.index_of(np.repeat(self._positions, panel.lengths), panel.steps()))
+        ]
+
     def cheap_scores(self, process: Process) -> dict[str, Floats]:
         is_by_series = self._has_many_series or self._dimensions
         return self.series_scores(process) if is_by_series else super().cheap_scores(process)
@@ -190,7 +206,14 @@ class PanelEngine(CountEngine, Panels):
     def one_step_scores(self, process: Process, latest: int | None = None) -> pd.DataFrame:
         return self._one_step_scores(process, latest, None)
 
-    def _one_step_scores(self, process: Process, latest: int | None, uniforms: Floats | None) -> pd.DataFrame:
+    def one_step_laws(self, process: Process, levels: Floats) -> pd.DataFrame:
+        table = self._one_step_scores(process, None, None, levels)
+        index = self.data.index_of(table["series"].to_numpy(), table["time"].to_numpy())
+        return table[["mean", "var", *levels.tolist()]].set_axis(index)
+
+    def _one_step_scores(
+        self, process: Process, latest: int | None, uniforms: Floats | None, levels: Floats = _NO_LEVELS
+    ) -> pd.DataFrame:
         batch = self._batch
         forecaster = Forecaster(process, batch, 0, self.is_conditional)
         tables = []
@@ -202,12 +225,13 @@ class PanelEngine(CountEngine, Panels):
             if latest is not None:
                 from_the_end = np.searchsorted(series[origins], series[origins], side="right") - np.arange(len(origins))
                 origins = origins[from_the_end <= latest]
-            laws = Laws.blank((0,), 0)
+            laws = Laws.blank((0,), len(levels))
             if len(origins):
                 own = None if uniforms is None else uniforms[np.searchsorted(self._positions, positions)]
-                laws = forecaster.rolling(positions, origins, 1, np.zeros(0), FEW_PRODUCTS, self.rng, own)
+                laws = forecaster.rolling(positions, origins, 1, levels, FEW_PRODUCTS, self.rng, own)
             places = {"series": series[origins], "time": steps[origins + 1]}
-            tables.append(pd.DataFrame(places | laws.scores(values[origins], values[origins + 1])))
+            scores = laws.scores(values[origins], values[origins + 1])
+            tables.append(pd.DataFrame(places | scores | laws.table(levels)))
         return pd.concat(tables, ignore_index=True)
 
     def residuals(self, process: Process) -> list[pd.Series]:

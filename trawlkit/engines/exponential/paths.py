@@ -25,9 +25,26 @@ from trawlkit.engines.exponential.recursion import Recursion
 from trawlkit.engines.exponential.starts import start_from_jumps
 from trawlkit.engines.exponential.stationary.likelihood import StationaryLikelihood, bundled
 from trawlkit.engines.exponential.stationary.rival_maxima import other_splits
-from trawlkit.engines.exponential.statistics import Dynamics, Multipliers, Statistics, complete_statistics, m_step
+from trawlkit.engines.exponential.statistics import (
+    Dynamics,
+    Multipliers,
+    Statistics,
+    complete_statistics,
+    complete_terms,
+    m_step,
+)
 from trawlkit.engines.feasibility import first_impossible, require_sizes
-from trawlkit.engines.interface import EMStep, EMSteps, FilteredJumps, Filters, Forecasts, Online, Pieces, RunsOnline
+from trawlkit.engines.interface import (
+    EMStep,
+    EMSteps,
+    FilteredJumps,
+    Filters,
+    Forecasts,
+    Online,
+    Pieces,
+    RunsOnline,
+    Terms,
+)
 from trawlkit.engines.laws import Moments, Pmf
 from trawlkit.engines.methods import Method
 from trawlkit.process import Process
@@ -272,7 +289,7 @@ class ExponentialEngine(EventEngine):
         return start_from_jumps(process, self.data, lambda trial: PathEngine(trial, self.data).loglike(trial))
 
 
-class PathEngine(ExponentialEngine, EMSteps, Pieces, Filters, Forecasts, interface.Continues, RunsOnline):
+class PathEngine(ExponentialEngine, EMSteps, Pieces, Filters, Forecasts, interface.Continues, RunsOnline, Terms):
     """The exact likelihood of event paths, with or without their first values."""
 
     computes = "full"
@@ -353,6 +370,17 @@ class PathEngine(ExponentialEngine, EMSteps, Pieces, Filters, Forecasts, interfa
             result.append(np.diff(running))
         return result
 
+    def loglike_terms(self, process: Process) -> list[pd.Series]:
+        """Each row has its jump and the quiet spell before it, by (6). The last also has the spell after it."""
+        found = []
+        for states in self.filter(process):
+            path = states.data
+            running = states.running_loglike(np.arange(len(path)))
+            opening = running[0] if self._openings else 0.0
+            running[-1] = states.loglike
+            found.append(pd.Series(np.diff(running, prepend=opening), path.index))
+        return found
+
     def explain_impossible(self, process: Process) -> DataError:
         dynamics = Dynamics(process)
         number = self._pool.ask("loglike", dynamics).index(-math.inf)
@@ -401,7 +429,7 @@ class PathEngine(ExponentialEngine, EMSteps, Pieces, Filters, Forecasts, interfa
 # The engine for event paths whose hidden counts are known.
 
 
-class CompleteEngine(ExponentialEngine, EMSteps, Pieces):
+class CompleteEngine(ExponentialEngine, EMSteps, Pieces, Terms):
     """The likelihood of event paths together with their hidden counts, with or without the initial ones."""
 
     computes = "counts"
@@ -431,6 +459,9 @@ class CompleteEngine(ExponentialEngine, EMSteps, Pieces):
 
     def score(self, process: Process) -> tuple[float, dict[str, float]]:
         return self.loglike(process), self.statistics.score(process)
+
+    def loglike_terms(self, process: Process) -> list[pd.Series]:
+        return [pd.Series(complete_terms(path, process, not self.is_conditional), path.index) for path in self.data]
 
     def pieces(self, process: Process) -> list[Floats]:
         result = []

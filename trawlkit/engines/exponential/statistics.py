@@ -17,9 +17,10 @@ from typing import Any, NamedTuple, Self
 
 import attrs
 import numpy as np
+from scipy.special import gammaln, xlogy
 
 from trawlkit.bases.base import LevyBasis
-from trawlkit.common.arrays import Floats, Ints
+from trawlkit.common.arrays import Floats, Ints, log
 from trawlkit.common.errors import DataError, LimitError, remedy
 from trawlkit.data.events import ARRIVAL, PERMANENT, EventPath
 from trawlkit.process import Process
@@ -206,6 +207,27 @@ def complete_statistics(path: EventPath, with_initial: bool) -> tuple[Statistics
     integrated = float(alive @ np.diff(path.times, append=path.end))
     permanent = float(np.sum(truth.causes == PERMANENT))
     return Statistics(distinct, counts, permanent, integrated, path.n_jumps, path.duration, int(with_initial)), constant
+
+
+def complete_terms(path: EventPath, process: Process, with_initial: bool) -> Floats:
+    """Split the complete-data log-likelihood by row: the initial counts, then each jump with the spell before it."""
+    dynamics = Dynamics(process)
+    truth = path.truth
+    assert truth is not None
+    share = dynamics.permanent_share
+    sizes, changes = truth.moves(path.jumps)
+    rates = process.basis.checked_rates(sizes) * np.where(truth.causes == PERMANENT, share, 1 - share)
+    for size, first in zip(truth.sizes, truth.initial, strict=True):
+        before = first + np.cumsum(changes * (sizes == size)) - changes
+        rates = np.where((sizes == size) & (changes < 0), dynamics.phi * before, rates)
+    alive = truth.initial.sum() + np.append(0, np.cumsum(changes))
+    hazards = (dynamics.total + dynamics.phi * alive) * np.diff(path.times, append=path.end)
+    terms = np.append(0.0, log(rates) - hazards[:-1])
+    terms[-1] -= hazards[-1]
+    if with_initial:
+        means = (1 - share) * process.basis.checked_rates(truth.sizes) / dynamics.phi
+        terms[0] += np.sum(xlogy(truth.initial, means) - gammaln(truth.initial + 1)) - dynamics.mean_alive
+    return terms
 
 
 def _positive_root(a: float, b: float, c: float) -> float:

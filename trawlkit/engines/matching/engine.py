@@ -22,7 +22,7 @@ from trawlkit.engines.events import EventEngine
 from trawlkit.engines.exponential.paths import PathEngine
 from trawlkit.engines.exponential.varying import VaryingPathEngine
 from trawlkit.engines.feasibility import require_sizes
-from trawlkit.engines.interface import Continues, Filters, Forecasts, Pieces, PieceScores
+from trawlkit.engines.interface import Continues, Filters, Forecasts, Pieces, PieceScores, Terms
 from trawlkit.engines.laws import Pmf
 from trawlkit.engines.matching.chains import Chain, MatchingSmoother, WeightSlopes, log_ratio, moves_for
 from trawlkit.engines.matching.kernels import FOR_GOOD, FROM_START, TO_END, Matching, Sweep, Weights, weigh
@@ -47,7 +47,7 @@ def trawl_starts(process: Process, layout: Layout, mean: float, loglike: Callabl
     return [start for number, start in enumerate(starts) if start not in starts[:number]]
 
 
-class LifetimesEngine(EventEngine, Pieces):
+class LifetimesEngine(EventEngine, Pieces, Terms):
     """The likelihood of the events themselves. Those that are alive at either end of the window are censored there."""
 
     computes = "lifetimes"
@@ -134,6 +134,12 @@ class LifetimesEngine(EventEngine, Pieces):
             f"The size or the lifetime of the event in {where} is impossible under {process}. Use other starting "
             "values, or another model."
         )
+
+    def loglike_terms(self, process: Process) -> list[pd.Series]:
+        """What belongs to no jump, such as the chance of no other arrivals, is counted at the first row."""
+        terms, by_path = self._terms(process)
+        by_row = [np.append(rest, terms[self._layout.jumps_of(number)]) for number, rest in enumerate(by_path)]
+        return [pd.Series(own, path.index) for own, path in zip(by_row, self.data, strict=True)]
 
     def pieces(self, process: Process) -> list[Floats]:
         terms, by_path = self._terms(process)

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from trawlkit.activity.areas import AreaTable
 from trawlkit.activity.base import Activity, acting_on_steps, functions_of_time
@@ -16,7 +17,7 @@ from trawlkit.common.newton import MAX_STEP, Surface
 from trawlkit.common.parameters import Space
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.sampled import SampledSeries
-from trawlkit.engines.interface import Pieces
+from trawlkit.engines.interface import Pieces, Terms
 from trawlkit.engines.laws import Pmf
 from trawlkit.engines.methods import Method
 from trawlkit.engines.pairwise.pair_law import laws_given, log_pair_probabilities
@@ -217,7 +218,7 @@ _WIDEST_RANGE = 200_000
 _NO_FIRST_VALUE = "it gives the first value no special role. Leave initial out."
 
 
-class PairwiseEngine(TabulatingEngine, Pieces):
+class PairwiseEngine(TabulatingEngine, Pieces, Terms):
     """The sum of the log-likelihoods of all pairs of values up to `lags` steps apart.
 
     Its forecasts are exact given the latest value, but ignore the earlier ones. So its residuals are not independent.
@@ -274,6 +275,11 @@ class PairwiseEngine(TabulatingEngine, Pieces):
 
     def pieces(self, process: Process) -> list[Floats]:
         return [self._pairs.log_probabilities(process.basis, self._pairs.areas(process))]
+
+    def loglike_terms(self, process: Process) -> list[pd.Series]:
+        """Count each pair at its earlier row."""
+        by_row = self._pairs.by_row(self.pieces(process)[0])
+        return [pd.Series(terms, series.index) for terms, series in zip(by_row, self.data, strict=True)]
 
     def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
         """Lay the distinct pairs' gradients out by the row at which each pair starts."""

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import logsumexp
 
 from trawlkit.activity.areas import AreaTable
@@ -23,10 +24,10 @@ from trawlkit.engines.exponential.snapshots import window
 from trawlkit.engines.exponential.snapshots.window import Flow, WindowFilter, log_matmul, log_prior, transition_table
 from trawlkit.engines.exponential.statistics import Dynamics
 from trawlkit.engines.feasibility import require_sizes
-from trawlkit.engines.interface import Continues, Filters, Pieces, States
+from trawlkit.engines.interface import Continues, Filters, Pieces, States, Terms
 from trawlkit.engines.laws import Moments, Pmf, tabulate
 from trawlkit.engines.methods import Method
-from trawlkit.engines.snapshots import Block, SpanAreas, TabulatingEngine, by_situation, floored, last_value
+from trawlkit.engines.snapshots import Block, SpanAreas, TabulatingEngine, by_situation, floored, last_value, on_rows
 from trawlkit.process import Process
 from trawlkit.simulation.windows import Continuer
 
@@ -277,7 +278,7 @@ class SnapshotSmoother(SnapshotFilter):
 _CELLS = 2_000_000
 
 
-class ExactSnapshotEngine(TabulatingEngine, Pieces, Filters, Continues):
+class ExactSnapshotEngine(TabulatingEngine, Pieces, Filters, Continues, Terms):
     """The exact likelihood of sampled series, with or without their first values."""
 
     computes = "full"
@@ -316,6 +317,9 @@ class ExactSnapshotEngine(TabulatingEngine, Pieces, Filters, Continues):
 
     def pieces(self, process: Process) -> list[Floats]:
         return [run.log_probs[int(self.is_conditional) :] for run in self._pool.ask("run", Dynamics(process))]
+
+    def loglike_terms(self, process: Process) -> list[pd.Series]:
+        return list(map(on_rows, self.data, self.pieces(process)))
 
     def filter(self, process: Process) -> list[SnapshotFilter]:
         require_sizes(process, self.data)
