@@ -145,6 +145,7 @@ def test_false_promises_are_caught():
             check_basis(basis)
 
 
+@pytest.mark.slow
 def test_an_infinite_mean_is_named_by_the_methods_that_need_one():
     counts = [0, 1, 1, 0, 3, 3, 0, 0, 1, 25, 26, 1, 0, 2, 2, 1, 0, 0, 7, 1] * 3
     model = TrawlModel(Zipf(), ExpTrawl())
@@ -155,4 +156,5 @@ def test_an_infinite_mean_is_named_by_the_methods_that_need_one():
     assert results.converged
     with pytest.raises(ModelError, match="needs a finite mean"):
         results.forecast(steps=1)
-    assert any("needs a finite mean" in note for note in results.summary().notes)
+    with pytest.warns(UserWarning, match="not corrected by simulation"):
+        assert any("needs a finite mean" in note for note in results.summary().notes)

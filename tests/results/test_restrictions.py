@@ -49,9 +49,9 @@ def test_text_may_give_a_value_on_a_boundary(fit):
 def test_a_tie_is_corrected_under_the_approximate_likelihood():
     data = TrawlModel(NegativeBinomial(1, 0.5), ExpTrawl(0.5)).simulate(600, rng=1, dt=1)
     results = TrawlModel(NegativeBinomial(), ExpTrawl()).fit(data, "approximate")
-    ratio, wald = results.lr_test("p = 0.75 * phi"), results.wald_test("p = 0.75 * phi")
-    assert "corrected" in ratio.name
-    assert math.sqrt(ratio.statistic) == pytest.approx(math.sqrt(wald.statistic), rel=0.3)
+    tied, held = results.lr_test("p * phi = 0.44 * phi"), results.lr_test({"p": 0.44})
+    assert "corrected" in tied.name
+    assert tied.statistic == pytest.approx(held.statistic, rel=0.01)
 
 
 def test_t_tests_follow_their_definition(fit):
