@@ -72,6 +72,9 @@ def test_rows_may_be_named_by_date():
     results = TRUTH.fit(COUNTS, time_unit="days")
     assert results.predict("2019-11", "2020").index.equals(pd.date_range("2019-11-01", "2020-12-01", freq="MS"))
     assert results.get_forecast("2020-03-01").predicted_mean.equals(results.predict(120, 122))
+    assert results.predict(pd.Period("2019Q1"), pd.Period("2019Q1")).equals(results.predict(108, 110))
+    with pytest.warns(UserWarning, match="counts rows from 0"):
+        TRUTH.fit(COUNTS.set_axis(range(1900, 2020))).predict(2021)
     with pytest.raises(DataError, match="not a time"):
         results.predict("soon")
     with pytest.raises(DataError, match="increasing steps after"):
@@ -168,3 +171,11 @@ def test_simulations_start_afresh_or_from_the_end():
     assert afresh.shape == (5, 100)
     assert afresh.mean(axis=None) == pytest.approx(4, abs=0.6)
     assert results.simulate(rng=1).equals(results.simulate(rng=1))
+
+
+def test_a_simulated_price_has_the_window_the_tick_and_the_start_of_the_data():
+    model = FleetingPriceModel(Skellam(1, 1), ExpTrawl(1), 0.4)
+    trades = model.simulate(50, rng=1, start=100, tick=0.25, origin="2024-01-02")
+    new = held(model, trades).simulate(rng=2)
+    assert new.to_series().head(1).equals(trades.to_series().head(1))
+    assert new.end == pytest.approx(trades.end)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats, check_alpha, check_count
-from trawlkit.common.errors import DataError, ModelError, remedy
+from trawlkit.common.errors import DataError, DataWarning, ModelError, remedy, warn
 from trawlkit.common.habits import explaining_keywords
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.joining import labels_through, later_labels
@@ -127,7 +127,11 @@ def _position(series: SampledSeries, key: Any, is_end: bool = False) -> int:
     if isinstance(key, numbers.Integral):
         if int(key) < -len(series):
             raise DataError(f"The row {key} is before the first of {len(series):,}. Give a later one.")
+        if not series.timebase.is_dated and len(series) <= series.times[0] <= int(key):
+            warn(f"{key} counts rows from 0, as any integer does. If it is a time, write {key}.0.", DataWarning)
         return int(key) + len(series) * (int(key) < 0)
+    if isinstance(key, pd.Period):
+        key = key.end_time.floor("us") if is_end else key.start_time
     first, stop = labels_through(series, key).slice_locs(key, key)
     return int(stop - 1 if is_end else first)
 

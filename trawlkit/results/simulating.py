@@ -16,7 +16,7 @@ from trawlkit.data.panels.dataset import PanelData, PanelMember
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.forecasting.forecast import with_future
 from trawlkit.simulation.steps import require_few_values
-from trawlkit.simulation.windows import simulate_like
+from trawlkit.simulation.windows import simulate_like, simulate_window_of
 
 #: An outlook takes at least so many futures.
 _FEWEST_DRAWS = 16
@@ -69,11 +69,13 @@ def count_of(repetitions: int | None) -> int:
 def _from_start(fit: Any, length: Any, count: int, rng: np.random.Generator, covariates: Any) -> list[Any]:
     model = with_future(fit.model, fit.dataset, covariates)[0]
     like = template(fit.dataset, length)
+    if like.is_events:
+        return [simulate_window_of(model, like.parts[0], rng) for _ in range(count)]
     factors = fit._factors()
     draws: list[Any] = [simulate_like(model, like, rng, factors) for _ in range(count)]
     if isinstance(like, PanelMember):
         return [data.scored[like.scored.labels[0]].to_series() for data in draws]
-    return [data.parts[0] if like.is_events else data.parts[0].to_series() for data in draws]
+    return [data.parts[0].to_series() for data in draws]
 
 
 def _from_end(fit: Any, length: Any, count: int, rng: np.random.Generator, covariates: Any) -> list[Any]:

@@ -152,7 +152,8 @@ class Summary:
     def as_latex(self) -> str:
         """Return the summary as LaTeX, which needs no packages. The notes are for its author, and become comments."""
         parts = [f"\\textbf{{{latex.escaped(self.title)}}}"]
-        parts.append(latex.tabular("ll", [[latex.escaped(text) for text in fact] for fact in self.facts.items()]))
+        facts = [[latex.escaped(name), latex.number(str(value))] for name, value in self.facts.items()]
+        parts.append(latex.tabular("ll", facts))
         for table in self.tables:
             head, *body = latex.cells(table)
             parts.append(latex.tabular("l" + "r" * (len(head) - 1), [head], body))

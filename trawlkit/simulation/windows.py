@@ -205,6 +205,12 @@ def simulate(
     return _over(process, _window(_opening(process, origin, time_unit), duration), rng, first_value)
 
 
+def simulate_window_of(process: Process, path: EventPath, rng: Seed) -> EventPath:
+    """Simulate over the window of a path, with its dates and its tick. A price starts where that does."""
+    first_value = None if process.is_stationary else int(path.values[0])
+    return _over(process, Calendar.of(path), rng, first_value).replace(tick=path.tick)
+
+
 def snapshot_rows(
     process: Process, duration: Any, origin: Any, time_unit: str | None, dt: Any
 ) -> tuple[SampledSeries, float]:

@@ -65,10 +65,12 @@ def sampled_fit():
 def test_every_format_has_the_numbers(day_fit):
     summary = day_fit.summary(alpha=0.1)
     assert repr(summary) == str(summary) == summary.as_text()
-    for text in (summary.as_text(), summary._repr_html_(), summary.as_latex()):
+    for text in (summary.as_text(), summary._repr_html_()):
         for number in (day_fit.params["phi"], day_fit.bse["phi"], day_fit.conf_int(0.1).loc["phi", "upper"]):
             assert f"{number:.6g}" in text
         assert f"{day_fit.llf:.4f}" in text
+    assert f"${day_fit.params['phi']:.4f}$ & ${day_fit.bse['phi']:.4f}$" in summary.as_latex()
+    assert f"${day_fit.llf:.4f}$" in summary.as_latex()
     rows = {row[0]: row[1:] for row in csv.reader(io.StringIO(summary.as_csv())) if row}
     assert [float(cell) for cell in rows["phi"][:2]] == [day_fit.params["phi"], day_fit.bse["phi"]]
     assert rows["Log-likelihood"] == [f"{day_fit.llf:.4f}"]
