@@ -571,7 +571,8 @@ class Estimate:
         centre = evaluate(self.model)
         if (corrected := self._corrected()) is not self:
             return corrected.derived(functions, alpha).assign(estimate=[value for value, _ in centre.values()])
-        errors = self.delta_errors(central_differences(values_at, self._space.origin))
+        with np.errstate(invalid="ignore"):  # an infinite mean has no slope, and so no error
+            errors = self.delta_errors(central_differences(values_at, self._space.origin))
         critical = self.critical_value(alpha)
         rows = {
             name: [value, error, *_interval(value, critical * error, allowed)]
