@@ -66,7 +66,7 @@ def inference_by_simulation():
             lambda own=results, test=test, doubtful=doubtful: getattr(attrs.evolve(own), test)(doubtful),
         ]
         summary, tested, fitted = best_times(*work, fit)
-        yield at_most(f"`summary()` of a {results.method} fit of `{truth.name}`", summary, fitted, "the fit", 5)
+        yield at_most(f"`summary()` of the {results.method} fit of `{truth.name}`", summary, fitted, "the fit", 5)
         yield at_most(f"Its `{test}`", tested, fitted, "the fit", 30)
 
     truth = TrawlModel(lumpy, ExpTrawl(0.2))

@@ -397,8 +397,16 @@ class SampledSeries(Observed):
         rows = np.flatnonzero(~np.isnan(self.values))
         return rows, self.values[rows].astype(np.int64)
 
+    @property
+    def _is_unbroken(self) -> bool:
+        """Whether every step has a value."""
+        return bool((self.steps[1:] - self.steps[:-1] == 1).all()) and not math.isnan(self.values.sum())
+
     def pairs(self, lag: int) -> tuple[Ints, Ints]:
         """Return the earlier and the later rows of all observed pairs that are `lag` steps apart."""
+        if self._is_unbroken and lag % 1 == 0 and lag >= 0:
+            earlier = np.arange(max(len(self) - int(lag), 0))
+            return earlier, earlier + int(lag)
         rows = self.observed()[0]
         steps = self.steps[rows]
         later = np.minimum(np.searchsorted(steps, steps + lag - WHOLE_STEP), len(rows) - 1)

@@ -173,6 +173,10 @@ class PieceScores(Engine):
     def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
         """Return the gradient of each piece, as a matrix for each series."""
 
+    def total_scores(self, space: Space, position: Floats) -> Floats:
+        """Return the sum of those, with a row for each series."""
+        return np.array([pieces.sum(axis=0) for pieces in self.piece_scores(space, position)])
+
 
 class Pieces(PieceScores):
     """An engine that gets those from differences of the pieces of its log-likelihood."""

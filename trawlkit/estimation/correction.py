@@ -250,7 +250,7 @@ def simulated_sandwich(
     rng = np.random.default_rng(data.seed)
     parts = [series for _ in range(draws) for series in simulate_like(model, data, rng, by_steps=by_steps)]
     together = type(engine)(engine.process, Dataset(tuple(parts), True), lags=engine.lags)
-    by_series = np.array([pieces.sum(axis=0) for pieces in together.piece_scores(space, space.origin)])
+    by_series = together.total_scores(space, space.origin)
     moves = by_series.reshape(draws, len(data), -1).sum(axis=1) @ inverse_information
     spread = at_least(moves.T @ moves / draws, own)
     return Correction(model.params, np.zeros(len(own)), np.eye(len(own)), spread, 0.0, draws, True)

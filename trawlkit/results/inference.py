@@ -372,8 +372,7 @@ class TTest(HypothesisTest):
 
     References
     ----------
-    Wald, A. (1943). Tests of statistical hypotheses concerning several parameters when the number of observations is
-    large.
+    Shephard, N. and Yang, J. J. (2015). Likelihood inference for exponential-trawl processes.
 
     Examples
     --------

@@ -3,9 +3,11 @@
 import itertools
 from collections.abc import Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from trawlkit.activity.areas import AreaTable
 from trawlkit.activity.base import Activity, acting_on_steps, functions_of_time
@@ -23,6 +25,18 @@ from trawlkit.engines.methods import Method
 from trawlkit.engines.pairwise.pair_law import laws_given, log_pair_probabilities
 from trawlkit.engines.snapshots import DEFAULT_LAGS, Block, SpanAreas, TabulatingEngine, by_situation, last_value
 from trawlkit.process import Process
+
+
+def _tally(keys: list[Ints]) -> tuple[Ints, Any]:
+    """Return the distinct keys of some series, and how often each series has each: a row for each, sparse if many."""
+    if len(keys) == 1:
+        distinct, counts = np.unique(keys[0], return_counts=True)
+        return distinct, counts[None]
+    places, distinct = pd.factorize(np.concatenate(keys), sort=True)
+    starts = np.cumsum([0, *map(len, keys)])
+    tally = sparse.csr_array((np.ones(len(places)), places, starts), (len(keys), len(distinct))).tocsc()
+    tally.sum_duplicates()
+    return distinct, tally
 
 
 class PairCounts:
@@ -45,15 +59,10 @@ class PairCounts:
         self._points = 1 if self._table is None else max(int(points.max()) for points in self._table.points) + 1
         if lags * self._points * self._span**2 >= 2**63:
             raise LimitError("There are too many kinds of pair to count. Use coarser units, or fewer lags.")
-        keys = []
-        counts = []
-        for lag in range(lags):
-            found = np.concatenate([self._keys(part, lag)[1] for part in range(len(data))])
-            distinct, number = np.unique(found, return_counts=True)
-            keys.append(distinct)
-            counts.append(number)
-        self.keys = np.concatenate(keys)
-        self.counts = np.concatenate(counts).astype(float)
+        tallies = [_tally([self._keys(part, lag)[1] for part in range(len(data))]) for lag in range(lags)]
+        self.keys = np.concatenate([keys for keys, _ in tallies])
+        self._tallies = [tally for _, tally in tallies]
+        self.counts = np.concatenate([tally.sum(axis=0) for tally in self._tallies], dtype=float)
         cells, values = np.divmod(self.keys, self._span**2)
         self._earlier, self._later = (part + self._lowest for part in np.divmod(values, self._span))
         cells, self.cells = np.unique(cells, return_inverse=True)
@@ -105,6 +114,11 @@ class PairCounts:
         if not len(self.keys):
             return 0.0
         return float((self.counts * self.log_probabilities(process.basis, self.areas(process))).sum())
+
+    def by_series(self, terms: Floats) -> Floats:
+        """Add up `terms`, which has a row per distinct pair, over the pairs of each series."""
+        by_lag = np.split(terms, np.cumsum([tally.shape[1] for tally in self._tallies])[:-1])
+        return np.sum([tally @ own for tally, own in zip(self._tallies, by_lag, strict=True)], axis=0)
 
     def by_row(self, terms: Floats) -> list[Floats]:
         """Add up `terms`, which has a row per distinct pair, at the row of each series where the pair starts."""
@@ -283,9 +297,15 @@ class PairwiseEngine(TabulatingEngine, Pieces, Terms):
 
     def piece_scores(self, space: Space, position: Floats) -> list[Floats]:
         """Lay the distinct pairs' gradients out by the row at which each pair starts."""
+        return self._pairs.by_row(self._pair_scores(space, position))
+
+    def total_scores(self, space: Space, position: Floats) -> Floats:
+        return self._pairs.by_series(self._pair_scores(space, position))
+
+    def _pair_scores(self, space: Space, position: Floats) -> Floats:
         if self.process.arrivals is None:
-            return self._pairs.by_row(super().piece_scores(space, position)[0])
-        return self._pairs.by_row(Expansion(self._pairs, space, space.at(position)).pair_scores(space, position))
+            return super().piece_scores(space, position)[0]
+        return Expansion(self._pairs, space, space.at(position)).pair_scores(space, position)
 
     def predict(self, process: Process, horizons: list[float]) -> list[Pmf]:
         series = self.data.parts[-1]
