@@ -24,9 +24,7 @@ WEATHER = Covariates(pd.Series(np.random.default_rng(0).normal(size=1001), name=
 )
 def test_intervals_cover(truth, dt, request):
     model, values = truth.with_params(dict.fromkeys(truth.params)), pd.Series(truth.params)
-    # A pairwise sandwich is too small on 1,000 rows, with or without a season.
-    duration = 4000 if isinstance(truth.basis, NegativeBinomial) else 1000
-    tables = (model.fit(truth.simulate(duration, rng=seed, dt=dt)).conf_int() for seed in range(200))
+    tables = (model.fit(truth.simulate(1000, rng=seed, dt=dt)).conf_int() for seed in range(200))
     covered = pd.DataFrame([(table["lower"] <= values) & (values <= table["upper"]) for table in tables]).mean()
     print(f"\n{request.node.callspec.id}: {covered.round(3).to_dict()}")
     assert covered.between(0.9, 0.99).all()
