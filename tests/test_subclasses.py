@@ -125,7 +125,7 @@ def test_a_subclass_is_a_margin():
     assert chances.sum() == pytest.approx(1)
     assert chances @ (first * second) - 8 * 1.5 == pytest.approx(2)
     assert data.cov().loc["a", "b"] == pytest.approx(2, abs=0.2)
-    results = truth.fit(data[:1500], lags=2)
+    results = truth.fit(data.iloc[:1500], lags=2)
     assert abs(results.params["common"] - 1) < 3 * results.bse["common"]
 
 

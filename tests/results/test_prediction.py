@@ -54,7 +54,7 @@ def test_one_step_laws_are_binomial_survivors_plus_poisson_newcomers(fit):
     values = COUNTS.to_numpy()
     mean, variance = keep * values[:-1] + new, keep * (1 - keep) * values[:-1] + new
     np.testing.assert_allclose(fit.fittedvalues, [np.nan, *mean])
-    np.testing.assert_allclose(fit.resid_pearson[1:], (values[1:] - mean) / np.sqrt(variance))
+    np.testing.assert_allclose(fit.resid_pearson.iloc[1:], (values[1:] - mean) / np.sqrt(variance))
     law = np.convolve(stats.binom.pmf(range(40), values[4], keep), stats.poisson.pmf(range(40), new))
     assert fit.llf_obs.iloc[5] == pytest.approx(math.log(law[int(values[5])]))
     assert fit.get_prediction(5, 5).conf_int(0.2).iloc[0].tolist() == list(np.searchsorted(law.cumsum(), [0.1, 0.9]))
@@ -108,10 +108,10 @@ def test_one_series_of_a_panel_agrees_with_the_whole():
 
 def test_multivariate_results_do_the_same():
     data = JOINT.simulate(200, rng=0)
-    results = JOINT.fit(data[:150], lags=2, start_params=JOINT.params)
+    results = JOINT.fit(data.iloc[:150], lags=2, start_params=JOINT.params)
     assert results.llf_obs.sum() == pytest.approx(results.llf)
-    assert results.append(data[150:]).llf == pytest.approx(results.model.pairwise_loglike(data, 2))
-    assert results.append(data[150:], refit=True).llf == pytest.approx(JOINT.fit(data, lags=2).llf)
+    assert results.append(data.iloc[150:]).llf == pytest.approx(results.model.pairwise_loglike(data, 2))
+    assert results.append(data.iloc[150:], refit=True).llf == pytest.approx(JOINT.fit(data, lags=2).llf)
     assert results.get_forecast(2).predicted_mean["b"].iloc[1] == pytest.approx(results.margin("b").forecast(2).mean)
     assert results.simulate(7, rng=1).shape == (7, 2)
 
