@@ -28,6 +28,11 @@ class Range:
         """Whether it is the whole line."""
         return self.lower == -math.inf and self.upper == math.inf
 
+    @property
+    def surrounds_zero(self) -> bool:
+        """Whether zero lies inside it, and not at an end."""
+        return self.lower < 0 < self.upper
+
     def __str__(self) -> str:
         if self.upper == math.inf:
             return {0: "positive and finite", -math.inf: "finite"}.get(self.lower, f"above {self.lower:g}")

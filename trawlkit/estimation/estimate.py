@@ -454,7 +454,7 @@ class Estimate:
 
         A rate cannot be zero, and a variance of zero is on a boundary, where `lr_test` is valid and this test is not.
         """
-        may_be_zero = [allowed.lower < 0 < allowed.upper for allowed in self.model.ranges.values()]
+        may_be_zero = [allowed.surrounds_zero for allowed in self.model.ranges.values()]
         return (2 * stdtr(self.error_df, -self.tvalues.abs())).where(may_be_zero).rename("p-value")
 
     @property

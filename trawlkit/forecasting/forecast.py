@@ -34,6 +34,8 @@ from trawlkit.simulation.steps import reproduction, require_few_values
 MAX_STEPS = 1_000_000
 #: The most cells into which a curve is cut over a horizon. A daily season of eight harmonics has 93,000 in a year.
 MAX_CELLS_AHEAD = 1_000_000
+#: The Monte Carlo error of simulated futures comes from so many batches, and each needs a draw.
+FEWEST_FUTURES = 4 * CHAINS
 
 
 def require_reachable(process: Process, series: Observed, horizon: float) -> None:
@@ -429,7 +431,7 @@ def outlook(
     """Simulate the steps after the only series of some data or, for a panel, those of the sum over its series."""
     (series,) = data
     check_count("steps", steps)
-    check_count("draws", draws, 16)
+    check_count("draws", draws, FEWEST_FUTURES)
     if not isinstance(series, SampledSeries):
         raise DataError(
             remedy("An outlook is for a sampled series. For an event path use continuations, or fit {sample}.")

@@ -93,7 +93,7 @@ class Asked:
                 option("origin") + f' takes "panel" or, except for a total, "series", not {self.origin!r}.'
             )
         if self.draws is not None:
-            check_count("draws", self.draws, 16)
+            check_count("draws", self.draws, forecast.FEWEST_FUTURES)
         return Question(
             steps=read_steps(self.steps),
             levels=read_levels(self.quantiles),

@@ -129,11 +129,24 @@ def _position(series: SampledSeries, key: Any, is_end: bool = False) -> int:
             raise DataError(f"The row {key} is before the first of {len(series):,}. Give a later one.")
         if not series.timebase.is_dated and len(series) <= series.times[0] <= int(key):
             warn(f"{key} counts rows from 0, as any integer does. If it is a time, write {key}.0.", DataWarning)
-        return int(key) + len(series) * (int(key) < 0)
+        return int(key) if int(key) >= 0 else len(series) + int(key)
     if isinstance(key, pd.Period):
         key = key.end_time.floor("us") if is_end else key.start_time
     first, stop = labels_through(series, key).slice_locs(key, key)
     return int(stop - 1 if is_end else first)
+
+
+def _first_forecast_row(series: SampledSeries, start: int, dynamic: Any) -> int:
+    """Return the first row that is forecast, and not predicted from the row before it."""
+    if dynamic is False or dynamic is None:
+        return len(series)
+    if dynamic is True:
+        row = start
+    elif isinstance(dynamic, numbers.Integral):
+        row = start + int(dynamic)
+    else:
+        row = _position(series, dynamic)
+    return int(np.clip(row, 1, len(series)))
 
 
 def _before(fit: Estimate, row: int) -> Estimate:
@@ -162,12 +175,7 @@ def _table_of_one(fit: Estimate, start: Any, end: Any, dynamic: Any, covariates:
     last = max(first, len(series) - 1) if end is None else _position(series, end, is_end=True)
     if last < first:
         raise DataError(f"The end, {end!r}, is before the start. Give a later end.")
-    #: The first row that is forecast, and not predicted from the one before.
-    cut = len(series)
-    if dynamic is not False and dynamic is not None:
-        offset = 0 if dynamic is True else dynamic
-        cut = first + int(offset) if isinstance(offset, numbers.Integral) else _position(series, offset)
-        cut = int(np.clip(cut, 1, len(series)))
+    cut = _first_forecast_row(series, first, dynamic)
     past = fit
     if cut < len(series):
         past = _before(fit, cut)

@@ -14,12 +14,9 @@ from trawlkit.data.horizons import read_span
 from trawlkit.data.joining import longer_series
 from trawlkit.data.panels.dataset import PanelData, PanelMember
 from trawlkit.data.sampled import SampledSeries
-from trawlkit.forecasting.forecast import with_future
+from trawlkit.forecasting.forecast import FEWEST_FUTURES, with_future
 from trawlkit.simulation.steps import require_few_values
 from trawlkit.simulation.windows import simulate_like, simulate_window_of
-
-#: An outlook takes at least so many futures.
-_FEWEST_DRAWS = 16
 
 
 def _with_rows(series: SampledSeries, rows: int) -> SampledSeries:
@@ -83,7 +80,7 @@ def _from_end(fit: Any, length: Any, count: int, rng: np.random.Generator, covar
         raise ModelError('With anchor="end", give nsimulations: how far to go on after the data.')
     if fit.dataset.is_events:
         return fit.continuations(length, count, rng=rng, covariates=covariates)
-    paths = fit.outlook(length, draws=max(count, _FEWEST_DRAWS), rng=rng, covariates=covariates).paths
+    paths = fit.outlook(length, draws=max(count, FEWEST_FUTURES), rng=rng, covariates=covariates).paths
     return [paths[column].rename("value") for column in rng.permutation(paths.columns)[:count]]
 
 

@@ -169,7 +169,7 @@ def parameter_table(fit: Estimate, alpha: float) -> pd.DataFrame:
     """Return the estimates with their errors and intervals, or with the reason why they have none."""
     corrected = fit._corrected()
     columns = [fit.params, corrected.bse, corrected.conf_int(alpha)]
-    if any(allowed.lower < 0 < allowed.upper for allowed in fit._space.ranges.values()):
+    if any(allowed.surrounds_zero for allowed in fit._space.ranges.values()):
         pvalues = corrected.pvalues
         name = "z" if corrected.error_df == math.inf else "t"
         columns[2:2] = [corrected.tvalues.where(pvalues.notna()).rename(name), pvalues]
