@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Mapping
 from typing import Any, ClassVar, Self
 
@@ -26,6 +27,7 @@ _DAYS_OF_A_DAY = 1.5
 _SLACK = 1e-4
 #: Day 0 of NumPy's count was a Thursday, so Mondays leave this remainder over 7.
 _MONDAY = 4
+_MOST_DAYS_NAMED = 8
 
 
 @functools.cache
@@ -54,13 +56,25 @@ def _as_days(given: Any) -> str | tuple[str, ...]:
         _of_country(given, 2000, 2000)
         return given.upper()
     listed = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    is_yearly = all(re.fullmatch(r"\d\d-\d\d", str(date)) for date in listed)
+    leap_year = "2000-" if is_yearly else ""
     try:
-        dates = pd.DatetimeIndex(pd.to_datetime([str(date) for date in listed], format="ISO8601"))
+        dates = pd.DatetimeIndex(pd.to_datetime([leap_year + str(date) for date in listed], format="ISO8601"))
     except (ValueError, TypeError):
         dates = pd.DatetimeIndex([])
     if not len(dates) or dates.hasnans or any(isinstance(date, int | float | np.number) for date in listed):
-        raise ModelError("Holidays takes a country's code, such as 'IT', or one or more dates, such as '2024-12-25'.")
-    return tuple(sorted(set(dates.strftime("%Y-%m-%d"))))
+        raise ModelError(
+            "Holidays takes a country's code, such as 'IT'; or one or more dates, such as '2024-12-25'; or days of "
+            "every year, such as '12-25'."
+        )
+    return tuple(sorted(set(dates.strftime("%m-%d" if is_yearly else "%Y-%m-%d"))))
+
+
+@functools.cache
+def _in_every_year(days: tuple[str, ...], first_year: int, last_year: int) -> Ints:
+    """Return some days of the year as days since 1970. Only leap years have a 29 February."""
+    dates = np.arange(np.datetime64(f"{first_year:04}-01-01"), np.datetime64(f"{last_year + 1:04}-01-01"))
+    return dates[np.isin([date[5:] for date in dates.astype(str)], days)].astype(np.int64)
 
 
 @attrs.frozen(init=False, repr=False)
@@ -77,8 +91,8 @@ class Holidays(LogLinear):
     Parameters
     ----------
     days : str or sequence of dates
-        The code of a country or a region in the package ``holidays``, such as "IT" or "DE-BY"; or the dates, which
-        should reach to the end of any forecast.
+        The code of a country or a region in the package ``holidays``, such as "IT" or "DE-BY"; the dates, which
+        should reach to the end of any forecast; or days of every year, such as "12-25".
     coefficient : float, optional
         The β, which is named ``beta[holiday]``.
     labels : {"start", "end"}, optional
@@ -122,7 +136,16 @@ class Holidays(LogLinear):
     @property
     def name(self) -> str:
         """The name that summaries show."""
-        return f"Holidays({self.days})" if isinstance(self.days, str) else f"Holidays({len(self.days):,} dates)"
+        if isinstance(self.days, str):
+            return f"Holidays({self.days})"
+        if self._is_yearly and len(self.days) <= _MOST_DAYS_NAMED:
+            return f"Holidays({', '.join(self.days)})"
+        return f"Holidays({len(self.days):,} dates{' a year' * self._is_yearly})"
+
+    @property
+    def _is_yearly(self) -> bool:
+        """Whether it is known for every year."""
+        return isinstance(self.days, str) or len(self.days[0]) == len("12-25")
 
     @property
     def names(self) -> list[str]:
@@ -136,9 +159,10 @@ class Holidays(LogLinear):
 
     def _between(self, firsts: Ints, lasts: Ints) -> Ints:
         """Count the holidays from some days to some others, both included."""
-        if isinstance(self.days, str):
+        if self._is_yearly:
             years = np.array([firsts.min(), lasts.max()]).astype("datetime64[D]").astype("datetime64[Y]")
-            holidays = _of_country(self.days, *(years.astype(np.int64) + 1970).tolist())
+            in_years: Any = _of_country if isinstance(self.days, str) else _in_every_year
+            holidays = in_years(self.days, *(years.astype(np.int64) + 1970).tolist())
         else:
             holidays = np.array(self.days, dtype="datetime64[D]").astype(np.int64)
         return np.searchsorted(holidays, lasts, side="right") - np.searchsorted(holidays, firsts)
@@ -161,12 +185,16 @@ class Holidays(LogLinear):
         """Return the number of holidays in the step of each time. Before the data it stays as at the first row."""
         if not len(times):
             return np.zeros((0, 1))
+        return self._between(*self.days_of_steps(calendar, times)).astype(float)[:, None]
+
+    def days_of_steps(self, calendar: Calendar, times: Floats) -> tuple[Ints, Ints]:
+        """Return the first and the last day of the step of each time, as days since 1970."""
         step = calendar.step or 0.0
         if step:
             times = calendar.start + step * np.ceil((times - calendar.start) / step - _SLACK).clip(0)
         in_days = calendar.timebase.seconds / _DAY
         dates = np.floor(calendar.wall(times) * in_days + _SLACK / 10).astype(np.int64)
-        return self._between(*self._spans(dates, step * in_days)).astype(float)[:, None]
+        return self._spans(dates, step * in_days)
 
     def multiplier(self, times: Any) -> Floats:
         """Return m on some days."""
@@ -195,7 +223,7 @@ class Holidays(LogLinear):
 
     def check_future(self, calendar: Calendar, horizon: float) -> None:
         """Warn if a list of dates seems to end before the horizon does."""
-        if isinstance(self.days, str) or len(self.days) < 2:
+        if self._is_yearly or len(self.days) < 2:
             return
         holidays = np.array(self.days, dtype="datetime64[D]").astype(np.int64)
         until = calendar.wall(np.array([calendar.end + horizon]))[0] * calendar.timebase.seconds / _DAY
