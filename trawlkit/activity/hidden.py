@@ -197,6 +197,8 @@ class HiddenState(NamedTuple):
     shared: Motion
     #: The variance of each coefficient across the series.
     variances: Floats
+    #: An outlying series adds a standard normal multiple of each of these rows to its coefficients.
+    outlying_directions: Floats
     has_level: bool
     has_panel_covariates: bool
     #: The variance across the series of the log of a factor on the noise of their own rates, and on their shocks.
@@ -212,11 +214,12 @@ class HiddenState(NamedTuple):
         shared = Motion.of([rate for rate in rates if rate.is_shared])
         varying = _varying_among(factors)
         if varying is None:
-            return cls(own, shared, np.zeros(0), False, False, 0.0)
+            return cls(own, shared, np.zeros(0), np.zeros((0, 0)), False, False, 0.0)
         return cls(
             own,
             shared,
             variances=varying.coefficient_variances(factors),
+            outlying_directions=varying.outlying_directions(factors),
             has_level=varying.has_hidden_level,
             has_panel_covariates=any(isinstance(factor, PanelCovariates) for factor in varying.regressors(factors)),
             volatility_variance=varying.volatility_variance or 0.0,

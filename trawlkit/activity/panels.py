@@ -6,18 +6,20 @@ from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
+import pandas as pd
 
-from trawlkit.activity.base import Activity, Quantities
+from trawlkit.activity.base import Activity, Quantities, factors_in
 from trawlkit.activity.covariates import Covariates, usable_centres
 from trawlkit.activity.curves import Coefficients, as_coefficients
 from trawlkit.activity.holidays import Holidays
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.activity.stateful import StatefulRate
-from trawlkit.common.arrays import Floats
-from trawlkit.common.errors import ModelError, option
+from trawlkit.common.arrays import Bools, Floats
+from trawlkit.common.errors import DataWarning, ModelError, option, warn
 from trawlkit.common.parameters import POSITIVE, Linear, NonNegative, Range, as_float, declared, parameter
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import PanelData
+from trawlkit.data.panels.keys import as_text, say_keys
 
 #: What can differ between the series.
 VARYING = ("level", "dispersion", "season", "covariates", "volatility")
@@ -74,6 +76,12 @@ def _for_labels(given: ByLabel, labels: list[str]) -> ByLabel:
     return tuple((label, given) for label in labels) or given
 
 
+def _as_texts(keys: Any) -> tuple[str, ...]:
+    if not pd.api.types.is_list_like(keys):
+        raise ModelError(f"outlying takes a list of keys, such as [{keys!r}].")
+    return tuple(map(as_text, keys))
+
+
 #: For each field of `Varying` that has a parameter: what must vary, and the value from which a search starts.
 _FIELDS = {
     "level_variance": ("level", 0.25),
@@ -119,6 +127,9 @@ class Varying(OfPanels):
         The coefficients of harmonic :math:`k` have the variance ``season_variance / k ** season_smoothness``.
     covariate_variance : float or dict by name, optional
         The variance of a coefficient.
+    outlying : list of keys, optional
+        Series that may have much more or less of a season than the others, or none. If the season varies, each of
+        them has the log of each shared season times a factor of its own, which is :math:`N(1, 1)`.
 
     References
     ----------
@@ -142,6 +153,7 @@ class Varying(OfPanels):
     season_variance: ByLabel = attrs.field(default=None, kw_only=True, converter=_as_by_label)
     season_smoothness: ByLabel = attrs.field(default=None, kw_only=True, converter=_as_by_label)
     covariate_variance: ByLabel = attrs.field(default=None, kw_only=True, converter=_as_by_label)
+    outlying: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=_as_texts)
 
     # What `among` learns from the other factors of the arrivals
 
@@ -157,23 +169,27 @@ class Varying(OfPanels):
                 advice = "both the level and the dispersion vary, with no hidden rate"
                 advice = advice if field == "correlation" else f"the {needs} vary"
                 raise ModelError(f"{self.name} has no {field}. Leave it out, or let {advice}.")
+        if self.outlying and "season" not in self.what:
+            raise ModelError(f"{self.name} has no outlying series. Leave them out, or let the season vary.")
         for name, value in self._labelled().items():
             NonNegative().check(name, value)
 
     def __repr__(self) -> str:
         values = {field: getattr(self, field) for field in _FIELDS}
         values = {field: dict(value) if isinstance(value, tuple) else value for field, value in values.items()}
-        given = "".join(f", {field}={value!r}" for field, value in values.items() if value not in (None, {}))
+        values["outlying"] = list(self.outlying)
+        given = "".join(f", {field}={value!r}" for field, value in values.items() if value not in (None, {}, []))
         return f"Varying({list(self.what)}{given})"
 
     def arguments(self) -> dict[str, Any]:
         """Return the keyword arguments that rebuild it."""
-        return {"what": self.what} | {field: getattr(self, field) for field in _FIELDS}
+        return {"what": self.what, "outlying": self.outlying} | {field: getattr(self, field) for field in _FIELDS}
 
     @property
     def name(self) -> str:
         """The name that summaries show."""
-        return f"Varying({', '.join(self.what)})"
+        outlying = f"; {len(self.outlying):,} outlying" if self.outlying else ""
+        return f"Varying({', '.join(self.what)}{outlying})"
 
     @property
     def integrated(self) -> tuple[str, ...]:
@@ -211,6 +227,14 @@ class Varying(OfPanels):
         units = tuple(allowed.unit for factor in covariates for allowed in factor.ranges.values())
         is_settled = units == self._units and all(getattr(self, field) == value for field, value in fields.items())
         return self if is_settled else attrs.evolve(self, units=units, **fields)
+
+    def for_data(self, data: Dataset) -> Self:
+        """Warn of outlying series that the panel lacks. A sample of its series, or an early part, may well do so."""
+        self.anchored(data)
+        assert isinstance(data, PanelData)
+        if self.outlying and (lacking := sorted({*self.outlying} - {*map(as_text, data.panel.labels)})):
+            warn(f"The panel has no key {say_keys(lacking)} to treat as outlying. Check the spelling.", DataWarning)
+        return self
 
     def _labelled(self) -> dict[str, float | None]:
         """Return the parameters of the seasons and the covariates."""
@@ -279,6 +303,17 @@ class Varying(OfPanels):
                 variances += [params[f"covariate_variance[{name}]"] for name in factor.names]
         return np.array(variances, dtype=float)
 
+    def outlying_directions(self, factors: Sequence[Activity]) -> Floats:
+        """Return, in a row for each season, what one more of it adds to the coefficients of an outlying series."""
+        regressors = self.regressors(factors)
+        first = int(self.has_hidden_level)
+        seasons = [factor for factor in regressors if self.outlying and isinstance(factor, Seasonal)]
+        directions = np.zeros((len(seasons), first + sum(len(factor.coefficients) for factor in regressors)))
+        for direction, season in zip(directions, seasons, strict=True):
+            direction[first : first + len(season.coefficients)] = season.coefficients
+            first += len(season.coefficients)
+        return directions
+
     def starting_values(self) -> dict[str, float]:
         """Start from levels and dispersions that differ by about a half, and from coefficients that differ little."""
         squared_units = self._squared_units()
@@ -292,6 +327,12 @@ class Varying(OfPanels):
         """Return the standard deviation that each variance stands for."""
         variances = {name: value for name, value in self.params.items() if "_variance" in name}
         return {name.replace("_variance", "_sd", 1): (math.sqrt(value), POSITIVE) for name, value in variances.items()}
+
+
+def outlying_among(arrivals: Activity | None, keys: pd.Index) -> Bools:
+    """Tell which of some series are outlying."""
+    named = [key for factor in factors_in(arrivals) if isinstance(factor, Varying) for key in factor.outlying]
+    return np.asarray(keys.map(as_text).isin(named)) if named else np.zeros(len(keys), dtype=bool)
 
 
 @attrs.frozen(repr=False)

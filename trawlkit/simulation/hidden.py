@@ -8,7 +8,7 @@ from numpy.random import Generator
 from trawlkit.activity.base import factors_in
 from trawlkit.activity.hidden import HiddenState, Motion, factor_on_noise
 from trawlkit.activity.panels import Varying
-from trawlkit.common.arrays import Floats
+from trawlkit.common.arrays import Bools, Floats
 from trawlkit.common.compiled import inner_kernel
 from trawlkit.process import Process
 
@@ -24,8 +24,8 @@ class Traits(NamedTuple):
     coefficients: Floats
 
     @classmethod
-    def drawn(cls, process: Process, count: int, rng: Generator) -> "Traits":
-        """Draw those of so many new series."""
+    def drawn(cls, process: Process, count: int, rng: Generator, outlying: Bools | None = None) -> "Traits":
+        """Draw those of so many new series, of which some may be outlying."""
         levels = dispersions = np.ones(count)
         for varying in process.factors_of(Varying):
             levels, dispersions = np.exp(varying.loadings @ rng.standard_normal((len(varying.integrated), count)))
@@ -33,6 +33,9 @@ class Traits(NamedTuple):
             return cls(levels, dispersions, np.ones(count), np.zeros((count, 0)))
         volatilities = np.exp(np.sqrt(hidden.volatility_variance) * rng.standard_normal(count))
         coefficients = np.sqrt(hidden.variances) * rng.standard_normal((count, len(hidden.variances)))
+        if outlying is not None:
+            directions = hidden.outlying_directions
+            coefficients[outlying] += rng.standard_normal((outlying.sum(), len(directions))) @ directions
         return cls(levels, dispersions, volatilities, coefficients)
 
 

@@ -21,7 +21,7 @@ from trawlkit.activity.panels import PanelCovariates
 from trawlkit.activity.rates import concentration
 from trawlkit.activity.stateful import as_network, compiled, is_hidden, observed_rates_in, reproductions, slots
 from trawlkit.bases.base import LevyBasis
-from trawlkit.common.arrays import Array, Floats, Ints
+from trawlkit.common.arrays import Array, Bools, Floats, Ints
 from trawlkit.common.compiled import inlined_kernel, kernel
 from trawlkit.common.errors import LimitError, ModelError
 from trawlkit.data.events import EventPath
@@ -358,6 +358,8 @@ class Template(NamedTuple):
     together: int = 1
     #: The most events that are worth drawing one by one, if that is fewer than the usual limit.
     most_events: float = math.inf
+    #: Which series are outlying, if any may be.
+    outlying: Bools | None = None
 
 
 def _effects(process: Process, calendar: Calendar, layout: Template, traits: Traits, rng: Generator) -> Floats:
@@ -377,7 +379,7 @@ def simulate_counts(process: Process, cohorts: Cohorts, calendar: Calendar, layo
     """Return new counts, with the same gaps."""
     first_concentration = concentration(process.trawl, calendar.step or 1.0)
     driving = Driving(compiled(observed_rates_in(process.arrivals)), as_network(layout.weights), first_concentration)
-    traits = layout.traits or Traits.drawn(process, len(layout.counts), rng)
+    traits = layout.traits or Traits.drawn(process, len(layout.counts), rng, layout.outlying)
     laws = _series_laws(process, traits, layout.exposure, _effects(process, calendar, layout, traits, rng))
     if is_hidden(process.arrivals) and process.basis.largest_size > 1:  # such events are drawn one by one
         events = float((laws.event_rates * laws.levels) @ (laws.exposure * laws.effects) @ cohorts.fresh)

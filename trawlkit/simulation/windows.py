@@ -14,7 +14,7 @@ from trawlkit.activity.areas import CohortGrid, on_whole_steps
 from trawlkit.activity.base import Activity, Calendar, acting_on_steps
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.curves import Anchored
-from trawlkit.activity.panels import PanelCovariates
+from trawlkit.activity.panels import PanelCovariates, outlying_among
 from trawlkit.activity.stateful import links_in
 from trawlkit.common.arrays import Floats, Ints, Seed, check_count
 from trawlkit.common.errors import DataError, LimitError, ModelError
@@ -122,7 +122,8 @@ def simulate_panel(process: Process, like: Panel, rng: np.random.Generator, trai
     columns = [square.covariates[name] for name in process.covariate_names(PanelCovariates)]
     covariates = np.moveaxis(np.reshape(columns, (len(columns), *shape)), 0, -1)
     weights = links and links.among(like.labels)
-    layout = Template(square.counts.reshape(shape), exposure, covariates, weights, traits, together=len(like))
+    outlying = outlying_among(process.arrivals, like.labels)
+    layout = Template(square.counts.reshape(shape), exposure, covariates, weights, traits, len(like), outlying=outlying)
     calendar = Calendar.of(grid)
     cohorts = CohortGrid(process.arrivals, calendar, len(grid)).cohorts(process.arrivals, process.trawl)
     counts = simulate_counts(process, cohorts, calendar, layout, rng)

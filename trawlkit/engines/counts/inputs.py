@@ -17,12 +17,13 @@ import numpy as np
 from trawlkit.activity.areas import AreaTable, Births, Recent, gauss, nodes_per_step, on_whole_steps, step_weights
 from trawlkit.activity.base import Activity, Calendar, Curve, Product, factors_in, functions_of_time, product_of
 from trawlkit.activity.hidden import HiddenState, curves_that_vary, moves_together, regressors_by_step, shares_a_rate
-from trawlkit.activity.panels import PanelCovariates, Varying
+from trawlkit.activity.panels import PanelCovariates, Varying, outlying_among
 from trawlkit.activity.rates import concentration
-from trawlkit.activity.stateful import StatefulRate, has_shocks, links_in, observed_rates_in, of_arrivals
+from trawlkit.activity.seasonal import Seasonal
+from trawlkit.activity.stateful import StatefulRate, has_shocks, is_hidden, links_in, observed_rates_in, of_arrivals
 from trawlkit.bases.base import LevyBasis
 from trawlkit.bases.compound import checked_top, tail_sums
-from trawlkit.common.arrays import TINY, Floats, Ints, log, runs
+from trawlkit.common.arrays import TINY, Bools, Floats, Ints, log, runs
 from trawlkit.common.errors import ModelError
 from trawlkit.common.parameters import slopes_by_name
 from trawlkit.data.dataset import Dataset
@@ -58,6 +59,7 @@ class Batch:
     weights: Any = None
     #: So many series in a row share a hidden rate. They too run over the whole grid.
     together: int = 1
+    outlying: Bools | None = None
 
     @classmethod
     def of(cls, data: Dataset, arrivals: Activity | None) -> Batch:
@@ -88,6 +90,7 @@ class Batch:
             covariates=tuple(panel.covariates.values()),
             weights=links.among(panel.labels) if links else None,
             together=len(panel) if shares_a_rate(arrivals) else 1,
+            outlying=outlying_among(arrivals, panel.labels) if is_hidden(arrivals) else None,
         )
 
     @cached_property
@@ -301,8 +304,10 @@ def _of_areas(process: Process) -> list[dict[str, float]]:
 
 def _slopes_of_systems(arrivals: Activity | None) -> dict[str, Floats]:
     """Return the derivatives of the hidden state's two systems, by each parameter that they depend on."""
-    hidden = tuple(factor for factor in factors_in(arrivals) if factor.is_hidden)
-    others = tuple(factor for factor in factors_in(arrivals) if not factor.is_hidden)
+    factors = factors_in(arrivals)
+    has_outlying = any(factor.outlying for factor in factors if isinstance(factor, Varying))
+    hidden = tuple(one for one in factors if one.is_hidden or (has_outlying and isinstance(one, Seasonal)))
+    others = tuple(one for one in factors if not any(one is other for other in hidden))
 
     def systems(trial: Activity) -> Floats:
         state = HiddenState.of([*others, *trial.factors])

@@ -121,7 +121,9 @@ class Evaluation(NamedTuple):
         rows = runs(self.offsets[positions], lengths)
         by_row = {name: getattr(self, name)[rows] for name in ("values", "own", "added", "shock_variances")}
         system = self.system and self.system._replace(
-            starts=self.system.starts[positions], by_row=self.system.by_row[rows]
+            starts=self.system.starts[positions],
+            by_row=self.system.by_row[rows],
+            outlying=self.system.outlying[positions],
         )
         offsets = np.append(0, np.cumsum(lengths))
         return self._replace(offsets=offsets, unscored=self.unscored[positions], system=system, **by_row)
@@ -278,6 +280,7 @@ class Chunk:
 
         self._regressors = family.regressors
         self._starts = batch.starts[positions]
+        self._outlying = np.zeros(len(positions), dtype=bool) if batch.outlying is None else batch.outlying[positions]
         self._together = batch.together
         #: If they share a rate with series that are not among them, what has all those.
         self._whole = (family, is_conditional) if len(positions) % batch.together else None
@@ -323,7 +326,7 @@ class Chunk:
         by_row = self.centred_covariates(inputs) if hidden.has_panel_covariates else np.zeros((len(self.values), 0))
         shape = Shape(hidden.size, hidden.own.size, hidden.shared.size)
         regressors = self._regressors, self._starts, np.ascontiguousarray(by_row)
-        return System(own_system(hidden), shared_system(hidden), shape, self._together, *regressors)
+        return System(own_system(hidden), shared_system(hidden), shape, self._together, *regressors, self._outlying)
 
     def _trace_among_all(self, inputs: Inputs, kept: Ints | None) -> Trace | None:
         """Filter all the series that share a rate, and return these series' part. By default it keeps the last rows."""

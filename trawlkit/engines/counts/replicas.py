@@ -31,6 +31,7 @@ def _repeated(batch: Batch, count: int) -> Batch:
         grid_of=np.tile(batch.grid_of, count),
         starts=np.tile(batch.starts, count),
         exposure=None if batch.exposure is None else np.tile(batch.exposure, count),
+        outlying=None if batch.outlying is None else np.tile(batch.outlying, count),
         covariates=tuple(np.tile(column, count) for column in batch.covariates),
         weights=None if batch.weights is None else sparse.csr_array(sparse.block_diag([batch.weights] * count)),
     )
@@ -49,7 +50,8 @@ def _on_grid(batch: Batch, number: int, series: Ints) -> tuple[Template, Ints]:
     exposure = np.ones(counts.shape) if batch.exposure is None else batch.exposure[nearest]
     columns = [column[nearest] for column in batch.covariates]
     covariates = np.moveaxis(np.reshape(columns, (len(columns), *counts.shape)), 0, -1)
-    return Template(counts, exposure, covariates, batch.weights, together=batch.together), cells
+    outlying = None if batch.outlying is None else batch.outlying[series]
+    return Template(counts, exposure, covariates, batch.weights, together=batch.together, outlying=outlying), cells
 
 
 class CountReplicas(Replicas):

@@ -2,19 +2,22 @@
 
 import math
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 from tests.engines.counts.hidden.plain import joint_filter, matrices, particle_filter
 from tests.engines.counts.support import approximate, held, with_gaps
 from trawlkit import (
+    DataWarning,
     Drift,
     ExpTrawl,
     Feedback,
     GammaTrawl,
     Geometric,
+    ModelError,
     NegativeBinomial,
     Panel,
     Poisson,
@@ -121,6 +124,47 @@ def test_the_score_of_a_panel_is_the_slope_of_the_likelihood(arrivals, initial, 
     monkeypatch.setattr(passes, "STATES_AT_ONCE", states)
     model = TrawlModel(NegativeBinomial(5, 0.4), ExpTrawl(0.7), arrivals=arrivals)
     assert_score_is_slope(model, Panel.from_wide(ragged(model), absent="missing"), initial)
+
+
+@pytest.mark.parametrize("shared", [[], [SHARED]], ids=["apart", "with a shared rate"])
+def test_the_score_holds_with_outlying_series(shared):
+    arrivals = OWN * WEEK * Seasonal(12, coefficients=[0.3, -0.2]) * attrs.evolve(ALL_VARY, outlying=[1, 4])
+    model = TrawlModel(Poisson(5), ExpTrawl(0.7), arrivals=arrivals).with_more_arrivals(*shared)
+    assert_score_is_slope(model, Panel.from_wide(ragged(model), absent="missing"))
+
+
+def with_a_year(outlying):
+    varying = Varying("season", season_variance=0, outlying=outlying)
+    return TrawlModel(Poisson(50 * 20), ExpTrawl(50), arrivals=Seasonal(52, coefficients=[0.5, 0]) * varying)
+
+
+def test_the_likelihood_of_an_outlying_series_is_an_integral_over_the_strength_of_its_season():
+    table = pd.DataFrame(np.random.default_rng(0).poisson(20, (104, 2)), columns=["flat", "other"])
+    results = held(with_a_year(["flat"]), Panel.from_wide(table))
+    strengths = np.linspace(-3, 5, 4001)
+    means = 20 * np.exp(0.5 * np.outer(strengths, np.cos(2 * np.pi * np.arange(104) / 52)))
+    terms = stats.poisson.logpmf(table["flat"].to_numpy(), means).sum(axis=1) + stats.norm.logpdf(strengths, 1)
+    assert results["flat"].llf == pytest.approx(special.logsumexp(terms) + math.log(0.002), abs=1.0)
+    assert results["other"].llf < results["flat"].llf - 50
+    assert results.forecast_table([1])["mean"].tolist() == pytest.approx([20, 20 * math.exp(0.5)], rel=0.06)
+
+
+def test_only_outlying_series_are_simulated_with_strengths_of_their_own():
+    table = with_a_year(range(300)).simulate(103, rng=0, dt=1, series=400).to_wide()
+    wave = 0.5 * np.cos(2 * np.pi * np.arange(104) / 52)
+    strengths = np.log(table + 0.5).T @ wave / (wave @ wave)
+    assert (strengths[:300].mean(), strengths[:300].std()) == pytest.approx((1, 1), abs=0.15)
+    assert strengths[300:].std() < 0.1
+
+
+def test_outlying_series_are_checked():
+    with pytest.raises(ModelError, match="let the season vary"):
+        Varying("level", outlying=["a"])
+    with pytest.raises(ModelError, match="a list of keys"):
+        Varying("season", outlying="a")
+    model = with_a_year(["c"])
+    with pytest.warns(DataWarning, match="no key 'c' to treat as outlying"):
+        model.arrivals.factors[1].for_data(model.read(model.simulate(60, rng=0, dt=1, series=2)))
 
 
 def test_the_score_holds_with_own_covariates_and_with_quadrature():

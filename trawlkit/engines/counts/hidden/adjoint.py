@@ -292,7 +292,7 @@ def run(rows: Rows, runs: Runs, parts: Parts, system: System, room: Room, back: 
     for group in range(0, len(runs.unscored), system.together):
         steps = runs.offsets[group + 1] - runs.offsets[group]
         block = slots - 1 if goes_back else steps
-        forward.begin(system, room)
+        forward.begin(system, room, group)
         for first in range(0, steps, block):
             if first + block < steps:
                 _copy_all(room.states[first % slots, FINAL], back.first_states[first // block])
@@ -312,7 +312,9 @@ def run(rows: Rows, runs: Runs, parts: Parts, system: System, room: Room, back: 
                 _copy_all(back.first_beliefs[first // block], room.beliefs[first % slots])
                 forward.run_forwards(rows, runs, parts, system, room, group, range(first, stop))
             _run_backwards(rows, runs, parts, system, room, back, group, range(stop - 1, first - 1, -1))
-        for member in range(system.together):
-            beliefs.undo_start(back.by_beliefs[0, member], back.by_own[group + member], system.shape)
+        for series in range(group, group + system.together):
+            by_first = back.by_beliefs[0, series - group]
+            beliefs.undo_start(by_first, system.own, back.by_own[series], system.shape, system.outlying[series])
         by_first = back.by_rounds[0, FINAL, POSTERIOR]
-        beliefs.undo_start(by_first, back.by_shared[group], forward.shape_of_shared(system.shape))
+        of_shared = forward.shape_of_shared(system.shape)
+        beliefs.undo_start(by_first, system.shared, back.by_shared[group], of_shared, np.bool_(False))

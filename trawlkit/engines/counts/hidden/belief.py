@@ -37,6 +37,7 @@ LEAST_WIDTH = 17
 
 # The parameters of a step are a matrix too. Its rows are the constant part of the design, the variances of the
 # coefficients, the fields of `Settings`, and then the transition, the noise and the first covariance of what moves.
+# Any rows after those are the directions in which an outlying series may differ.
 LOADING, VARIANCES, SETTINGS, TRANSITION = range(4)
 
 #: Every moving number has this much noise, so that no covariance is singular.
@@ -85,7 +86,10 @@ def own_system(hidden: HiddenState) -> Floats:
     own = hidden.own
     loading = np.append(own.loading, np.ones(int(hidden.has_level)))
     settings = settings_of(own, hidden.volatility_variance)
-    return _system(loading, hidden.variances, settings, [own.transition, noise_of(own), own.start_covariance()])
+    table = _system(loading, hidden.variances, settings, [own.transition, noise_of(own), own.start_covariance()])
+    directions = np.zeros((len(hidden.outlying_directions), table.shape[1]))
+    directions[:, own.size : hidden.size] = hidden.outlying_directions
+    return np.vstack([table, directions])
 
 
 def shared_system(hidden: HiddenState) -> Floats:
@@ -121,7 +125,7 @@ def settings_in(system: Floats) -> Settings:
 
 
 @private_kernel
-def start(belief: Floats, system: Floats, shape: Shape) -> None:
+def start(belief: Floats, system: Floats, shape: Shape, is_outlying: bool) -> None:
     """Fill in a belief of zeros as it stands one step before the first row."""
     settings = settings_in(system)
     put_spell(belief, SPELL, Spell(0.0, 0.0, settings.lasting_variance, 0.0, settings.passing_variance, 0.0, 0.0))
@@ -129,10 +133,12 @@ def start(belief: Floats, system: Floats, shape: Shape) -> None:
         belief[COVARIANCE + row, row] = system[VARIANCES, row]
         for column in range(shape.moving if row < shape.moving else 0):
             belief[COVARIANCE + row, column] = system[TRANSITION + 2 * shape.moving + row, column]
+    for row in range(TRANSITION + 3 * shape.moving, len(system) if is_outlying else 0):
+        add_square(belief, 1.0, system[row], shape.size)
 
 
 @private_kernel
-def undo_start(by_belief: Floats, by_system: Floats, shape: Shape) -> None:
+def undo_start(by_belief: Floats, system: Floats, by_system: Floats, shape: Shape, is_outlying: bool) -> None:
     """Add to the derivatives by the system."""
     by_spell = spell_in(by_belief, SPELL)
     by_system[SETTINGS, 0] += by_spell.lasting_variance
@@ -141,6 +147,8 @@ def undo_start(by_belief: Floats, by_system: Floats, shape: Shape) -> None:
         by_system[VARIANCES, row] += by_belief[COVARIANCE + row, row]
         for column in range(shape.moving if row < shape.moving else 0):
             by_system[TRANSITION + 2 * shape.moving + row, column] += by_belief[COVARIANCE + row, column]
+    for row in range(TRANSITION + 3 * shape.moving, len(system) if is_outlying else 0):
+        add_product(by_system[row], 2.0, by_belief, system[row], shape.size)
 
 
 @small_kernel

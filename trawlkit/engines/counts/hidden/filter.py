@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trawlkit.activity.kernels import joint_variance
-from trawlkit.common.arrays import Floats, Ints
+from trawlkit.common.arrays import Bools, Floats, Ints
 from trawlkit.common.compiled import private_kernel, small_kernel
 from trawlkit.engines.counts import filter as counts
 from trawlkit.engines.counts.filter import SHOCK_VARIANCE, UNSEEN_AREA, Parts, Rows, Runs, Seen
@@ -62,6 +62,7 @@ class System(NamedTuple):
     by_step: Floats
     starts: Ints
     by_row: Floats
+    outlying: Bools
 
 
 class Room(NamedTuple):
@@ -264,14 +265,14 @@ def _round_of_series(
 
 
 @private_kernel
-def begin(system: System, room: Room) -> None:
-    """Put the beliefs in their states before the data."""
+def begin(system: System, room: Room, group: int) -> None:
+    """Put the beliefs of the series from the one numbered `group` on in their states before the data."""
     for member in range(system.together):
         counts.clear(room.beliefs[0, member])
-        beliefs.start(room.beliefs[0, member], system.own, system.shape)
+        beliefs.start(room.beliefs[0, member], system.own, system.shape, system.outlying[group + member])
     if system.shape.shared:
         counts.clear(room.shared[0, FINAL, POSTERIOR])
-        beliefs.start(room.shared[0, FINAL, POSTERIOR], system.shared, shape_of_shared(system.shape))
+        beliefs.start(room.shared[0, FINAL, POSTERIOR], system.shared, shape_of_shared(system.shape), np.bool_(False))
 
 
 @private_kernel
