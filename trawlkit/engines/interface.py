@@ -395,6 +395,10 @@ class Panels(Scores, Pieces):
     """An engine whose log-likelihood is a sum over the series of a panel."""
 
     @abstractmethod
+    def series_loglikes(self, process: Process) -> Floats:
+        """Return the log-likelihood of each series."""
+
+    @abstractmethod
     def series_scores(self, process: Process) -> dict[str, Floats]:
         """Return the derivative of each series' log-likelihood by each parameter."""
 

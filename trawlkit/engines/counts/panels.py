@@ -13,9 +13,9 @@ import pandas as pd
 from trawlkit.activity.base import factors_in
 from trawlkit.activity.checks import require_distinct_columns
 from trawlkit.activity.covariates import check_extrapolation
-from trawlkit.activity.hidden import shares_a_rate
+from trawlkit.activity.hidden import curves_that_vary, shares_a_rate
 from trawlkit.activity.panels import PanelCovariates, Varying
-from trawlkit.activity.stateful import is_hidden
+from trawlkit.activity.stateful import follows_counts, is_hidden, of_arrivals
 from trawlkit.common import deadline
 from trawlkit.common.arrays import TINY, Floats, Ints, runs
 from trawlkit.common.errors import DataError, ModelError, remedy
@@ -31,6 +31,7 @@ from trawlkit.engines.counts.engine import CountEngine
 from trawlkit.engines.counts.forecast import FEW_PRODUCTS, Forecaster
 from trawlkit.engines.counts.inputs import Batch, is_markov
 from trawlkit.engines.counts.likelihood import Chunk, Transitions
+from trawlkit.engines.counts.starts import SHORT_LIFETIMES, start_for
 from trawlkit.engines.interface import Panels
 from trawlkit.engines.laws import Laws, Question
 from trawlkit.engines.methods import Method
@@ -140,6 +141,9 @@ class PanelEngine(CountEngine, Panels):
         with sample.spread(self._n_jobs):
             yield sample
 
+    def series_loglikes(self, process: Process) -> Floats:
+        return self._loglikes(process)
+
     def series_scores(self, process: Process) -> dict[str, Floats]:
         return self._scored(process)[1]
 
@@ -170,8 +174,17 @@ class PanelEngine(CountEngine, Panels):
     def cheap_scores(self, process: Process) -> dict[str, Floats]:
         if shares_a_rate(self.process.arrivals):
             return {}
-        is_by_series = self._has_many_series or self._dimensions
-        return self.series_scores(process) if is_by_series else super().cheap_scores(process)
+        if self._has_many_series or self._dimensions:
+            return self.series_scores(process)
+        # A series' own coefficient soon takes up any error in the shared one, so the rows' scores would overstate the
+        # information by far. Each series' score counts once, on a row that the other coefficients' do not have.
+        scores = super().cheap_scores(process)
+        names = [name for curve in curves_that_vary(process.arrivals) for name in of_arrivals(curve.ranges)]
+        for number, name in enumerate(name for name in names if name in scores):
+            by_series = self.series_scores(process)[name]
+            rows = (number * len(by_series) + np.arange(len(by_series))) % len(scores[name])
+            scores[name] = np.bincount(rows, by_series, len(scores[name])).astype(float)
+        return scores
 
     def surface(self, space: Space) -> Surface:
         surface = super().surface(space)
@@ -190,6 +203,13 @@ class PanelEngine(CountEngine, Panels):
         """Where the levels vary, the differences between the series would look like events that last for ever."""
         has_own_levels = any("level" in factor.what for factor in self.process.factors_of(Varying))
         return attrs.evolve(self.data, has_own_means=True) if has_own_levels else self.data
+
+    def start(self, process: Process) -> Process:
+        """So would a strong season. The scores of a few large series then give steps that are too short to get away."""
+        start = super().start(process)
+        if not (self._dimensions and process.seasons) or follows_counts(process.arrivals):
+            return start
+        return max(start, start_for(process, self._at_a_glance, SHORT_LIFETIMES), key=self.loglike)
 
     # Each series, and the future
 
