@@ -17,6 +17,7 @@ from trawlkit import (
     Poisson,
     Seasonal,
     SharedDrift,
+    Shocks,
     TrawlModel,
     Varying,
     backtest,
@@ -28,7 +29,7 @@ from trawlkit.data.patterns import common_correlation
 from trawlkit.selection import search
 from trawlkit.selection.finalists import winner_among
 from trawlkit.selection.panel_moves import PanelMoves
-from trawlkit.selection.trials import Trial
+from trawlkit.selection.trials import Judge, Trial
 
 
 @pytest.mark.parametrize(
@@ -136,16 +137,41 @@ def test_a_dead_item_is_forecast_near_zero_and_a_new_one_gets_the_law_of_the_pan
     assert forecasts.loc["new", "0.9"] > 3 * forecasts.loc["new", "0.1"]
 
 
-def test_a_short_peak_gets_enough_harmonics():
-    weeks = pd.date_range("2019-01-07", periods=256, freq="7D")
-    means = np.where(weeks.isocalendar().week.between(47, 50), 60, 2)
-    counts = pd.Series(np.random.default_rng(0).poisson(means), weeks)
-    results = select_model(counts[:-5])  # which ends three weeks before the peak
-    forecast = results.forecast(steps=[5, 6, 16]).mean.to_numpy()
-    assert means[-6:].tolist() == [2, 2, 2, 2, 60, 60]
-    assert results.model.seasons[0].harmonics >= 6
-    assert 30 < forecast[:2].mean() < 120  # a smooth curve overshoots a peak with square shoulders
-    assert forecast[2] < 4
+def strongly_seasonal():
+    """Return three years and a week of 16 series of all sizes, and of a sparse one with no season; and the season."""
+    rng = np.random.default_rng(0)
+    weeks = pd.date_range("2021-01-04", periods=157, freq="7D")
+    season = np.exp(2.3 * np.cos(2 * np.pi * np.arange(157) / 52.18))
+    means = np.outer(season, 1000 * 0.7 ** np.arange(16)) * rng.gamma(30, 1 / 30, (157, 16))
+    table = pd.DataFrame(rng.poisson(means), weeks).add_prefix("r").assign(unknown=rng.poisson(0.2, 157))
+    return table, season
+
+
+@pytest.mark.filterwarnings("ignore::trawlkit.BoundaryWarning")
+@pytest.mark.parametrize("varying", [["level"], ["level", "season"]])
+def test_a_fit_finds_a_strong_season_of_large_series(varying):
+    panel = Panel.from_wide(strongly_seasonal()[0].drop(columns="unknown"))
+    model = TrawlModel(Poisson(), ExpTrawl(), arrivals=Shocks() * Seasonal("1 year", 1))
+    assert math.hypot(*model.fit(panel, varying=varying).model.seasons[0].coefficients) == pytest.approx(2.3, abs=0.05)
+
+
+def test_a_rough_fit_does_not_leave_a_shared_season_to_the_series_own():
+    panel = Panel.from_wide(strongly_seasonal()[0])
+    varying = Varying(["level", "season"], 4, season_variance=2)
+    start = TrawlModel(Poisson(), ExpTrawl(), arrivals=varying * Shocks() * Seasonal("1 year", coefficients=[0, 0]))
+    fitted = Judge(start.read(panel), 0).run(start, "season").fitted
+    assert math.hypot(*fitted.seasons[0].coefficients) > 2
+
+
+def test_a_sparse_series_with_no_season_is_not_given_that_of_the_others(tmp_path):
+    table, season = strongly_seasonal()
+    select_model(Panel.from_wide(table[:-1])).save(tmp_path / "fit")
+    results = load_results(tmp_path / "fit")
+    assert results.model.factors_of(Varying)[0].outlying == ("unknown",)
+    assert "left free for 'unknown'" in results.choices[-1]
+    at_the_peak = results.forecast_table([1]).set_index("series")["mean"]
+    assert at_the_peak["unknown"] == pytest.approx(0.2, abs=0.15)
+    assert at_the_peak["r0"] == pytest.approx(1000 * season[-1], rel=0.15)
 
 
 def test_finalists_that_assume_less_win_unless_they_are_clearly_worse():

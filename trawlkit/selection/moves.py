@@ -9,8 +9,9 @@ from typing import Any, ClassVar, NamedTuple
 import attrs
 import numpy as np
 
-from trawlkit.activity.base import Activity, acting_on_steps, factors_in, product_of
+from trawlkit.activity.base import Activity, acting_on_steps, factors_in, functions_of_time, product_of
 from trawlkit.activity.drift import Drift, Swings
+from trawlkit.activity.holidays import Holidays
 from trawlkit.activity.rates import Feedback, Shocks
 from trawlkit.activity.schedule import SelfExciting
 from trawlkit.activity.seasonal import Seasonal, most_harmonics
@@ -19,6 +20,7 @@ from trawlkit.bases.families import FiniteBasis, Geometric, NegativeBinomial, Po
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.patterns import Period, decays_slowly, find_periods, harmonics_in
 from trawlkit.data.screening import MANY_JUMPS_PER_TICK, jumps_per_tick
+from trawlkit.selection.peaks import find_peak
 from trawlkit.selection.trials import Trial
 from trawlkit.trawls.base import Trawl
 from trawlkit.trawls.families import ExpTrawl, GammaTrawl, LogNormalTrawl, WeibullTrawl
@@ -128,7 +130,8 @@ class Moves:
         if self.data.is_events:
             return []
         seasons = [self._season_step(period) for period in self._periods if self._is_evident(period)]
-        steps = [*seasons, Step("basis", self._bases), Step("memory", self._memories), Step("growth", self._growth)]
+        steps = [Step("peak", self._peak), *seasons, Step("basis", self._bases)]
+        steps += [Step("memory", self._memories), Step("growth", self._growth)]
         return self._not_held(steps)
 
     def repeated_steps(self) -> list[Step]:
@@ -143,7 +146,11 @@ class Moves:
         else:
             steps += [Step("feedback", self._feedback), Step("shocks", self._shocks), Step("drift", self._drift)]
             steps += [Step("growth", self._growth), Step("trawl", self._trawls), Step("basis", self._geometric)]
-        return self._not_held([*steps, *unseen, Step("harmonics", self._harmonics)])
+        return self._not_held([*steps, *unseen, Step("harmonics", self._harmonics), Step("peak", self._peak)])
+
+    def may_find_outlying(self, best: Trial) -> bool:
+        """Tell whether some series may be let off a model's season."""
+        return False
 
     def last_parts(self, best: Trial) -> list[Model]:
         """Return the chosen model with any part that is estimated after all the others."""
@@ -204,13 +211,27 @@ class Moves:
             bases.append(FiniteBasis(sizes=sizes.tolist()) if self._is_positive else FiniteBasis())
         return bases
 
+    @property
+    def _showing_seasons(self) -> Dataset:
+        return self.data
+
     @cached_property
     def _periods(self) -> list[Period]:
-        return self._not_asked(find_periods(self.data))
+        return self._not_asked(find_periods(self._showing_seasons))
 
     def _not_asked(self, periods: list[Period]) -> list[Period]:
         asked = [factor.length(self.data.timebase) for factor in self.start.seasons]
         return [period for period in periods if not np.isclose(asked, period.length).any()]
+
+    @cached_property
+    def _sharp_peak(self) -> Holidays | None:
+        """A user's own curves may well be there to explain it."""
+        has_curves = any(not isinstance(one, Seasonal) for one in functions_of_time(self.start.arrivals))
+        return None if self.data.is_events or has_curves else find_peak(self._showing_seasons)
+
+    def _peak(self, best: Trial) -> Iterator[Model]:
+        if self._sharp_peak is not None:
+            yield toggled(best.model, "arrivals", self._sharp_peak)
 
     def _season_step(self, period: Period) -> Step:
         return Step("season", functools.partial(self._season, period))
@@ -238,7 +259,7 @@ class Moves:
     def _first_harmonics(self, period: Period) -> list[int]:
         if self.data.is_events:
             return [1, 2] if period.is_seen else [1]
-        return sorted({1, harmonics_in(self.data, period, self._most_harmonics(period))})
+        return sorted({1, harmonics_in(self._showing_seasons, period, self._most_harmonics(period))})
 
     def _harmonics(self, best: Trial) -> Iterator[Model]:
         """Give each season a few harmonics more or less, or none."""

@@ -14,6 +14,7 @@ from trawlkit.activity.panels import Varying
 from trawlkit.activity.rates import Feedback, Shocks
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.activity.stateful import links_in
+from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.patterns import Period, common_correlation, find_periods, harmonics_in
 from trawlkit.selection.moves import Moves, Step, own_drift, swapped, toggled, with_factors, without
@@ -72,7 +73,13 @@ class PanelMoves(Moves):
         """The memory comes first, since it also tells large series from small."""
         seasons = [self._season_step(period) for period in self._periods]
         shared = [Step("shared", self._shared), Step("growth", self._growth), Step("shared", self._shared_shocks)]
-        return self._not_held([Step("memory", self._memories), *seasons, *shared])
+        return self._not_held([Step("memory", self._memories), Step("peak", self._peak), *seasons, *shared])
+
+    def may_find_outlying(self, best: Trial) -> bool:
+        """The levels must vary, and be free to join a hidden state, which one that goes with a dispersion is not."""
+        varies = _what_varies(best.model)
+        has_own_levels = "level" in varies and "dispersion" not in varies
+        return "varying" not in self.held and has_own_levels and bool(best.model.seasons)
 
     def last_parts(self, best: Trial) -> list[Model]:
         """A weak shared rate matters to totals, but hardly to the other choices, which it would make twice as slow."""
@@ -86,7 +93,8 @@ class PanelMoves(Moves):
         steps = [Step("drift", self._drift), Step("shocks", self._shocks), Step("varying", self._varying)]
         steps += [Step("feedback", self._feedback), Step("basis", self._bases)]
         steps += [self._season_step(period) for period in self._periods]
-        return self._not_held([*steps, Step("harmonics", self._harmonics), Step("trawl", self._trawls)])
+        steps += [Step("harmonics", self._harmonics), Step("peak", self._peak), Step("trawl", self._trawls)]
+        return self._not_held(steps)
 
     def finalists(self, best: Trial) -> list[Model]:
         """Series that rise and fall as one, in a few great waves, give a dozen origins too little to judge by."""
@@ -167,9 +175,13 @@ class PanelMoves(Moves):
             yield with_factors(best.model, SharedShocks())
 
     @cached_property
-    def _all_periods(self) -> list[Period]:
+    def _showing_seasons(self) -> Dataset:
         """A season that all the series share shows in their total."""
-        return self._not_asked(find_periods(self._panel_data.totals()))
+        return self._panel_data.totals()
+
+    @cached_property
+    def _all_periods(self) -> list[Period]:
+        return self._not_asked(find_periods(self._showing_seasons))
 
     @cached_property
     def _unranked_periods(self) -> list[Period]:
@@ -186,12 +198,16 @@ class PanelMoves(Moves):
         return [period for period in self._all_periods if period not in self._unranked_periods]
 
     def _first_harmonics(self, period: Period) -> list[int]:
-        return [harmonics_in(self._panel_data.totals(), period, self._most_harmonics(period))]
+        return [harmonics_in(self._showing_seasons, period, self._most_harmonics(period))]
 
     def _season(self, period: Period, best: Trial) -> Iterator[Model]:
         """Beside a drift, each series has its own departure from a season."""
         own = ["season"] if own_drift(best.model) and not best.model.seasons else []
         return (self._varying_in(model, {*_what_varies(model), *own}) for model in super()._season(period, best))
+
+    def _peak(self, best: Trial) -> Iterator[Model]:
+        own = ["covariates"] if own_drift(best.model) else []
+        return (self._varying_in(model, {*_what_varies(model), *own}) for model in super()._peak(best))
 
     def _harmonics(self, best: Trial) -> Iterator[Model]:
         return (self._varying_in(model, _what_varies(model)) for model in super()._harmonics(best))

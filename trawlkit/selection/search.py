@@ -11,6 +11,7 @@ import numpy as np
 
 from trawlkit.activity.base import Activity
 from trawlkit.activity.hidden import shares_a_rate
+from trawlkit.activity.holidays import Holidays
 from trawlkit.activity.panels import Varying
 from trawlkit.activity.stateful import links_in
 from trawlkit.bases.base import LevyBasis
@@ -23,6 +24,7 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.data.kinds import Kind
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.data.panels.future import usual_horizon
+from trawlkit.data.panels.keys import say_keys
 from trawlkit.data.screening import warn_of_misfit, without_spikes
 from trawlkit.engines.interface import CountsWork
 from trawlkit.engines.monte_carlo import Loglike, MonteCarlo, check_precision
@@ -37,7 +39,9 @@ from trawlkit.estimation.methods import (
 )
 from trawlkit.selection.finalists import horizon_loss, winner_among
 from trawlkit.selection.moves import Moves, Step
+from trawlkit.selection.outliers import outlying_keys, with_outlying
 from trawlkit.selection.panel_moves import PanelMoves
+from trawlkit.selection.peaks import is_a_peak
 from trawlkit.selection.quick import choose, explicable
 from trawlkit.selection.table import search_table
 from trawlkit.selection.trials import AMPLE_WORK, Judge, Trial
@@ -91,7 +95,8 @@ def select_model(
 
     For a `Panel` it also chooses what varies by series, and whether they share a rate. It ranks the models on a sample
     of the series, given the first count of each. BIC judges forecasts one step ahead, so a few finalists are then
-    compared by their forecasts up to the `horizon`, from origins within the data. The best is fitted to all the series.
+    compared by their forecasts up to the `horizon`, from origins within the data. The best is fitted to all the series,
+    and any that clearly have more or less of its season than the others are named as ``outlying`` in its `Varying`.
 
     Parameters
     ----------
@@ -184,7 +189,7 @@ def select_model(
         raise LimitError(f"No model could be fitted in {budget:g} seconds. " + remedy("Raise {budget}."))
 
     warn_of_misfit(dataset, [fit.model])
-    table = search_table(search.trials, search.best, judge)
+    table = search_table(search.trials, search.best, search.leader or search.best, judge)
     if reasons:
         choices.append(functools.reduce(lambda said, more: said + " " + more, reasons, _OPENING))
     choices += search.reasons(fit)
@@ -240,6 +245,8 @@ class _Search:
     progress: bool | None
     trials: list[Trial] = attrs.Factory(list)
     best: Trial = attrs.field(init=False)
+    #: The winner of the ranking, if outlying series were named afterwards.
+    leader: Trial | None = None
     #: The full fit of the best model, once there is one.
     final: Estimate | None = None
     #: The sample of a panel that the final fit is to, if it is not to all the series.
@@ -262,6 +269,8 @@ class _Search:
             self._climb(step, neighbours)
         if self.horizon > 1 and self.judge.are_counts and self.best.fitted is not None:
             self._judge_finalists(neighbours)
+        if self.best.fitted is not None and neighbours.may_find_outlying(self.best):
+            self._free_outlying_series()
         self._fit_in_full(self.trials)
         for model in filter(neighbours.allows, neighbours.last_parts(self.best) if self.final else ()):
             self._add_last_part(model)
@@ -285,6 +294,11 @@ class _Search:
             ranking += f", compared {finalists} by their forecasts up to {self.horizon} steps ahead within the data"
         ranked = sum(math.isfinite(trial.score) for trial in self.trials)
         said = [f"Ranked {ranked} models by {ranking}, and chose {self.best.name}."]
+        for peak in filter(is_a_peak, fit.model.factors_of(Holidays)):
+            said.append(f"The counts change sharply at the same steps of each year, those of {peak.name}.")
+        if self.leader is not None:
+            keys = fit.model.factors_of(Varying)[0].outlying
+            said.append(f"The strength of the season was left free for {say_keys(keys)}, which differ from the rest.")
         if self._sample is not None:
             said.append(f"The estimates are from a sample of {self._sample.nobs:,} counts.")
         if self._has_two_stages:
@@ -297,11 +311,7 @@ class _Search:
         """Choose between the best model by BIC and a few rivals, by their forecasts up to the horizon."""
         holder = self.best
         models = list(filter(neighbours.allows, neighbours.finalists(holder)))
-        known = [trial.model for trial in self.trials]
-        pilot = Trial(holder.model, holder.step, fitted=holder.fitted)  # which has no score to beat
-        self.trials += self._run("finalist", [model for model in models if model not in known], pilot)
-        ranked = [trial for trial in self.trials if math.isfinite(trial.score) and trial is not holder]
-        if not (rivals := [trial for model in models for trial in ranked if trial.model == model]):
+        if not (rivals := self._beside_the_best("finalist", models)):
             return
         judged = []
         for trial in [*rivals, holder]:
@@ -317,6 +327,24 @@ class _Search:
         winner = winner_among(judged, self.judge.data.nobs, reversions)
         self.best = attrs.evolve(winner, is_best_finalist=True)
         self._replace(winner, self.best)
+
+    def _beside_the_best(self, step: str, models: list[Model]) -> list[Trial]:
+        """Return the trials of some models, in their order. New ones start from the best, but need not beat it."""
+        known = [trial.model for trial in self.trials]
+        pilot = Trial(self.best.model, self.best.step, fitted=self.best.fitted)
+        self.trials += self._run(step, [model for model in models if model not in known], pilot)
+        ranked = [trial for trial in self.trials if math.isfinite(trial.score) and trial is not self.best]
+        return [trial for model in models for trial in ranked if trial.model == model]
+
+    def _free_outlying_series(self) -> None:
+        """Look through all the series of a panel, since a sample would miss the few that lack its season."""
+        assert isinstance(self.data, PanelData)
+        assert self.best.fitted is not None
+        if self.limit.has_passed or not (keys := outlying_keys(self.best.fitted, self.data)):
+            return
+        for trial in self._beside_the_best("outlying", [with_outlying(self.best.model, keys)]):
+            self.leader = self.best
+            self.best = trial
 
     def _add_last_part(self, model: Model) -> None:
         """Estimate a part that hardly bears on the others, with their parameters kept as the final fit has them."""
@@ -449,6 +477,8 @@ class _Search:
         return attrs.evolve(as_estimated(fit.model, data, settings, sample), converged=fit.converged)
 
     def _choose(self, trial: Trial, fit: Estimate) -> None:
+        if trial is not self.best:  # whose fit failed
+            self.leader = None
         self.final = fit
         self.best = attrs.evolve(trial, fitted=fit.model)
         was_ranked_otherwise = fit.is_composite or (self.judge.has_lifetimes and fit.computes != "lifetimes")

@@ -12,8 +12,8 @@ from trawlkit.selection.trials import Judge, Trial
 _NO_LOWER = 1.0
 
 
-def search_table(trials: list[Trial], best: Trial, judge: Judge) -> pd.DataFrame:
-    """Return a row for each trial, in the order of the search."""
+def search_table(trials: list[Trial], best: Trial, leader: Trial, judge: Judge) -> pd.DataFrame:
+    """Return a row for each trial, in the order of the search. The `best` may be the `leader` with outlying series."""
     criterion = "bic" if judge.uses_bic else "log_score"
     has_finalists = any(trial.is_finalist for trial in trials)
     rows = []
@@ -27,14 +27,14 @@ def search_table(trials: list[Trial], best: Trial, judge: Judge) -> pd.DataFrame
         if has_finalists:
             numbers["horizon_loss"] = trial.horizon_loss
         labels = {"model": trial.name, "step": trial.step, "method": trial.method}
-        outcome = _outcome(trial, best, judge, has_finalists)
+        outcome = "chosen" if trial is best else _why_it_lost(trial, leader, judge, has_finalists)
         rows.append(labels | numbers | {"seconds": trial.seconds, "outcome": outcome})
     return pd.DataFrame(rows).set_index("model")
 
 
-def _outcome(trial: Trial, best: Trial, judge: Judge, has_finalists: bool) -> str:
+def _why_it_lost(trial: Trial, best: Trial, judge: Judge, has_finalists: bool) -> str:
     if trial is best:
-        return "chosen"
+        return "ranked first, before the outlying series were named"
     if isinstance(trial.failure, TimeoutError):
         return "ran out of time" if trial.seconds else "no time was left to try it"
     if trial.failure is not None:
