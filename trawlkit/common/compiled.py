@@ -25,6 +25,7 @@ from numba.core.ccallback import CFunc
 from numba.extending import is_jitted
 
 from trawlkit.common.deadline import announce_compiling, excuse_compiling
+from trawlkit.common.linking import FragmentCompiler, ShortLoopCompiler
 
 #: The digest of each file that defines kernels, by module. It is taken on import, since the file may change later.
 _SOURCES: dict[str, bytes] = {}
@@ -60,7 +61,7 @@ def _as_compiled(value: Any) -> str:
 @cache
 def fingerprint(module: str) -> str:
     """Digest the source and the constants of a module of kernels, and of all whose kernels or tuples it can reach."""
-    digest = hashlib.sha256(_SOURCES[OPTIONS_MODULE])
+    digest = hashlib.sha256(_SOURCES[OPTIONS_MODULE] + _SOURCES[FragmentCompiler.__module__])
     reached = [module]
     for name in reached:  # which grows on the way
         digest.update(_SOURCES.get(name, b""))
@@ -111,6 +112,8 @@ Result = TypeVar("Result")
 # Fused multiply-adds only: the other fast-math flags would break infinities and change sums.
 _OPTIONS = {"no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"contract"}}
 
+_AS_FRAGMENT = {"no_cpython_wrapper": True, "pipeline_class": FragmentCompiler}
+
 #: An address holds only while its function is alive.
 _CALLED_BY_ADDRESS: list[Any] = []
 
@@ -147,6 +150,7 @@ class _CompilerWatch(event.Listener):
 
 event.register("numba:compile", _CompilerWatch())
 note_source(OPTIONS_MODULE)
+note_source(FragmentCompiler.__module__)
 
 
 def _compiled(function: Callable[..., Result], **options: Any) -> Any:
@@ -172,9 +176,14 @@ def inner_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     return kernel(function, _nrt=False)
 
 
+def filter_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Compile an `inner_kernel` that runs a whole filter, through a large tree of kernels whose loops are short."""
+    return kernel(function, _nrt=False, pipeline_class=ShortLoopCompiler)
+
+
 def allocating_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compile a `private_kernel` that makes arrays, and so counts references even if its caller does not."""
-    return _compiled(function, _nrt=True, no_cpython_wrapper=True)
+    return _compiled(function, _nrt=True, **_AS_FRAGMENT)
 
 
 def drawing_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -184,12 +193,12 @@ def drawing_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def private_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compile an `inner_kernel` that only other kernels call, without the slow-to-compile bridge from Python."""
-    return _compiled(function, _nrt=False, no_cpython_wrapper=True)
+    return _compiled(function, _nrt=False, **_AS_FRAGMENT)
 
 
 def small_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compile a `private_kernel` that is joined to its callers' machine code, since a call would cost more than it."""
-    return _compiled(function, _nrt=False, no_cpython_wrapper=True, forceinline=True)
+    return _compiled(function, _nrt=False, forceinline=True, **_AS_FRAGMENT)
 
 
 def inlined_kernel(function: Callable[..., Result]) -> Callable[..., Result]:

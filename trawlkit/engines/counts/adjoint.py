@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trawlkit.common.arrays import Floats
-from trawlkit.common.compiled import inlined_kernel, inner_kernel, kernel, private_kernel, small_kernel
+from trawlkit.common.compiled import filter_kernel, inlined_kernel, private_kernel, small_kernel
 from trawlkit.engines.counts import filter as forward, laws, split as splitting
 from trawlkit.engines.counts.filter import COVARIANCE, LINK, MEAN, UNSEEN_AREA, Parts, Room, Rows, Runs, Seen
 from trawlkit.engines.counts.laws import Events, Newcomers, Sizes, newcomers_on, soft_floor, survivors_with
@@ -282,7 +282,7 @@ def undo_begin(first_shares: Floats, area: float, by_state: Floats, slopes: Slop
     return by_area, by_state[forward.SHOCK_VARIANCE, 0]
 
 
-@inner_kernel
+@private_kernel
 def _run_backwards(
     rows: Rows,
     first: int,
@@ -324,7 +324,6 @@ def _run_backwards(
         by_rows.shock_variances[step] = by_shock
 
 
-@kernel
 def run_both_ways(
     rows: Rows,
     runs: Runs,
@@ -339,9 +338,17 @@ def run_both_ways(
     `by_rows` receives the log probability of each value, and the derivatives by each area and each shock variance.
     """
     room = forward.room_for(runs, parts, largest, block + 1)
+    by_states = np.empty((2, *room.states.shape[1:]))
+    checkpoints = np.empty((len(rows.values) // block + 1, *room.states.shape[1:]))
+    _run_both_ways(rows, runs, parts, room, block, (by_states, checkpoints), slopes, by_rows)
+
+
+@filter_kernel
+def _run_both_ways(
+    rows: Rows, runs: Runs, parts: Parts, room: Room, block: int, more_room: _Two, slopes: Slopes, by_rows: Rows
+) -> None:
     states = room.states
-    by_states = np.empty((2, states.shape[1], states.shape[2]))
-    checkpoints = np.empty((len(rows.values) // block + 1, states.shape[1], states.shape[2]))
+    by_states, checkpoints = more_room
     for series in range(len(runs.unscored)):
         own = forward.rows_of(rows, runs, series)
         by_own = forward.rows_of(by_rows, runs, series)

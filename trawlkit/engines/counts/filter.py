@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from trawlkit.common.arrays import Floats, Ints
-from trawlkit.common.compiled import inlined_kernel, inner_kernel, kernel, private_kernel, small_kernel
+from trawlkit.common.compiled import filter_kernel, inlined_kernel, private_kernel, small_kernel
 from trawlkit.engines.counts import laws
 from trawlkit.engines.counts.laws import Events, Newcomers, Sizes, Survivors, log_no_event, newcomers_on, survivors_with
 from trawlkit.engines.counts.split import Split, log_prob_given, scratch_for, split_value
@@ -77,13 +77,10 @@ class Room(NamedTuple):
     scratch: Floats
 
 
-@kernel
 def room_for(runs: Runs, parts: Parts, largest: int, states: int) -> Room:
     """Return room for so many states, and for values up to the `largest`."""
     ages = len(parts.survival)
-    longest = 0
-    for series in range(len(runs.unscored)):
-        longest = max(longest, runs.offsets[series + 1] - runs.offsets[series])
+    longest = int((runs.offsets[1:] - runs.offsets[:-1]).max())
     held = np.empty((min(states, longest + 1), COVARIANCE + ages, ages))
     return Room(held, scratch_for(largest, parts.sizes))
 
@@ -282,7 +279,7 @@ def _stay_empty(state: Floats, events: Events, area: float, shock_variance: floa
     return log_no_event(newcomers.mean, newcomers.excess)
 
 
-@inner_kernel
+@private_kernel
 def run_filter(rows: Rows, first: int, stop: int, parts: Parts, events: Events, room: Room, log_probs: Floats) -> None:
     """Filter some steps of a series, and fill in the log probability of each value, or 0 if it is missing."""
     states, scratch = room
@@ -310,7 +307,7 @@ def leave_unscored(log_probs: Floats, unscored: int) -> None:
         log_probs[unscored] = 0.0
 
 
-@inner_kernel
+@filter_kernel
 def run_through(
     rows: Rows, runs: Runs, parts: Parts, room: Room, done: int, stops: Ints, log_probs: Floats, kept: Floats
 ) -> None:

@@ -17,7 +17,7 @@ from scipy.special import gammaln
 
 from trawlkit.bases.compound import fill_panjer
 from trawlkit.common.arrays import Floats, Ints
-from trawlkit.common.compiled import inner_kernel, private_kernel
+from trawlkit.common.compiled import private_kernel
 
 # Special functions, which stay accurate as a law tends to the binomial or the Poisson
 
@@ -272,7 +272,7 @@ class Newcomers(NamedTuple):
     excess: float
 
 
-@inner_kernel
+@private_kernel
 def newcomers_on(events: Events, area: float, shock_variance: float) -> Newcomers:
     """Return the law on an area, given the variance of the mean shock behind it."""
     return Newcomers(area, shock_variance, area * events.mean, events.overdispersion / area + shock_variance)

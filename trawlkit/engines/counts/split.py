@@ -9,6 +9,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from trawlkit.common.arrays import Floats
 from trawlkit.common.compiled import inlined_kernel, private_kernel
@@ -61,7 +62,7 @@ def known_split(count: int) -> Split:
     return Split(count, 1, False, count, 1.0, float(count), 0.0)
 
 
-@inlined_kernel
+@register_jitable
 def scratch_for(largest: int, sizes: Sizes) -> Floats:
     """Return room to split values up to the `largest`."""
     return np.empty((SCRATCH_ROWS, largest + 1 if len(sizes.sizes) else min(largest + 1, _MOST_TERMS)))

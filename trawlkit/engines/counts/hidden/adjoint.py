@@ -10,7 +10,7 @@ import numpy as np
 
 from trawlkit.activity.kernels import joint_variance
 from trawlkit.common.arrays import Floats
-from trawlkit.common.compiled import inner_kernel, private_kernel, small_kernel
+from trawlkit.common.compiled import filter_kernel, private_kernel, small_kernel
 from trawlkit.engines.counts import adjoint as of_counts, filter as counts
 from trawlkit.engines.counts.adjoint import EVENT_MEAN, OVERDISPERSION, Slopes
 from trawlkit.engines.counts.filter import SHOCK_VARIANCE, Parts, Rows, Runs, Seen
@@ -281,7 +281,7 @@ def _copy_all(sources: Floats, targets: Floats) -> None:
         counts.copy_state(sources[member], targets[member])
 
 
-@inner_kernel
+@filter_kernel
 def run(rows: Rows, runs: Runs, parts: Parts, system: System, room: Room, back: Derivatives) -> None:
     """Filter all the series and, unless `back` has no room for any, add to their derivatives.
 
