@@ -144,6 +144,9 @@ class _CompilerWatch(event.Listener):
     def on_end(self, event: Any) -> None:
         began, has_paused = self._open.pop() if self._open else (time.monotonic(), False)
         if has_paused:
+            if not gc.get_freeze_count():  # this makes the compiler's objects old, without three passes over them all
+                gc.freeze()
+                gc.unfreeze()
             gc.enable()
         excuse_compiling(0.0 if self._open else time.monotonic() - began)
 

@@ -20,6 +20,8 @@ _TRIED_ON = (0, 62), (0, 68)
 IS_TRIED = _TRIED_ON[0] <= tuple(numba.version_info.short) <= _TRIED_ON[1]
 #: How the name of the global variable begins at which Numba leaves the address of a function's Python objects.
 _ENVIRONMENT = "_ZN08NumbaEnv"
+#: These kernels have no closures and no arithmetic on whole arrays, for which such passes look.
+_IDLE_PASSES = ("InlineClosureLikes", "NopythonRewrites")
 
 
 class _Fragment(JITCodeLibrary):  # type: ignore[misc]
@@ -65,10 +67,13 @@ class _Compiler(Compiler):  # type: ignore[misc]
     library: ClassVar[type]
 
     def define_pipelines(self) -> Any:
+        (pipeline,) = super().define_pipelines()
         if IS_TRIED:
             self.state.library = self.library(self.state.targetctx.codegen(), self.state.func_id.func_qualname)
             self.state.library.enable_object_caching()
-        return super().define_pipelines()
+            pipeline.passes = [step for step in pipeline.passes if step[0].__name__ not in _IDLE_PASSES]
+            pipeline.finalize()
+        return [pipeline]
 
 
 class FragmentCompiler(_Compiler):

@@ -39,7 +39,8 @@ class Pass:
     """The filter of some series under one process."""
 
     def __init__(self, rows: Rows, runs: Runs, parts: Parts, system: System, largest: int) -> None:
-        self._given = rows, runs, parts, system
+        self._given = (rows, runs, parts), system, system.shared if system.shape.shared else None
+        self._parts = parts
         self._system = system
         self._count = len(runs.unscored)
         self._rows = len(rows.values)
@@ -66,7 +67,7 @@ class Pass:
 
     def _derivatives(self, series: int, rows: int, blocks: int) -> adjoint.Derivatives:
         return adjoint.Derivatives(
-            slopes=no_slopes(series, self._given[2]),
+            slopes=no_slopes(series, self._parts),
             by_own=np.zeros((series, *self._system.own.shape)),
             by_shared=np.zeros((series, *self._system.shared.shape)),
             by_areas=np.zeros(rows),
