@@ -34,14 +34,11 @@ def first_fits():
 
 @benchmark
 def first_search():
-    setup = "from trawlkit import *; import numpy; "
-    setup += "counts = numpy.random.default_rng(0).negative_binomial(3, 0.3, 300); "
-    forecast = "TrawlModel(Poisson(5), ExpTrawl(1), arrivals=Drift(False, 0.01, 0.1, volatility=0)).forecast(counts, 5)"
-    with tempfile.TemporaryDirectory() as cache:
-        environment = os.environ | {"NUMBA_CACHE_DIR": cache}
-        yield under(
-            "First search of counts, with nothing compiled",
-            python(setup + "select_model(counts)", env=environment)[0],
-            15,
-        )
-        yield under("First forecast under a hidden rate, after that", python(setup + forecast, env=environment)[0], 15)
+    setup = "from trawlkit import *; import numpy, pandas; rng = numpy.random.default_rng(0); "
+    series = "select_model(rng.negative_binomial(3, 0.3, 300))"
+    wandering = "rng.poisson(20 * numpy.exp(rng.normal(0, 0.1, (100, 10)).cumsum(axis=0)))"
+    panel = f"select_model(Panel.from_wide(pandas.DataFrame({wandering}))).forecast_table([1, 5], [0.9])"
+    for name, code in {"search of a series": series, "search and forecast of a panel": panel}.items():
+        with tempfile.TemporaryDirectory() as cache:
+            first, later = (python(setup + code, env=os.environ | {"NUMBA_CACHE_DIR": cache})[0] for _ in range(2))
+        yield under(f"Compiling for the first {name}", first - later, 15)

@@ -112,7 +112,8 @@ Result = TypeVar("Result")
 # Fused multiply-adds only: the other fast-math flags would break infinities and change sums.
 _OPTIONS = {"no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"contract"}}
 
-_AS_FRAGMENT = {"no_cpython_wrapper": True, "pipeline_class": FragmentCompiler}
+#: Unless it is told not to, Numba joins to a `small_kernel` all that it calls, however large.
+_AS_FRAGMENT = {"forceinline": False, "no_cpython_wrapper": True, "pipeline_class": FragmentCompiler}
 
 #: An address holds only while its function is alive.
 _CALLED_BY_ADDRESS: list[Any] = []
@@ -185,13 +186,8 @@ def filter_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
 
 
 def allocating_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Compile a `private_kernel` that makes arrays, and so counts references even if its caller does not."""
+    """Compile a `private_kernel` that makes arrays or draws, and so counts references even if its caller does not."""
     return _compiled(function, _nrt=True, **_AS_FRAGMENT)
-
-
-def drawing_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
-    """Compile a kernel that draws random numbers. Those need references counted, even if an `inner_kernel` calls it."""
-    return kernel(function, _nrt=True)
 
 
 def private_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
@@ -201,7 +197,7 @@ def private_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
 
 def small_kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """Compile a `private_kernel` that is joined to its callers' machine code, since a call would cost more than it."""
-    return _compiled(function, _nrt=False, forceinline=True, **_AS_FRAGMENT)
+    return _compiled(function, _nrt=False, **_AS_FRAGMENT | {"forceinline": True})
 
 
 def inlined_kernel(function: Callable[..., Result]) -> Callable[..., Result]:

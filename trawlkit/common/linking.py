@@ -50,7 +50,7 @@ class _Fragment(JITCodeLibrary):  # type: ignore[misc]
 
 
 class _ManyShortLoops(JITCodeLibrary):  # type: ignore[misc]
-    """Code with hundreds of loops of a few rounds. Unrolling them would double the time to compile, and gain none."""
+    """Code with hundreds of loops of a few rounds. Unrolling them would take long, and gain little."""
 
     _optimize_functions = _Fragment._optimize_functions
 

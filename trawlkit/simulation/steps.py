@@ -22,7 +22,7 @@ from trawlkit.activity.rates import concentration
 from trawlkit.activity.stateful import as_network, compiled, is_hidden, observed_rates_in, reproductions, slots
 from trawlkit.bases.base import LevyBasis
 from trawlkit.common.arrays import Array, Bools, Floats, Ints
-from trawlkit.common.compiled import inlined_kernel, kernel
+from trawlkit.common.compiled import allocating_kernel, inlined_kernel, kernel
 from trawlkit.common.errors import LimitError, ModelError
 from trawlkit.data.events import EventPath
 from trawlkit.process import Process
@@ -67,7 +67,7 @@ def thinned(count: int, chance: float, rng: Generator) -> int:
     return kept
 
 
-@kernel
+@allocating_kernel
 def draw_shock(variance: float, rng: Generator) -> float:
     """Draw a gamma factor of mean 1."""
     return rng.standard_gamma(1 / variance) * variance if variance > _NO_SHOCK else 1.0

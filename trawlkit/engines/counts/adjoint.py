@@ -58,7 +58,7 @@ def _squared_sizes_slopes(
     return 1 + share * (2 * mean - 1), share, -pairs * share, pairs * area * scale
 
 
-@private_kernel
+@small_kernel
 def _undo_means(state: Floats, split: Split, prior_variance: float, by_state: Floats) -> tuple[float, float, float]:
     """Return the derivatives by the survivors' posterior mean, their prior mean and their prior variance."""
     ages = state.shape[1]
@@ -83,7 +83,7 @@ def _undo_means(state: Floats, split: Split, prior_variance: float, by_state: Fl
     return by_scale / total + by_shift, -by_shift, -by_shift * slope
 
 
-@private_kernel
+@small_kernel
 def _undo_covariance(
     state: Floats, split: Split, prior_variance: float, unseen_area: float, squares: float, by_state: Floats
 ) -> tuple[float, float, float]:
@@ -132,7 +132,7 @@ class _ByUpdate(NamedTuple):
     shock_variance: float
 
 
-@private_kernel
+@small_kernel
 def _undo_update(
     state: Floats, value: int, split: Split, newcomers: Newcomers, events: Events, by_state: Floats, numbers: Floats
 ) -> _ByUpdate:
@@ -207,7 +207,7 @@ def undo_observe(state: Floats, latest: int, by_seen: Seen, given: _Given, by_st
         by_state[LINK, age] += by_prior_variance + by_update.prior_variance + by_seen.kept_variance
 
 
-@private_kernel
+@small_kernel
 def undo_advance(
     before: Floats, parts: Parts, events: Events, fresh: tuple[float, float], by_both: _Two, slopes: Slopes
 ) -> tuple[float, float]:

@@ -109,7 +109,7 @@ def total_of(state: Floats, row: int) -> float:
     return total
 
 
-@private_kernel
+@small_kernel
 def squared_sizes(mean: float, variance: float, area: float, overdispersion: float) -> float:
     """Return the expected sum of the squared sizes of the events that make up a total, as under `NegativeBinomial`."""
     if not overdispersion:
@@ -117,7 +117,7 @@ def squared_sizes(mean: float, variance: float, area: float, overdispersion: flo
     return mean + overdispersion / (area + overdispersion) * (mean * mean + variance - mean)
 
 
-@private_kernel
+@small_kernel
 def clear(state: Floats) -> None:
     """Set a state to zero."""
     for row in range(len(state)):
@@ -143,7 +143,7 @@ def begin(state: Floats, first_shares: Floats, area: float, shock_variance: floa
     state[SHOCK_VARIANCE, 0] = shock_variance
 
 
-@private_kernel
+@small_kernel
 def advance(
     before: Floats, state: Floats, survival: Floats, overdispersion: float, fresh_area: float, shock_variance: float
 ) -> None:
@@ -177,14 +177,14 @@ def advance(
             state[LINK, other] += state[COVARIANCE + age, other]
 
 
-@private_kernel
+@small_kernel
 def laws_of_next(state: Floats, events: Events) -> tuple[Survivors, Newcomers]:
     """Return the laws of the two parts of the value that is about to be seen."""
     survivors = survivors_with(int(state[LATEST, 0]), total_of(state, MEAN), total_of(state, LINK))
     return survivors, newcomers_on(events, total_of(state, UNSEEN_AREA), state[SHOCK_VARIANCE, 0])
 
 
-@private_kernel
+@small_kernel
 def _update_means(state: Floats, split: Split, prior_variance: float) -> None:
     """Regress each cohort on the survivors' total, keep it positive, and make them add up."""
     slope = (split.mean - total_of(state, PRIOR_MEAN)) / prior_variance
@@ -196,7 +196,7 @@ def _update_means(state: Floats, split: Split, prior_variance: float) -> None:
         state[MEAN, age] *= scale
 
 
-@private_kernel
+@small_kernel
 def _update_covariance(state: Floats, split: Split, prior_variance: float, unseen_area: float, squares: float) -> None:
     """Replace the variance of the survivors' total, which the newcomers' total mirrors, and share that among them."""
     ages = state.shape[1]

@@ -21,18 +21,11 @@ from trawlkit.common.arrays import Array, Bools, Floats, Ints, new_seed
 from trawlkit.common.errors import DataWarning, LimitError, warn
 from trawlkit.common.parallel import run_all
 from trawlkit.data.panels.future import Ahead
-from trawlkit.engines.counts import forecast_kernels
+from trawlkit.engines.counts import forecast_kernels, future_kernels
 from trawlkit.engines.counts.effects import FORECAST_ORDERS, posterior
 from trawlkit.engines.counts.filter import MEAN, SHOCK_VARIANCE, UNSEEN_AREA
-from trawlkit.engines.counts.forecast_kernels import (
-    EXPECTED,
-    KEPT_VARIANCE,
-    TOTAL,
-    Draws,
-    Ingredients,
-    Origins,
-    Workspace,
-)
+from trawlkit.engines.counts.forecast_kernels import EXPECTED, KEPT_VARIANCE, TOTAL, Ingredients, Origins
+from trawlkit.engines.counts.future_kernels import Draws, Workspace
 from trawlkit.engines.counts.hidden import filter as hidden_filter
 from trawlkit.engines.counts.hidden.passes import NO_ROWS
 from trawlkit.engines.counts.hidden.paths import Beliefs, Future, gamma_table
@@ -307,7 +300,7 @@ class Forecaster:
         by_node = origins.states[:, :, MEAN] + model.parts.event_mean * origins.states[:, :, UNSEEN_AREA]
         cohorts = np.einsum("on,ona->oa", origins.probs, by_node)
         means = np.empty((count, horizon))
-        forecast_kernels.fill_means(origins, model, self._network, self._workspace(origins, model), cohorts, means)
+        future_kernels.fill_means(origins, model, self._network, self._workspace(origins, model), cohorts, means)
         return means
 
     def _futures(
@@ -326,7 +319,7 @@ class Forecaster:
             scores = future.scores(likeliest, draws, *seeds)
         drawn = Draws(nodes, scores, np.empty((*outcomes.shape, draws), np.int64), np.full(outcomes.shape, -np.inf))
         room = self._workspace(origins, model)
-        forecast_kernels.draw_futures(origins, model, self._network, room, outcomes, seeds.own, drawn)
+        future_kernels.draw_futures(origins, model, self._network, room, outcomes, seeds.own, drawn)
         return drawn.futures, drawn.log_probs - math.log(draws)
 
     def _warn_of_runaways(self, share: float) -> None:

@@ -1,22 +1,18 @@
-"""The compiled parts of forecasts: laws in closed form and their summaries, means, and simulated futures."""
+"""The compiled parts of forecasts whose laws are in closed form, since no unseen value moves a rate."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.random import Generator
 
-from trawlkit.activity import kernels as rates
-from trawlkit.activity.kernels import ADDED, FACTOR, VARIANCE, Network, Rates, joint_variance
+from trawlkit.activity.kernels import ADDED, FACTOR, VARIANCE, Rates, joint_variance
 from trawlkit.common.arrays import TINY, Floats, Ints
-from trawlkit.common.compiled import drawing_kernel, inlined_kernel, inner_kernel, kernel, private_kernel
+from trawlkit.common.compiled import allocating_kernel, inlined_kernel, inner_kernel, kernel, private_kernel
 from trawlkit.engines.counts import filter as forward, laws as step_laws, split as splitting
 from trawlkit.engines.counts.filter import AREA, COVARIANCE, LATEST, MEAN, SHOCK_VARIANCE, UNSEEN_AREA, Parts
-from trawlkit.engines.counts.hidden.paths import gamma_at
 from trawlkit.engines.counts.laws import Newcomers, Sizes, Survivors, is_tabulated, newcomers_ratio, survivors_with
-from trawlkit.engines.counts.split import NO_NEWCOMERS, TERMS, UNSEEN, log_prob_given, log_term, prior_of
+from trawlkit.engines.counts.split import NO_NEWCOMERS, UNSEEN, log_prob_given, log_term, prior_of
 from trawlkit.engines.laws import Laws
-from trawlkit.simulation.steps import draw_shock
 
 #: The last axis of a table of predictions: the arguments of `survivors_with`, the fields of `Newcomers`, and the mean
 #: of their sum.
@@ -30,18 +26,11 @@ _PRODUCTS_OF_A_TERM = 20
 _LATTICE = 4096
 #: Near an end, where such a law may have a spike, one sample stands for at most this share of the way there.
 _SHARE_OF_A_SAMPLE = 1 / 16
-#: Below this a beta law is a point.
-_LEAST_CLUMPING = 1e-14
-#: Up to this count it is quicker to add up probabilities than to draw a gamma or a beta variable.
-_FEW = 12
 #: No law has less area than this, so that it has logs; or a table that reaches further than this, to stay an integer.
-_LEAST_AREA = 1e-150
+LEAST_AREA = 1e-150
 _FURTHEST = 1e18
-#: No drawn hidden factor is a smaller share of its mean than this.
-_LEAST_FACTOR = 1e-30
 #: A whole table adds up to 1 but for this much for each unit of its mean.
 _ROUNDING_PER_UNIT = 3e-14
-_NO_SURVIVORS = Survivors(0, 0.0, 1.0, 0.0, 0.0, 0.0)
 
 
 #: The largest value, the longest table, and the most products in a convolution.
@@ -86,14 +75,12 @@ class Ingredients(NamedTuple):
 
 
 @private_kernel
-def _area_at(nodes: Floats, weights: Floats, step: int, age: int) -> float:
+def area_at(nodes: Floats, weights: Floats, step: int, age: int) -> float:
+    """Return the area that the arrivals of a step have at some age."""
     area = 0.0
     for node in range(nodes.shape[1]):
         area += nodes[step, node] * weights[age, node]
     return max(area, 0.0)
-
-
-# Laws in closed form, where no unseen value moves a rate
 
 
 @kernel
@@ -134,7 +121,7 @@ def predictions(origins: Origins, model: Ingredients, steps: Ints, survival: Flo
             hidden_step = ahead if len(factors) > 1 else 0
             multiplier = origins.levels[origin, node] * origins.exposure[origin, ahead] + terms[ADDED]
             multiplier *= origins.effects[origin, ahead] * terms[FACTOR] * factors[hidden_step]
-            part = multiplier * _area_at(model.nodes, model.weights, origins.steps[origin, ahead], age)
+            part = multiplier * area_at(model.nodes, model.weights, origins.steps[origin, ahead], age)
             fresh += part
             fresh_squares += part * part
             deviation = part * math.sqrt(origins.factor_variances[origin, node, hidden_step])
@@ -143,7 +130,7 @@ def predictions(origins: Origins, model: Ingredients, steps: Ints, survival: Flo
             later_deviation += deviation
         deviation = waiting * math.sqrt(origins.factor_variances[origin, node, 0])
         of_hidden += deviation * (deviation + 2 * later_deviation)
-        area = max(waiting + fresh, _LEAST_AREA)
+        area = max(waiting + fresh, LEAST_AREA)
         shock_variance = state[SHOCK_VARIANCE, 0] * (waiting / area) ** 2
         shock_variance += terms[VARIANCE] * origins.on_shocks[origin, node] * fresh_squares / area / area
         shock_variance = joint_variance(shock_variance, of_hidden / area / area)
@@ -226,7 +213,7 @@ def newcomers_table(prediction: Floats, sizes: Sizes, tail: float, longest: int)
         reach *= 2
 
 
-@kernel
+@allocating_kernel
 def _on_lattice(prediction: Floats, of_survivors: bool, stride: int) -> tuple[int, Floats]:
     """Sample the law of one part, and share each sample between two multiples of the stride, so as to keep the mean.
 
@@ -276,7 +263,7 @@ def _stride_for(nodes: Floats, probs: Floats, sizes: Sizes, most_products: float
     return 1 + int(highest - lowest) // _LATTICE
 
 
-@kernel
+@allocating_kernel
 def _mixture(nodes: Floats, probs: Floats, sizes: Sizes, stride: int, longest: int) -> tuple[int, Floats]:
     """Return a mixture's first multiple of the stride, and its probabilities. They are empty if it is too wide."""
     lowest = -1
@@ -346,7 +333,8 @@ def _summarise(first: int, table: Floats, stride: int, levels: Floats, outcome: 
 
 
 @private_kernel
-def _log_prob_under(survivors: Survivors, newcomers: Newcomers, sizes: Sizes, value: int, scratch: Floats) -> float:
+def log_prob_under(survivors: Survivors, newcomers: Newcomers, sizes: Sizes, value: int, scratch: Floats) -> float:
+    """Return the log probability that the two parts add up to a value."""
     split = splitting.split_value(survivors, newcomers, sizes, value, scratch)
     return log_prob_given(split, survivors, newcomers, sizes, value, scratch)
 
@@ -373,210 +361,7 @@ def fill_laws(
         laws.log_prob[row] = -np.inf
         for node in range(table.shape[1] if outcomes[row] >= 0 else 0):  # right however far out in the tail
             survivors, newcomers = _laws_of(table[row, node])
-            term = _log_prob_under(survivors, newcomers, sizes, int(outcomes[row]), scratch)
+            term = log_prob_under(survivors, newcomers, sizes, int(outcomes[row]), scratch)
             term += math.log(probs[row, node])
             laws.log_prob[row] = np.logaddexp(laws.log_prob[row], term)
     return True
-
-
-# A step at a time
-
-
-class Workspace(NamedTuple):
-    """Room for one draw. It is made beforehand, since a kernel that makes no arrays runs twice as fast."""
-
-    #: By origin: the filter's state at two steps, and what its observed rates predict.
-    states: Floats
-    terms: Floats
-    #: A slot for each origin, and then one for the sums over neighbours.
-    rate_states: Floats
-    scratch: Floats
-    #: The value at which a future counts as having run away.
-    ceiling: int
-
-
-class Draws(NamedTuple):
-    """What is drawn beforehand, and what is found. The last axis of each but the last is for the draws."""
-
-    #: The node of each origin; and by origin and step, the normal score of any hidden factor.
-    nodes: Ints
-    scores: Floats
-    futures: Ints
-    log_probs: Floats
-
-
-@private_kernel
-def _predict_all(observed: Rates, network: Network, rate_states: Floats, terms: Floats) -> None:
-    """Settle what the observed rates of every origin predict, before any of them moves."""
-    around = rate_states[len(terms) * len(observed.functions) :]
-    for origin in range(len(terms)):
-        rates.gather(observed, network, origin, rate_states, around)
-        own = terms[origin]
-        own[ADDED], own[FACTOR], own[VARIANCE] = rates.predict(observed, rate_states, origin, around)
-
-
-@inner_kernel
-def fill_means(
-    origins: Origins, model: Ingredients, network: Network, room: Workspace, cohorts: Floats, means: Floats
-) -> None:
-    """Fill in the means under linear rates, which may follow the means as if they were counts.
-
-    `cohorts` has the mean of each, by origin and age, and is used up.
-    """
-    ages = cohorts.shape[1]
-    survival = model.parts.survival
-    for origin in range(len(means)):
-        rates.copy_slot(model.observed, origins.rate_states, origin, room.rate_states, origin)
-    for step in range(means.shape[1]):
-        _predict_all(model.observed, network, room.rate_states, room.terms)
-        for origin in range(len(means)):
-            level = 0.0
-            for node in range(origins.probs.shape[1]):
-                level += origins.probs[origin, node] * origins.levels[origin, node]
-            terms = room.terms[origin]
-            multiplier = (level * origins.exposure[origin, step] + terms[ADDED]) * terms[FACTOR]
-            area = _area_at(model.nodes, model.weights, origins.steps[origin, step], 0) * origins.effects[origin, step]
-            arriving = model.parts.event_mean * area * multiplier
-            means[origin, step] = arriving
-            for age in range(ages):
-                staying = cohorts[origin, age] * survival[age]
-                cohorts[origin, age] = arriving + (staying if age == ages - 1 else 0.0)
-                means[origin, step] += staying
-                arriving = staying
-            rates.update(model.observed, room.rate_states, origin, means[origin, step])
-
-
-@drawing_kernel
-def _draw_beta_binomial(law: Survivors, rng: Generator) -> int:
-    chance = law.chance
-    if law.clumping > _LEAST_CLUMPING:
-        chance = rng.beta(chance / law.clumping, (1 - chance) / law.clumping)
-    return rng.binomial(law.total, chance)
-
-
-@drawing_kernel
-def _draw_normal(mean: float, variance: float, rng: Generator) -> float:
-    return mean + math.sqrt(variance) * rng.standard_normal()
-
-
-@inlined_kernel
-def draw_survivors(law: Survivors, scratch: Floats, rng: Generator) -> int:
-    """Draw how much of the latest value survives."""
-    if law.total == 0:
-        return 0
-    if law.total > _FEW and not law.narrowing:
-        return _draw_beta_binomial(law, rng)
-    prior = prior_of(law, scratch)
-    if prior.is_wide:  # a narrowed binomial of so many is normal
-        return min(max(round(_draw_normal(prior.mean, prior.variance, rng)), 0), law.total)
-    mark = rng.random()
-    more = 0
-    while more < prior.length - 1 and mark >= scratch[TERMS, more]:
-        mark -= scratch[TERMS, more]
-        more += 1
-    return prior.first + more
-
-
-@inlined_kernel
-def draw_newcomers(law: Newcomers, sizes: Sizes, latest: int, most: int, rng: Generator) -> int:
-    """Draw their total, or return `most` if it is sure to be larger."""
-    if law.mean > _FEW or is_tabulated(sizes, latest):
-        return _draw_many_newcomers(law, sizes, latest, most, rng)
-    mark = rng.random()
-    chance = math.exp(step_laws.log_no_event(law.mean, law.excess))
-    count = 0
-    while mark >= chance > 0 and count < most:
-        mark -= chance
-        chance *= newcomers_ratio(law, count)
-        count += 1
-    return count
-
-
-@drawing_kernel
-def _draw_many_newcomers(law: Newcomers, sizes: Sizes, latest: int, most: int, rng: Generator) -> int:
-    has_table = is_tabulated(sizes, latest)
-    variance = law.shock_variance if has_table else law.excess
-    factor = draw_shock(variance, rng)
-    if law.mean * factor > 2 * most:
-        return most
-    if not has_table:
-        return rng.poisson(law.mean * factor)
-    total = 0
-    for _ in range(rng.poisson(law.area * factor * sizes.total_rate)):
-        mark = rng.random() * sizes.total_rate
-        for i in range(len(sizes.sizes)):
-            mark -= sizes.rates[i]
-            if mark < 0:
-                break
-        total += sizes.sizes[i]
-    return total
-
-
-@inner_kernel
-def draw_futures(
-    origins: Origins,
-    model: Ingredients,
-    network: Network,
-    room: Workspace,
-    outcomes: Floats,
-    rng: Generator,
-    drawn: Draws,
-) -> None:
-    """Fill in `futures` by origin, step and draw. Within a draw, all the origins step together.
-
-    A step draws the survivors and the newcomers, and updates the cohorts to agree. A count that reaches the `ceiling`
-    stays there. Where a step has one of the `outcomes`, `log_probs` receives the log of the sum over the draws of its
-    probability.
-    """
-    nodes, scores, futures, log_probs = drawn
-    count, steps, draws = futures.shape
-    states, terms, rate_states, scratch, ceiling = room
-    survival, _, event_mean, sizes = model.parts
-    for draw in range(draws):
-        for origin in range(count):
-            rates.copy_slot(model.observed, origins.rate_states, origin, rate_states, origin)
-        for step in range(steps):
-            _predict_all(model.observed, network, rate_states, terms)
-            for origin in range(count):
-                latest = futures[origin, step - 1, draw] if step else -1
-                if latest == ceiling:
-                    futures[origin, step, draw] = ceiling
-                    continue
-                node = nodes[origin, draw]
-                dispersion = origins.dispersions[origin, node]
-                events = step_laws.Events(event_mean, model.overdispersion * dispersion)
-                factor = chance_part = 1.0
-                if len(scores):
-                    factor = origins.factors[origin, node, step]
-                    variance = origins.factor_variances[origin, node, step]
-                    chance_part = max(gamma_at(model.gammas, scores[origin, step, draw], variance), _LEAST_FACTOR)
-                multiplier = origins.levels[origin, node] * origins.exposure[origin, step] + terms[origin, ADDED]
-                multiplier *= origins.effects[origin, step] * terms[origin, FACTOR] * factor
-                unit_area = _area_at(model.nodes, model.weights, origins.steps[origin, step], 0)
-                area = max(multiplier * unit_area, _LEAST_AREA)
-                shock_variance = terms[origin, VARIANCE] * origins.on_shocks[origin, node]
-                state = states[step % 2, origin]
-
-                # After a zero there is nothing to thin, and the state is needed only if something arrives.
-                survivors = _NO_SURVIVORS
-                newcomers = step_laws.newcomers_on(events, area * chance_part, shock_variance)
-                if latest:
-                    before = origins.states[origin, node] if step == 0 else states[(step - 1) % 2, origin]
-                    forward.advance(before, state, survival, events.overdispersion, area, shock_variance)
-                    for age in range(len(survival)):  # with what has arrived in any gap before the first step
-                        state[UNSEEN_AREA, age] *= chance_part
-                    survivors, newcomers = forward.laws_of_next(state, events)
-                if outcomes[origin, step] >= 0:
-                    term = _log_prob_under(survivors, newcomers, sizes, int(outcomes[origin, step]), scratch)
-                    log_probs[origin, step] = np.logaddexp(log_probs[origin, step], term)
-                survived = draw_survivors(survivors, scratch, rng)
-                value = min(survived + draw_newcomers(newcomers, sizes, survivors.total, ceiling, rng), ceiling)
-                futures[origin, step, draw] = value
-
-                rates.update(model.observed, rate_states, origin, float(value))
-                if value and step < steps - 1:
-                    if not latest:
-                        forward.clear(state)
-                        state[UNSEEN_AREA, 0] = newcomers.area
-                        state[forward.SHOCK_VARIANCE, 0] = shock_variance
-                    forward.update(state, value, splitting.known_split(survived), events.overdispersion)

@@ -17,7 +17,7 @@ from scipy.special import gammaln
 
 from trawlkit.bases.compound import fill_panjer
 from trawlkit.common.arrays import Floats, Ints
-from trawlkit.common.compiled import private_kernel
+from trawlkit.common.compiled import private_kernel, small_kernel
 
 # Special functions, which stay accurate as a law tends to the binomial or the Poisson
 
@@ -45,7 +45,7 @@ def _digamma_remainder(x: float) -> float:
     return -0.5 / x - y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y * (1 / 240 - y / 132))))
 
 
-@private_kernel
+@small_kernel
 def log_factorial(count: int) -> float:
     """Return log count!."""
     if count < len(_LOG_FACTORIALS):
@@ -54,7 +54,7 @@ def log_factorial(count: int) -> float:
     return (x - 0.5) * math.log(x) - x + 0.5 * math.log(2 * math.pi) + _stirling_remainder(x)
 
 
-@private_kernel
+@small_kernel
 def log_rising(step: float, count: int) -> float:
     """Return the sum of log(1 + i·step) over i from 0 to count − 1."""
     if count < 2 or step * count * count < 1e-17:
@@ -72,7 +72,7 @@ def log_rising(step: float, count: int) -> float:
     return math.log(product) + leading + _stirling_remainder(start + rest) - _stirling_remainder(start)
 
 
-@private_kernel
+@small_kernel
 def log_rising_slope(step: float, count: int) -> float:
     """Return the derivative of `log_rising` by the step."""
     if step * count < SERIES_BELOW:
@@ -165,7 +165,7 @@ class Survivors(NamedTuple):
     centre: float
 
 
-@private_kernel
+@small_kernel
 def survivors_with(total: int, mean: float, variance: float) -> Survivors:
     """Return the law with about this mean and this variance."""
     chance = min(max(mean / max(total, 1), _LEAST_CHANCE), 1 - _LEAST_CHANCE)
@@ -184,7 +184,7 @@ def survivors_with(total: int, mean: float, variance: float) -> Survivors:
     return Survivors(total, chance, inflation, 0.0, narrowing, centre)
 
 
-@private_kernel
+@small_kernel
 def survivors_ratio(law: Survivors, count: int) -> float:
     """Return P(count + 1) / P(count)."""
     gone = law.total - count
@@ -195,7 +195,7 @@ def survivors_ratio(law: Survivors, count: int) -> float:
     return above / below
 
 
-@private_kernel
+@small_kernel
 def log_survivors_weight(law: Survivors, count: int) -> float:
     """Return log P(count). For a narrowed law, that is before its weights are scaled to add up to 1."""
     if law.total == 0:
@@ -210,7 +210,7 @@ def log_survivors_weight(law: Survivors, count: int) -> float:
     return weight - law.narrowing * (count - law.centre) ** 2 / 2
 
 
-@private_kernel
+@small_kernel
 def survivors_moment_slopes(
     law: Survivors, by_chance: float, by_clumping: float, by_narrowing: float, by_centre: float
 ) -> tuple[float, float]:
@@ -284,19 +284,19 @@ def is_tabulated(sizes: Sizes, latest: int) -> bool:
     return len(sizes.sizes) > 0 and latest <= TABULATED_UP_TO
 
 
-@private_kernel
+@small_kernel
 def newcomers_ratio(law: Newcomers, count: int) -> float:
     """Return P(count + 1) / P(count), in closed form."""
     return law.mean * (1 + count * law.excess) / ((count + 1) * (1 + law.mean * law.excess))
 
 
-@private_kernel
+@small_kernel
 def log_no_event(mean: float, excess: float) -> float:
     """Return the log probability that a negative binomial count is zero."""
     return -math.log1p(mean * excess) / excess if mean * excess > 1e-17 else -mean
 
 
-@private_kernel
+@small_kernel
 def log_newcomers(law: Newcomers, count: int) -> float:
     """Return log P(count), in closed form."""
     found = log_no_event(law.mean, law.excess)
@@ -306,7 +306,7 @@ def log_newcomers(law: Newcomers, count: int) -> float:
     return found
 
 
-@private_kernel
+@small_kernel
 def log_newcomers_slopes(law: Newcomers, count: int) -> tuple[float, float]:
     """Return the derivatives of `log_newcomers` by the mean and by the excess."""
     odds = law.mean * law.excess

@@ -12,7 +12,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from trawlkit.common.arrays import Floats
-from trawlkit.common.compiled import inlined_kernel, private_kernel
+from trawlkit.common.compiled import inlined_kernel, private_kernel, small_kernel
 from trawlkit.engines.counts import laws
 from trawlkit.engines.counts.laws import Newcomers, Sizes, Survivors, log_rising_over_factorial, tabulate_newcomers
 
@@ -68,7 +68,7 @@ def scratch_for(largest: int, sizes: Sizes) -> Floats:
     return np.empty((SCRATCH_ROWS, largest + 1 if len(sizes.sizes) else min(largest + 1, _MOST_TERMS)))
 
 
-@private_kernel
+@small_kernel
 def _ratio(survivors: Survivors, newcomers: Newcomers, value: int, count: int) -> float:
     """Return the term for count + 1 survivors, over that for count."""
     if value == UNSEEN:
@@ -76,12 +76,12 @@ def _ratio(survivors: Survivors, newcomers: Newcomers, value: int, count: int) -
     return laws.survivors_ratio(survivors, count) / laws.newcomers_ratio(newcomers, value - count - 1)
 
 
-@private_kernel
+@small_kernel
 def _most(survivors: Survivors, value: int) -> int:
     return survivors.total if value == UNSEEN else min(survivors.total, value)
 
 
-@private_kernel
+@small_kernel
 def _cutoff(survivors: Survivors, newcomers: Newcomers, most: int) -> float:
     """A law with a shape under 1 has a spike at its end, so a walk must not stop in the dip beside it."""
     spike = survivors.clumping / min(survivors.chance, 1 - survivors.chance)
@@ -102,7 +102,7 @@ def _peak(survivors: Survivors, newcomers: Newcomers, value: int) -> int:
     return low
 
 
-@private_kernel
+@small_kernel
 def _normalised(terms: Floats, first: int, length: int, peak: int) -> Split:
     """Scale the terms to add up to 1. `peak` is the position of the largest."""
     total = 0.0
@@ -119,7 +119,7 @@ def _normalised(terms: Floats, first: int, length: int, peak: int) -> Split:
     return Split(first, length, False, first + peak, terms[peak], first + peak + offset, square * scale - offset**2)
 
 
-@private_kernel
+@small_kernel
 def split_by_ratios(survivors: Survivors, newcomers: Newcomers, value: int, terms: Floats) -> Split:
     """Walk down from the peak to the first term that matters, and then up, finding each term from the one before."""
     most = _most(survivors, value)
@@ -239,7 +239,7 @@ def _split_by_quadrature(survivors: Survivors, newcomers: Newcomers, value: int,
     return Split(0, length, True, peak, 1 / total, mean, variance)
 
 
-@private_kernel
+@small_kernel
 def _split_in_closed_form(survivors: Survivors, newcomers: Newcomers, value: int, scratch: Floats) -> Split:
     if _most(survivors, value) > _TERMS_ONE_BY_ONE:
         peak = _peak(survivors, newcomers, value)
@@ -309,7 +309,7 @@ def _count_of(split: Split, scratch: Floats, position: int) -> float:
     return scratch[COUNTS, position] if split.is_wide else float(split.first + position)
 
 
-@private_kernel
+@small_kernel
 def weigh_terms(split: Split, by_log_prob: float, by_mean: float, by_variance: float, scratch: Floats) -> None:
     """Replace the probabilities by those weights, given the derivatives by the log probability and by the moments."""
     for i in range(split.length):
@@ -332,7 +332,7 @@ def _wide_sums(split: Split, scratch: Floats, step: float, end: int, sign: int) 
     return weight, shift, rise
 
 
-@private_kernel
+@small_kernel
 def survivors_slopes(law: Survivors, split: Split, scratch: Floats) -> tuple[float, float]:
     """Return the derivatives by the mean and by the variance that the survivors' law was made from."""
     if law.total == 0:
@@ -378,7 +378,7 @@ def survivors_slopes(law: Survivors, split: Split, scratch: Floats) -> tuple[flo
     return laws.survivors_moment_slopes(law, by_chance, by_clumping, 0.0, 0.0)
 
 
-@private_kernel
+@small_kernel
 def closed_form_slopes(law: Newcomers, split: Split, value: int, scratch: Floats) -> tuple[float, float]:
     """Return the derivatives by the newcomers' mean and by their excess, in the same way."""
     inflation = 1 + law.mean * law.excess
