@@ -13,7 +13,7 @@ import pytest
 
 from tests.support import run_command
 from trawlkit import ExpTrawl, Poisson, TrawlModel
-from trawlkit.data.reading.panels import read_exposures, read_neighbours
+from trawlkit.data.reading.companions import read_exposures, read_neighbours
 
 PLAIN = ["--basis", "poisson", "--trawl", "exp"]
 SIZES = pd.Series([1000.0, 4000.0, 9000.0], pd.Index(["a", "b", "c"], name="site"), name="pop")

@@ -27,7 +27,7 @@ from trawlkit.common.arrays import check_alpha
 from trawlkit.common.atomic import check_target, is_stream, replacing
 from trawlkit.common.errors import DataError, ModelError
 from trawlkit.data.panels.panel import Panel
-from trawlkit.data.reading.panels import read_file_of_groups, read_groups
+from trawlkit.data.reading.companions import read_file_of_groups, read_groups
 from trawlkit.data.reading.read import read_covariates
 from trawlkit.data.series import Observed
 from trawlkit.data.source import listed, quoted

@@ -10,7 +10,7 @@ import pandas as pd
 from trawlkit.cli.actions import check_outputs, write_csv
 from trawlkit.cli.fitting import given_options, inputs_of, is_saved, obtain, take
 from trawlkit.data.dataset import Dataset
-from trawlkit.data.reading.panels import read_forecasts
+from trawlkit.data.reading.companions import read_forecasts
 from trawlkit.forecasting.table import name_of_level, read_steps
 from trawlkit.results.backtest import Backtest, Plan, backtest_of, rows_to_train
 from trawlkit.selection.backtest import training_rows

@@ -25,7 +25,8 @@ from trawlkit.common.errors import DataError, DataWarning, collecting, message_o
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.panel import Panel
-from trawlkit.data.reading.panels import panel_of_parts, read_dates, read_exposures, read_neighbours, read_panel
+from trawlkit.data.reading.companions import read_dates, read_exposures, read_neighbours
+from trawlkit.data.reading.panels import panel_of_parts, read_panel
 from trawlkit.data.reading.read import read_series
 from trawlkit.loading import load_results
 from trawlkit.model import TrawlModel

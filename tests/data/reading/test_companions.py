@@ -3,7 +3,7 @@
 import pytest
 
 from trawlkit import DataError
-from trawlkit.data.reading.panels import read_file_of_groups, read_forecasts
+from trawlkit.data.reading.companions import read_file_of_groups, read_forecasts
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "cp1252", "utf-16"])
