@@ -1,6 +1,5 @@
 """An estimate and its uncertainty."""
 
-import functools
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
@@ -11,35 +10,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtr, stdtrit
 
-from trawlkit.activity.stateful import gain_names, is_hidden, rates_in
-from trawlkit.common.arrays import TINY, Floats, Seed, central_differences, check_alpha, read_only
-from trawlkit.common.errors import (
-    BoundaryWarning,
-    ConvergenceWarning,
-    DataWarning,
-    LimitError,
-    message_of,
-    remedy,
-    warn,
-)
+from trawlkit.common.arrays import Floats, Seed, central_differences, check_alpha, read_only
+from trawlkit.common.errors import ConvergenceWarning, LimitError, message_of, warn
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import Range, Space
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import PanelData
-from trawlkit.data.screening import describe_quiet_rows, describe_rounding
 from trawlkit.data.source import as_tuple
 from trawlkit.engines.interface import Accuracy, Computes, Engine, Forecasts, PieceScores
 from trawlkit.engines.registry import Capable, default_given, engine_for, engine_of, history_method
-from trawlkit.estimation.correction import (
-    SAMPLED_ROWS,
-    Correction,
-    Offsets,
-    Simulations,
-    correct,
-    is_biased,
-    profile_reach,
-    simulated_sandwich,
-)
+from trawlkit.estimation.cautions import NO_SIMULATIONS, UNSETTLED, advice_without_correction, cautions, clock_cautions
+from trawlkit.estimation.correction import Correction, Offsets, Simulations, correct, is_biased, simulated_sandwich
+from trawlkit.estimation.intervals import conf_int, wald_interval
 from trawlkit.estimation.real_terms import PanelTerms, RealTerms
 from trawlkit.estimation.sandwich import RobustCovariance
 from trawlkit.process import Process
@@ -59,11 +41,6 @@ def bic(llf: float, df: float, nobs: int) -> float:
     return math.log(max(nobs, 1)) * df - 2 * llf
 
 
-PERSISTENCE = (
-    "The model's errors stay correlated over much of the data, as under a trend, drifting rates or long memory. The "
-    "robust standard errors allow for what the data show of that, but may still be too small, and no estimator can do "
-    "better from so few independent stretches. Fit four or more separate series, or a trawl with longer memory."
-)
 #: A function is left open by the data if a unit step along a flat direction moves it by this share of its error.
 _OPEN_SHARE = 0.1
 #: The simulations that correct an approximate likelihood by default: so many for each parameter, within these limits.
@@ -71,20 +48,6 @@ _DRAWS_PER_PARAMETER = 16
 _DRAWS = (64, 160)
 #: Up to so many rows, the sandwich of a pairwise fit is checked against simulations.
 _SHORT_FOR_PAIRS = 3000
-#: With a smaller error than this in logs or logits, the likelihood is as good as quadratic over an interval.
-_QUADRATIC_ERROR = 0.1
-#: Under a hidden rate, profiles would take minutes beyond this product of the counts and the free parameters.
-_MOST_PROFILED_IF_HIDDEN = 20_000
-UNSETTLED = "The correction for the approximate likelihood did not settle, so some bias remains in the intervals."
-NO_SIMULATIONS = "Errors, intervals and tests are not corrected by simulation, and may be wrong. "
-
-
-def advice_without_correction(model: Process, data: Dataset) -> str:
-    """Name a route that needs no correction."""
-    if is_hidden(model.arrivals):
-        return " A hidden rate that returns to its mean sooner, with a fixed reversion or damping, can be simulated."
-    advice = " Under Poisson, with {shocks} for any overdispersion, none is needed."
-    return remedy(advice if data.kind == "panel" else advice + " Nor is it under {method}.", method="mcem")
 
 
 @attrs.frozen
@@ -137,17 +100,6 @@ class LateErrors:
 
 def _history(values: Any) -> Floats:
     return read_only(np.array(values, dtype=float))
-
-
-def _interval(value: float, reach: float, allowed: Range) -> tuple[float, float]:
-    """Return a Wald interval, built in logs or logits so that it stays inside the range."""
-    if math.isnan(reach) or value not in allowed or not allowed.slope(value):
-        return math.nan, math.nan
-    if allowed.is_unbounded:
-        return value - reach, value + reach
-    centre = allowed.to_line(value)
-    reach = reach / allowed.slope(value)
-    return allowed.limited(centre - reach), allowed.limited(centre + reach)
 
 
 @attrs.frozen(eq=False, repr=False, slots=False, kw_only=True)
@@ -499,66 +451,7 @@ class Estimate:
         errors = pd.Series(noise * self._space.slopes(self.model), list(self._space.ranges), name="MC error")
         return errors.reindex(list(self.model.params), fill_value=0.0)
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Return confidence intervals, built in logs or logits so that they respect the parameters' ranges.
-
-        Under an approximate likelihood they lie around the corrected estimates. Under rates with a state they reach
-        further wherever the profile likelihood does.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the confidence level.
-
-        Returns
-        -------
-        DataFrame
-            The columns ``lower`` and ``upper``, by parameter.
-        """
-        fit = self._corrected()
-        params = fit.model.params
-        ranges = fit.model.ranges
-        critical = fit.critical_value(alpha)
-        rows = {name: _interval(params[name], critical * error, ranges[name]) for name, error in fit.bse.items()}
-        for name, (lower, upper) in fit._profile_ends(critical).items():
-            if not math.isnan(rows[name][0]):
-                rows[name] = min(rows[name][0], lower), max(rows[name][1], upper)
-        return pd.DataFrame(list(rows.values()), index=list(params), columns=["lower", "upper"])
-
-    def _profile_ends(self, critical: float) -> dict[str, tuple[float, float]]:
-        """Return how far the likelihood itself lets the poorly determined parameters go, under rates with a state.
-
-        Feedback and lifetimes can stand in for each other, as can shocks and large events. The likelihood is then far
-        flatter away from its peak than its curvature says.
-        """
-        fit = (self.carried_from or self)._at_maximum()
-        is_open = isinstance(fit.model, Process) and rates_in(fit.model.arrivals) and not fit.is_simulated
-        if not (is_open and fit.is_maximum and fit.information and fit.nobs <= SAMPLED_ROWS):
-            return {}
-        if is_hidden(fit.model.arrivals) and fit.nobs * len(fit._space.ranges) > _MOST_PROFILED_IF_HIDDEN:
-            return {}
-        offsets = fit._offsets()
-        space = offsets.space
-        plain = fit.information.inverse
-        errors = np.sqrt(np.diag(plain))
-        own = self._covariance_of_offsets() if self.correction else self.position_covariance
-        stretches = np.sqrt(np.diag(own)) / (errors + TINY)
-        centre = self.correction.offsets if self.correction else np.zeros(len(errors))
-        surface = fit._engine().surface(space)
-        ends = {}
-        for number, (name, allowed) in enumerate(space.ranges.items()):
-            is_quadratic = errors[number] < _QUADRATIC_ERROR and not fit.boundary
-            if is_quadratic or name in self.boundary or name in fit.model.curve_params:
-                continue
-            found = []
-            for sign, end in ((-1, allowed.lower), (1, allowed.upper)):
-                refit = functools.partial(fit._loglike_off_boundary, name)
-                reach = profile_reach(surface, plain, number, sign * critical * errors[number], critical**2 / 2, refit)
-                there = fit.model._replace({name: allowed.limited(space.origin[number] + reach)})
-                corrected = offsets.model_at(centre + stretches * offsets.of(there)).params[name]
-                found.append(end if math.isinf(reach) else corrected)
-            ends[name] = found[0], found[1]
-        return ends
+    conf_int = conf_int
 
     def _loglike_off_boundary(self, name: str, position: float) -> float:
         """Return the highest log-likelihood with one parameter held, where that takes a search from fresh values."""
@@ -612,7 +505,7 @@ class Estimate:
             errors = self.delta_errors(central_differences(values_at, self._space.origin))
         critical = self.critical_value(alpha)
         rows = {
-            name: [value, error, *_interval(value, critical * error, allowed)]
+            name: [value, error, *wald_interval(value, critical * error, allowed)]
             for (name, (value, allowed)), error in zip(centre.items(), errors.tolist(), strict=True)
         }
         return pd.DataFrame.from_dict(rows, orient="index", columns=["estimate", "std err", "lower", "upper"])
@@ -630,76 +523,12 @@ class Estimate:
             return self.model.trawl.half_life()
         return self.real_terms(self.model)["half_life"][0]
 
-    def cautions(self) -> list[tuple[str, type[Warning]]]:
-        """Return what a reader of these numbers must be told, each with its class of warning."""
-        found: list[tuple[str | None, type[Warning]]] = [
-            (self._describe_stop(), ConvergenceWarning),
-            (self._describe_boundary(), BoundaryWarning),
-            (self._describe_explosion(), DataWarning),
-            (self._describe_dependence(), DataWarning),
-        ]
-        found += [(note, DataWarning) for note in self.clock_cautions()]
-        found += [(note, ConvergenceWarning if self.is_simulated else DataWarning) for note in self.notes]
-        return [(message, category) for message, category in found if message]
-
-    def _describe_stop(self) -> str | None:
-        if self.converged:
-            return None
-        if self.is_debiased:
-            return UNSETTLED + advice_without_correction(self.model, self.dataset)
-        if self.is_simulated:
-            return f"The Monte Carlo fit did not converge, in {self.n_iter} iterations."
-        stop = f"The fit did not converge, and stopped after {self.n_iter} iterations short of a maximum."
-        if self.n_iter >= self.settings.max_iter:
-            return f"{stop} Raise max_iter, or continue from results.model."
-        return f"{stop} Try other starting values."
-
-    def _describe_boundary(self) -> str | None:
-        params = self.model.params
-        stuck = [name for name in self.boundary if params[name] != 0]  # a weight of zero is normal
-        if not stuck:
-            return None
-        values = ", ".join(f"{name} = {params[name]:.4g}" for name in stuck)
-        sentences = [
-            f"On the boundary of the parameter space, or not determined by the data: {values}. The fit is as good "
-            "further out, so these have no standard errors. Consider a simpler model, or fix one of them."
-        ]
-        if set(stuck) & set(self.model.trawl_names.values()):
-            sentences.append(self.model.trawl.simplification)
-        if set(stuck) & set(self.model.curve_params):
-            sentences.append(
-                "An arrival curve does this at times with no arrivals, and is still well fitted at the others."
-            )
-        return " ".join(filter(None, sentences))
-
-    def _describe_explosion(self) -> str | None:
-        if not gain_names(self.model.arrivals):
-            return None
-        reproduction = self.real_terms(self.model)["reproduction"][0]
-        if reproduction < 1:
-            return None
-        return f"The fitted feedback is explosive: its reproduction is {reproduction:.3g}. Trust only short forecasts."
-
     @property
     def _has_long_memory(self) -> bool:
         return bool(self.model.trawl.has_long_memory())
 
-    def _describe_dependence(self) -> str | None:
-        if self.dataset.kind == "panel":  # errors that are clustered by series hold under long memory too
-            return None
-        if self.cov_type == "sandwich" and self._has_long_memory:
-            return remedy(
-                "The fitted trawl has long memory, under which the usual standard errors and information criteria are "
-                "not valid. The intervals of {bootstrap} come closer, though they too can be too short."
-            )
-        return PERSISTENCE if self.robust_covariance and self.robust_covariance.is_persistent else None
-
-    def clock_cautions(self) -> list[str]:
-        """Return the signs that the times of the rows mislead the fit."""
-        hides_departures = self.model.basis.is_two_sided and self.computes not in ("counts", "lifetimes")
-        slowness = self.half_life / self.model.trawl.half_life() if self.model.clock else 1.0
-        rounding = describe_rounding(self.dataset, self.model.trawl.area() * slowness, hides_departures)
-        return [note for note in (rounding, describe_quiet_rows(self.dataset)) if note]
+    cautions = cautions
+    clock_cautions = clock_cautions
 
     def warn(self) -> None:
         """Issue the `cautions` as warnings."""

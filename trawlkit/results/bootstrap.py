@@ -21,7 +21,8 @@ from trawlkit.common.parallel import run_all
 from trawlkit.common.parameters import NonNegative, Parametric, Range
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import JointData
-from trawlkit.estimation.estimate import UNSETTLED, Estimate, Settings, advice_without_correction
+from trawlkit.estimation.cautions import UNSETTLED, advice_without_correction
+from trawlkit.estimation.estimate import Estimate, Settings
 from trawlkit.estimation.joint import estimate_jointly
 from trawlkit.estimation.methods import estimate
 from trawlkit.results.profiles import require_maximum

@@ -24,8 +24,9 @@ from trawlkit.common.errors import (
 from trawlkit.common.habits import explaining_keywords
 from trawlkit.common.newton import MAX_STEP
 from trawlkit.common.parameters import Range, Space
+from trawlkit.estimation.cautions import NO_SIMULATIONS, advice_without_correction
 from trawlkit.estimation.correction import Root, Simulations, corrected_root, is_biased
-from trawlkit.estimation.estimate import BETWEEN_BASES, NO_SIMULATIONS, Estimate, advice_without_correction
+from trawlkit.estimation.estimate import BETWEEN_BASES, Estimate
 from trawlkit.process import Process
 from trawlkit.results.nesting import match, off_boundaries, typical_member
 from trawlkit.results.profiles import inflation_of, refit_with, require_maximum

@@ -22,6 +22,7 @@ from trawlkit.data.dataset import Dataset
 from trawlkit.data.joining import longer_series
 from trawlkit.data.panels.dataset import JointData
 from trawlkit.engines.registry import engine_of
+from trawlkit.estimation.cautions import describe_stop
 from trawlkit.estimation.estimate import Estimate
 from trawlkit.estimation.joint import estimate_jointly, space_of
 from trawlkit.estimation.sandwich import RobustCovariance
@@ -312,7 +313,7 @@ class MultivariateResults(Results):
 
     def cautions(self) -> list[tuple[str, type[Warning]]]:
         """Return what a reader of these numbers must be told, each with its class of warning."""
-        found: list[tuple[str | None, type[Warning]]] = [(self._describe_stop(), ConvergenceWarning)]
+        found: list[tuple[str | None, type[Warning]]] = [(describe_stop(self), ConvergenceWarning)]
         found += [(note, BoundaryWarning) for note in self._describe_ends()]
         found += [(note, DataWarning) for note in self._describe_negative_pairs()]
         if self.information and self._has_long_memory:

@@ -23,6 +23,7 @@ from trawlkit.data.panels.future import require_like_exposures, usual_horizon
 from trawlkit.data.panels.keys import as_keys, as_text, matched
 from trawlkit.data.panels.panel import Panel
 from trawlkit.engines.interface import Panels
+from trawlkit.estimation.cautions import describe_explosion
 from trawlkit.filtering.hidden_counts import FilteredSeries, SmoothedSeries
 from trawlkit.forecasting.forecast import Outlook, outlook, with_future
 from trawlkit.forecasting.table import Asked, answered, forecast_table
@@ -314,7 +315,7 @@ class PanelResults(ProcessResults):
 
     def _forecast_table(self, asked: Asked, n_jobs: int | None = 1, progress: bool | None = False) -> pd.DataFrame:
         table = super()._forecast_table(asked, n_jobs, progress)
-        if table["step"].max() > 1 and (explosion := self._describe_explosion()):
+        if table["step"].max() > 1 and (explosion := describe_explosion(self)):
             warn(explosion, DataWarning)
         return table
 

@@ -25,7 +25,8 @@ from trawlkit.data.panels.keys import as_keys
 from trawlkit.data.screening import without_spikes
 from trawlkit.engines.interface import Continues, PieceScores
 from trawlkit.engines.snapshots import DRAWS
-from trawlkit.estimation.estimate import PERSISTENCE, Estimate
+from trawlkit.estimation.cautions import PERSISTENCE
+from trawlkit.estimation.estimate import Estimate
 from trawlkit.estimation.methods import estimate
 from trawlkit.estimation.sandwich import RobustCovariance, robust_covariance
 from trawlkit.filtering.filter import Filter, Smoother
