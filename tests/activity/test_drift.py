@@ -267,10 +267,11 @@ def test_the_summary_doubts_the_interval_of_a_volatility(is_estimated):
     assert any("Do not publish" in note for note in results.summary().notes) == is_estimated
 
 
-def test_the_only_free_parameter_has_an_interval_that_reaches_as_far_as_the_likelihood():
-    model = TrawlModel(Poisson(1000), ExpTrawl(50), arrivals=Drift(False, 0.05, 0.2, volatility=0))
+@pytest.mark.parametrize("arrivals", [Shocks(0.1), Drift(False, 0.05, 0.2, volatility=0)])
+def test_the_only_free_parameter_has_an_interval_that_reaches_as_far_as_the_likelihood(arrivals):
+    model = TrawlModel(Poisson(1000), ExpTrawl(50), arrivals=arrivals)
     values = model.simulate(24, rng=0, dt=1)
-    name = "arrivals.drift_variance"
+    name = next(name for name in model.params if name.endswith("variance"))
     results = model.fit(values, fixed={other: value for other, value in model.params.items() if other != name})
     ends = results.conf_int().loc[name]
     falls = [results.llf - model.fit(values, fixed=model.params | {name: end}).llf for end in ends]

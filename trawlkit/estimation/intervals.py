@@ -9,7 +9,7 @@ import pandas as pd
 
 from trawlkit.activity.stateful import is_hidden, rates_in
 from trawlkit.common.arrays import TINY
-from trawlkit.common.parameters import Range
+from trawlkit.common.parameters import NonNegative, Range
 from trawlkit.estimation.correction import SAMPLED_ROWS, profile_reach
 from trawlkit.process import Process
 
@@ -79,7 +79,9 @@ def _profile_ends(corrected_fit: Any, critical: float) -> dict[str, tuple[float,
     surface = fit._engine().surface(space)
     ends = {}
     for number, (name, allowed) in enumerate(space.ranges.items()):
-        is_quadratic = errors[number] < _QUADRATIC_ERROR and not fit.boundary
+        # Near zero, the position of what may vanish is like a root, and is no measure of its relative error.
+        scale = math.tanh(space.origin[number]) / 2 if isinstance(allowed, NonNegative) else 1.0
+        is_quadratic = errors[number] < _QUADRATIC_ERROR * scale and not fit.boundary
         if is_quadratic or name in corrected_fit.boundary or name in fit.model.curve_params:
             continue
         found = []
