@@ -260,11 +260,12 @@ def test_the_built_in_rates_pass_the_check():
 
 
 @pytest.mark.parametrize("is_estimated", [True, False])
-def test_the_summary_doubts_the_interval_of_a_volatility(is_estimated):
+def test_the_summary_gives_no_interval_of_a_volatility(is_estimated):
     model = TrawlModel(Poisson(500), ExpTrawl(50), arrivals=Drift(False, 0.01, 0.1, volatility=1))
     fixed = {name: value for name, value in model.params.items() if not (is_estimated and "volatility" in name)}
     results = model.fit(model.simulate(200, rng=0, dt=1), fixed=fixed)
-    assert any("Do not publish" in note for note in results.summary().notes) == is_estimated
+    assert results.conf_int().loc["arrivals.drift_volatility"].isna().all()
+    assert any("No interval is given" in note for note in results.summary().notes) == is_estimated
 
 
 @pytest.mark.parametrize("arrivals", [Shocks(0.1), Drift(False, 0.05, 0.2, volatility=0)])

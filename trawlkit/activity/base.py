@@ -237,6 +237,10 @@ class Activity(Parametric, ABC):
         """Return, for any parameter that needs one, the value from which a penalty holds its estimate back."""
         return {}
 
+    def without_intervals(self) -> Mapping[str, str]:
+        """Return, for any parameter whose confidence interval would not hold, the reason."""
+        return {}
+
     def started(self, data: Dataset) -> Self:
         """Give a starting value to each parameter that has none."""
         space = Space(self)

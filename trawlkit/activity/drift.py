@@ -162,6 +162,11 @@ class Drift(_Prefixed):
         """Hold back a wild volatility, and a growth that never fades."""
         return self._prefixed(_CEILINGS)
 
+    def without_intervals(self) -> Mapping[str, str]:
+        """In simulations, that of a volatility covered the truth two times in three."""
+        reason = "Unless the data hold many wild and calm spells, an estimate above zero is often far too high."
+        return {self._prefix + "volatility": reason}
+
     def quantities(self, data: Dataset) -> Quantities:
         """Return the standard deviation of the level's change in a step."""
         return {f"{self._prefix}sd": (math.sqrt(self.variance or 0.0), POSITIVE)}

@@ -361,6 +361,11 @@ def ceilings(arrivals: Activity | None) -> dict[str, float]:
     return {name: value for factor in factors_in(arrivals) for name, value in of_arrivals(factor.ceilings()).items()}
 
 
+def without_intervals(arrivals: Activity | None) -> dict[str, str]:
+    """Return `without_intervals` of all the factors, under a model's names."""
+    return of_arrivals({name: why for one in factors_in(arrivals) for name, why in one.without_intervals().items()})
+
+
 def reproductions(arrivals: Activity | None, mean: float) -> dict[str, float]:
     """Add up the `reproductions` of all the rates."""
     found: dict[str, float] = {}

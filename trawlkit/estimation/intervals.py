@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from trawlkit.activity.stateful import is_hidden, rates_in
+from trawlkit.activity.stateful import is_hidden, rates_in, without_intervals
 from trawlkit.common.arrays import TINY
 from trawlkit.common.parameters import NonNegative, Range
 from trawlkit.estimation.correction import SAMPLED_ROWS, profile_reach
@@ -34,7 +34,7 @@ def conf_int(results: Any, alpha: float = 0.05) -> pd.DataFrame:
     """Return confidence intervals, built in logs or logits so that they respect the parameters' ranges.
 
     Under an approximate likelihood they lie around the corrected estimates. Under rates with a state they reach
-    further wherever the profile likelihood does.
+    further wherever the profile likelihood does. A drift's volatility gets none, since it would not hold.
 
     Parameters
     ----------
@@ -54,6 +54,7 @@ def conf_int(results: Any, alpha: float = 0.05) -> pd.DataFrame:
     for name, (lower, upper) in _profile_ends(fit, critical).items():
         if not math.isnan(rows[name][0]):
             rows[name] = min(rows[name][0], lower), max(rows[name][1], upper)
+    rows |= dict.fromkeys(without_intervals(getattr(fit.model, "arrivals", None)), (math.nan, math.nan))
     return pd.DataFrame(list(rows.values()), index=list(params), columns=["lower", "upper"])
 
 
@@ -82,7 +83,8 @@ def _profile_ends(corrected_fit: Any, critical: float) -> dict[str, tuple[float,
         # Near zero, the position of what may vanish is like a root, and is no measure of its relative error.
         scale = math.tanh(space.origin[number]) / 2 if isinstance(allowed, NonNegative) else 1.0
         is_quadratic = errors[number] < _QUADRATIC_ERROR * scale and not fit.boundary
-        if is_quadratic or name in corrected_fit.boundary or name in fit.model.curve_params:
+        is_unwanted = name in corrected_fit.boundary or name in without_intervals(fit.model.arrivals)
+        if is_quadratic or is_unwanted or name in fit.model.curve_params:
             continue
         found = []
         for sign, end in ((-1, allowed.lower), (1, allowed.upper)):

@@ -15,7 +15,7 @@ from trawlkit.activity.base import Calendar
 from trawlkit.activity.covariates import Covariates
 from trawlkit.activity.panels import PanelCovariates
 from trawlkit.activity.seasonal import Seasonal
-from trawlkit.activity.stateful import ceilings
+from trawlkit.activity.stateful import ceilings, without_intervals
 from trawlkit.common.atomic import FilePath, replacing
 from trawlkit.common.errors import DataError, LimitError, message_of, remedy
 from trawlkit.data.dataset import Dataset
@@ -217,11 +217,9 @@ def notes_on_method(fit: Estimate) -> Iterator[str]:
                 f"A penalty holds {name} back above {ceiling:g}, so read its estimate as 'at least that', and not by "
                 "its standard error. The log-likelihood has no penalty."
             )
-        if name.endswith("_volatility") and fit.model.params[name] and name not in fit.settings.fixed:
-            yield (
-                f"Unless the data hold many wild and calm spells, an estimate of {name} above zero is often too high, "
-                "and its interval misses the truth far more often than it should. Do not publish that interval."
-            )
+    for name, reason in without_intervals(fit.model.arrivals).items():
+        if fit.model.params[name] and name not in fit.settings.fixed:
+            yield f"No interval is given for {name}, and its standard error is no guide. {reason}"
     if fit.information is None:
         yield f"The method {fit.method!r} gives no standard errors here. " + remedy("Use {bootstrap}.")
     if not fit.is_maximum:
