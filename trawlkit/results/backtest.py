@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import attrs
@@ -275,6 +277,8 @@ class Plan(NamedTuple):
     season: int | None = None
     rng: Seed = None
     origin_every: int = 1
+    #: Whether a rough maximum will do for each fit of a panel.
+    is_rough: bool = False
 
 
 class _Period(NamedTuple):
@@ -391,6 +395,7 @@ class _PanelScorer:
         self._season = plan.season or _season(process, data.panel.grid)
         self._all_levels = _all_levels(plan)
         self._panel = data.panel
+        self._values = data.panel.to_wide().to_numpy().T
         self._steps = steps
         self._levels = read_levels(QUANTILES if plan.quantiles is None else plan.quantiles)
 
@@ -403,7 +408,7 @@ class _PanelScorer:
         table = pd.concat(run_all(self._scored_from, tasks, n_jobs, progress, "backtest", "threads"))
         if table.empty:
             return table
-        values = self._panel.to_wide().to_numpy().T
+        values = self._values
         tables = []
         for horizon in table["horizon"].unique().tolist():
             rows = table[table["horizon"] == horizon]
@@ -453,6 +458,14 @@ def _scales(training: Panel, levels: Floats) -> pd.DataFrame:
     return pd.DataFrame(columns, training.labels).replace(0.0, np.nan)
 
 
+def require_one_history(data: Dataset) -> None:
+    """Raise `DataError` unless the data have one grid of times, on which to place the origins."""
+    if data.is_events:
+        raise DataError(remedy("A backtest is of one sampled series or of a panel. Fit {sample}."))
+    if len(data) > 1:
+        raise DataError("A backtest is of one sampled series or of a panel. Join a list with Panel.from_series.")
+
+
 def rows_to_train(train: int | float, rows: int, horizon: int) -> int:
     """Read a number or a share of so many rows."""
     first = int(train * rows) if 0 < train < 1 else int(train)
@@ -465,15 +478,12 @@ def rows_to_train(train: int | float, rows: int, horizon: int) -> int:
 
 def _one_period(
     scorer: _SeriesScorer | _PanelScorer,
-    process: Process,
-    settings: Settings,
+    estimator: Callable[..., Estimate],
     period: _Period,
     n_jobs: int | None,
     progress: bool | None,
 ) -> tuple[dict[str, float], bool, pd.DataFrame]:
-    is_rough = isinstance(scorer, _PanelScorer) and settings.tol >= ROUGH_TOLERANCE
-    estimator = estimate_with_late_errors if is_rough else estimate
-    fit = estimator(process, scorer.training(period.known), settings, n_jobs, progress)
+    fit = estimator(data=scorer.training(period.known), n_jobs=n_jobs, progress=progress)
     return fit.model.params, fit.converged, scorer.scored(fit, period, n_jobs, progress)
 
 
@@ -511,7 +521,10 @@ def run_backtest(
     for known, seed in zip(starts, seeds, strict=True):
         own = origins[(origins >= known) & (origins < known + every)]
         periods.append(_Period(known, int(own[-1]) + 1, own, seed))
-    tasks = [(scorer, process, attrs.evolve(settings, precision=math.inf), period, *within) for period in periods]
+    tolerance = max(settings.tol, ROUGH_TOLERANCE) if plan.is_rough else settings.tol
+    settings = attrs.evolve(settings, precision=math.inf, tol=tolerance)
+    estimator = functools.partial(estimate_with_late_errors if plan.is_rough else estimate, process, settings=settings)
+    tasks = [(scorer, estimator, period, *within) for period in periods]
     params, converged, tables = zip(*run_all(_one_period, tasks, *of_periods, "backtest"), strict=True)
     if not all(converged):
         warn(f"{converged.count(False)} of {len(tasks)} fits in the backtest did not converge.", ConvergenceWarning)
@@ -520,9 +533,6 @@ def run_backtest(
 
 def backtest_of(fit: Estimate, data: Dataset, plan: Plan, n_jobs: int | None, progress: bool | None) -> Backtest:
     """Backtest the model of a fit, with its options and from its estimates, on its own data or on longer ones."""
-    if data.is_events or data.is_list:
-        raise DataError(remedy("A backtest is of one sampled series or of a panel. Fit one of those, or {sample}."))
-    settings = fit.settings
-    if isinstance(data, PanelData) and (fit.search is not None or is_hidden(fit.model.arrivals)):
-        settings = attrs.evolve(settings, tol=max(settings.tol, ROUGH_TOLERANCE))
-    return run_backtest(fit.model, settings, data, plan, n_jobs, progress)
+    require_one_history(data)
+    is_rough = isinstance(data, PanelData) and (fit.search is not None or is_hidden(fit.model.arrivals))
+    return run_backtest(fit.model, fit.settings, data, plan._replace(is_rough=is_rough), n_jobs, progress)

@@ -6,27 +6,21 @@ import attrs
 import numpy as np
 
 from trawlkit.common.arrays import Seed
-from trawlkit.common.errors import DataError, remedy
 from trawlkit.data.coerce import as_dataset
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.panels.dataset import PanelData
 from trawlkit.forecasting.table import read_steps
-from trawlkit.results.backtest import Backtest, Plan, backtest_of, rows_to_train
+from trawlkit.results.backtest import Backtest, Plan, backtest_of, require_one_history, rows_to_train
 from trawlkit.selection.search import select_model
 
 
 def training_rows(data: Dataset, train: int | float, horizon: int) -> Dataset:
     """Return the first rows of one sampled series, or of a panel."""
-    if data.is_events or len(data) > 1:
-        raise DataError(
-            remedy("A backtest is of one sampled series or of a panel. Give one of those, or fit {sample}.")
-        )
+    require_one_history(data)
     known = rows_to_train(train, len(data.parts[0]), horizon)
-    return (
-        PanelData.of(data.panel.head(known))
-        if isinstance(data, PanelData)
-        else Dataset((data.parts[0][:known],), False)
-    )
+    if isinstance(data, PanelData):
+        return PanelData.of(data.panel.head(known))
+    return Dataset((data.parts[0][:known],), False)
 
 
 def backtest(
