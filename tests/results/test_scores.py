@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from tests.support import run_command
-from trawlkit import DataError, ExpTrawl, Poisson, Seasonal, TrawlModel
+from trawlkit import DataError, DataWarning, ExpTrawl, Poisson, Seasonal, TrawlModel
 
 ALPHAS = np.array([0.02, 0.05, *np.arange(1, 10) / 10])
 MODEL = TrawlModel(Poisson(500), ExpTrawl(50), arrivals=Seasonal("7D", coefficients=[0.4, 0]))
@@ -68,6 +68,11 @@ def test_a_rival_is_scored_on_the_forecasts_and_the_levels_that_both_have(backte
     pd.testing.assert_frame_equal(backtest.against(long), table)
     by_mean = backtest.against(rival[["series", "step", "time"]].assign(mean=10))
     assert by_mean.loc[1, "rival"] == pytest.approx(np.mean((outcomes - 10) ** 2))
+
+
+def test_a_rivals_quantile_that_is_not_headed_by_its_level_is_not_left_out_in_silence(backtest):
+    with pytest.warns(DataWarning, match=r"columns \['q95'\] are left out"):
+        backtest.against(rival_of(backtest).assign(q95=20))
 
 
 def test_a_rival_that_cannot_be_lined_up_is_refused(backtest):

@@ -1,13 +1,14 @@
 """What a backtest is set against: the weighted interval score, two naive rules, and a rival's table of forecasts."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from trawlkit.common.arrays import Floats
-from trawlkit.common.errors import DataError
+from trawlkit.common.errors import DataError, DataWarning, warn
 from trawlkit.data.panels.assembly import as_pandas
 from trawlkit.data.panels.keys import as_text
 
@@ -72,6 +73,8 @@ def rival_forecasts(table: Any, like: pd.MultiIndex) -> pd.DataFrame:
     levels = {name: level for name in frame if (level := _level_of(name)) is not None}
     if not levels and "mean" not in frame:
         raise DataError('The rival\'s table needs a column for each quantile, such as "0.9", or the column "mean".')
+    if unread := [name for name in frame if name not in levels and re.search(r"\d", str(name))]:
+        warn(f"The rival's columns {unread} are left out. Head a quantile by its level, such as 0.9.", DataWarning)
     frame = frame[list(levels)].rename(columns=levels) if levels else frame[["mean"]]
     if text := [name for name in frame if frame[name].dtype.kind not in "iuf"]:
         raise DataError(f"The rival's column {text[0]!r} holds something that is no number. Correct it.")
