@@ -1,4 +1,12 @@
-"""What an engine must offer, which is a log-likelihood, and the capabilities that it may add."""
+"""What an engine must offer, which is a log-likelihood, and the capabilities that it may add.
+
+An engine states what it `computes`, its `accuracy` and its `methods`. The labels of a fit, which fits can be compared
+and the default engine all follow from those. Start from `EventEngine` or `SampledEngine`, and list a built-in one in
+`registry.ENGINES`. It is bound to its data, so work that no parameter affects belongs in a cached property. Long loops
+call `deadline.check()`. Its hidden state stays in its folder, and it answers with the `Pmf` and `Moments` of `laws`.
+
+A capability is a base class below. Callers ask ``engine_for(process, data, Filters)``, and never what model they have.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
