@@ -36,7 +36,8 @@ _CLOSE_BY = 0.02
 #: A step must gain this share of what its slope promises. It is lengthened if this much of the slope is left.
 _SUFFICIENT_GAIN = 1e-4
 _SLOPE_LEFT = 0.7
-#: A search that is short of a value to beat ends once it expects to gain less than this share of the deficit.
+#: A search that is short of a value to beat ends once it gains, and expects to gain, less than this share of the
+#: deficit. What it expects would not do alone: far from a maximum, that is at most a half for each score.
 _SHARE_OF_DEFICIT = 0.02
 _MOST_SHORTENINGS = 12
 
@@ -135,12 +136,17 @@ class Ascent:
 
     def run(self, gain: float, is_pointless: Callable[[], bool] = lambda: False) -> None:
         """Step until less than `gain` is expected, or no step helps."""
+        latest_gain = math.inf
         while len(self.values) < self._problem.iterations_left and not is_pointless():
             step = self.covariance @ self._gradient
-            if not step @ self._gradient / 2 > max(gain, _SHARE_OF_DEFICIT * (self._problem.to_beat - self.value)):
+            expected_gain = step @ self._gradient / 2
+            is_hopeless = max(expected_gain, latest_gain) < _SHARE_OF_DEFICIT * (self._problem.to_beat - self.value)
+            if is_hopeless or not expected_gain > gain:
                 return
+            before = self.value
             if not self._move(step / max(np.abs(step).max() / MAX_STEP, 1.0)):
                 return
+            latest_gain = self.value - before
             self.values.append(self.value)
             self._problem.step()
             if len(self.values) == _REFRESH_AFTER and self._needs_fresh_scores(gain):

@@ -72,6 +72,7 @@ class PanelMoves(Moves):
     def first_steps(self) -> list[Step]:
         """The memory comes first, since it also tells large series from small."""
         seasons = [self._season_step(period) for period in self._periods]
+        seasons.append(Step("memory", self._drift_with_seasons))
         shared = [Step("shared", self._shared), Step("growth", self._growth), Step("shared", self._shared_shocks)]
         return self._not_held([Step("memory", self._memories), Step("peak", self._peak), *seasons, *shared])
 
@@ -141,6 +142,11 @@ class PanelMoves(Moves):
     def _may_add(self, kind: type, best: Trial) -> bool:
         """Feedback among neighbours is a memory already."""
         return super()._may_add(kind, best) and (kind is Shocks or not links_in(self.start.arrivals))
+
+    def _drift_with_seasons(self, best: Trial) -> Iterator[Model]:
+        """A drift may have lost only for want of them, and it alone lets each series have its own."""
+        if self._may_add(Drift, best) and best.model.seasons and not own_drift(best.model):
+            yield self._with_drift(self._without_added(best, Feedback))
 
     def _drift(self, best: Trial) -> Iterator[Model]:
         if self._may_add(Drift, best) and own_drift(best.model):

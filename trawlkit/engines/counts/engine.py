@@ -67,6 +67,9 @@ _WORK_OF_A_HIDDEN_STATE = 2
 _WORK_AROUND_A_PASS = 10_000
 _PASSES_OF_AN_INTEGRAL = 4
 _PASSES_OF_A_SCORE = 2.5
+#: The terms of a split grow as the root of the count, until a quadrature takes their place.
+_ROOT_OF_A_USUAL_COUNT = 15.0
+_MOST_FOR_SIZE = 6.0
 
 
 class CountEngine(
@@ -146,6 +149,8 @@ class CountEngine(
         per_row = _WORK_OF_A_ROW[is_markov(process)] * _PASSES_OF_AN_INTEGRAL**integrals
         if is_hidden(process.arrivals):
             per_row = (per_row + _WORK_OF_A_HIDDEN_STATE) * (1 + shares_a_rate(process.arrivals))
+        levels, shares = self.data.marginal
+        per_row *= float(np.clip(shares @ np.sqrt(np.abs(levels)) / _ROOT_OF_A_USUAL_COUNT, 1.0, _MOST_FOR_SIZE))
         return per_row * self.data.nobs + _WORK_AROUND_A_PASS
 
     def _loglikes(self, process: Process) -> Floats:

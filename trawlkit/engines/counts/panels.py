@@ -31,7 +31,7 @@ from trawlkit.engines.counts.engine import CountEngine
 from trawlkit.engines.counts.forecast import FEW_PRODUCTS, Forecaster
 from trawlkit.engines.counts.inputs import Batch, is_markov
 from trawlkit.engines.counts.likelihood import Chunk, Transitions
-from trawlkit.engines.counts.starts import SHORT_LIFETIMES, start_for
+from trawlkit.engines.counts.starts import LONG_LIFETIMES, SHORT_LIFETIMES, start_for
 from trawlkit.engines.interface import Panels
 from trawlkit.engines.laws import Laws, Question
 from trawlkit.engines.methods import Method
@@ -41,6 +41,8 @@ from trawlkit.simulation.hidden import Traits
 
 #: The curvature is taken on so many rows at most, which is enough for standard errors that are right to a few percent.
 _ROWS_FOR_CURVATURE = 1_000_000
+#: Starts are compared on so many rows.
+_ROWS_FOR_STARTS = 5000
 #: By the number of factors that vary, the rows from which a gradient takes over a tenth of a second. A hidden state
 #: counts as one.
 _COSTLY_ROWS = (300_000, 30_000, 10_000)
@@ -204,12 +206,24 @@ class PanelEngine(CountEngine, Panels):
         has_own_levels = any("level" in factor.what for factor in self.process.factors_of(Varying))
         return attrs.evolve(self.data, has_own_means=True) if has_own_levels else self.data
 
+    def _likeliest(self, starts: list[Process]) -> Process:
+        """The scores of large series are so steep at a poor start that a search would take steps too short to leave."""
+        with self.on_sample(_ROWS_FOR_STARTS) as sample, np.errstate(all="ignore"):
+            return starts[int(np.argmax(np.nan_to_num([sample.loglike(one) for one in starts], nan=-np.inf)))]
+
+    def _fresh_starts(self, process: Process) -> list[Process]:
+        """A season or a drift looks like long lifetimes too. Under feedback, a search tries both kinds anyway."""
+        stories = [LONG_LIFETIMES] if follows_counts(process.arrivals) else [LONG_LIFETIMES, SHORT_LIFETIMES]
+        return [start_for(process, self._at_a_glance, story) for story in stories]
+
     def start(self, process: Process) -> Process:
-        """So would a strong season. The scores of a few large series then give steps that are too short to get away."""
-        start = super().start(process)
-        if not (self._dimensions and process.seasons) or follows_counts(process.arrivals):
-            return start
-        return max(start, start_for(process, self._at_a_glance, SHORT_LIFETIMES), key=self.loglike)
+        if not process.arrivals or None not in process.params.values():
+            return super().start(process)
+        return self._likeliest(self._fresh_starts(process))
+
+    def start_from(self, process: Process, pilot: Process) -> Process:
+        """A model that lacked an important part may have been fitted far from where this one will be."""
+        return self._likeliest([super().start_from(process, pilot), *self._fresh_starts(process)])
 
     # Each series, and the future
 
