@@ -12,6 +12,7 @@ from trawlkit import (
     DataWarning,
     Drift,
     ExpTrawl,
+    Feedback,
     NegativeBinomial,
     Panel,
     Poisson,
@@ -172,6 +173,27 @@ def test_a_sparse_series_with_no_season_is_not_given_that_of_the_others(tmp_path
     at_the_peak = results.forecast_table([1]).set_index("series")["mean"]
     assert at_the_peak["unknown"] == pytest.approx(0.2, abs=0.15)
     assert at_the_peak["r0"] == pytest.approx(1000 * season[-1], rel=0.15)
+
+
+def test_a_trial_of_large_noisy_counts_starts_no_worse_than_the_model_that_it_enlarges():
+    rng = np.random.default_rng(0)
+    means = 1500 * np.exp(np.cos(2 * np.pi * np.arange(35) / 7))[:, None] * rng.gamma(3, 1 / 3, (35, 30))
+    plain = TrawlModel(Poisson(), ExpTrawl(), arrivals=Shocks())
+    judge = Judge(plain.read(Panel.from_wide(pd.DataFrame(rng.poisson(means)))), 0)
+    best = judge.run(plain, "first")
+    trial = judge.run(plain.with_more_arrivals(Seasonal(7, 1)), "season", best)
+    assert trial.beats(best)
+    assert trial.fitted.params["arrivals.variance"] == pytest.approx(1 / 3, rel=0.15)
+
+
+def test_a_drift_that_lost_to_feedback_is_tried_again_beside_a_season():
+    model = TrawlModel(Poisson(), ExpTrawl())
+    moves = PanelMoves(model.read(Panel.from_wide(strongly_seasonal()[0])), model, [], True, ranked_steps=157)
+    best = Trial(model.with_more_arrivals(Seasonal("1 year", 1), Feedback()), "season")
+    retried = [one for step in moves.first_steps()[1:] if step.name == "memory" for one in step.candidates(best)]
+    assert [one.arrivals.name for one in retried] == [
+        "Varying(level, season, volatility) * Seasonal(1 year, 1) * Drift"
+    ]
 
 
 def test_finalists_that_assume_less_win_unless_they_are_clearly_worse():

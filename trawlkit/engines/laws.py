@@ -153,6 +153,8 @@ class Question(NamedTuple):
     outcomes: Floats | None = None
     #: How many steps each series has to go before those that are asked about begin.
     delays: Ints | None = None
+    #: Whether wide laws may be laid on a lattice, as will do for ranking models.
+    is_rough: bool = False
 
     @property
     def needs_laws(self) -> bool:

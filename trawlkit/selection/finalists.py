@@ -93,7 +93,7 @@ def _of_panel(model: Process, data: PanelData, initial: str, horizon: int, seed:
         outcomes = window.counts.reshape(len(panel), -1)[:, steps - 1]
         outcomes = np.where((panel.starts < known)[:, None], outcomes, np.nan)
         engine = engine_for(model, PanelData.of(panel.head(known)), SnapshotEngine, initial=initial)
-        question = Question(steps, _LEVELS, _DRAWS, seed + known, Ahead.of(window))
+        question = Question(steps, _LEVELS, _DRAWS, seed + known, Ahead.of(window), is_rough=True)
         quantiles = engine.answer(model, question, 1, False).laws.quantiles
         losses.append(quantile_loss(outcomes[..., None] - quantiles, _LEVELS).mean(axis=-1))
     scales = panel.to_wide().diff().abs().mean().replace(0.0, np.nan).to_numpy()

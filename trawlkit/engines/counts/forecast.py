@@ -46,6 +46,8 @@ ROLLING_DRAWS = 1000
 #: of which there are many, it is a millisecond.
 MOST_PRODUCTS = 2e9
 FEW_PRODUCTS = 4e6
+#: So many take as long as the lattice that is used otherwise.
+_ROUGH_PRODUCTS = 2e5
 #: The longest table of a law in closed form, which takes 270 MB.
 _LONGEST_TABLE = 2**25
 #: A table of one law leaves out less than this.
@@ -534,6 +536,7 @@ class Forecaster:
         if is_known.any():
             steps = question.steps[is_known]
             levels = question.levels if question.needs_laws else None
-            known = self._known_laws(origins, model, delays + steps, levels, outcomes[:, steps - 1], MOST_PRODUCTS)
+            products = _ROUGH_PRODUCTS if question.is_rough else MOST_PRODUCTS
+            known = self._known_laws(origins, model, delays + steps, levels, outcomes[:, steps - 1], products)
             laws.put(is_known, known)
         return laws, totals, runaways

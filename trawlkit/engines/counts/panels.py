@@ -31,7 +31,7 @@ from trawlkit.engines.counts.engine import CountEngine
 from trawlkit.engines.counts.forecast import FEW_PRODUCTS, Forecaster
 from trawlkit.engines.counts.inputs import Batch, is_markov
 from trawlkit.engines.counts.likelihood import Chunk, Transitions
-from trawlkit.engines.counts.starts import LONG_LIFETIMES, SHORT_LIFETIMES, start_for
+from trawlkit.engines.counts.starts import without_survivors
 from trawlkit.engines.interface import Panels
 from trawlkit.engines.laws import Laws, Question
 from trawlkit.engines.methods import Method
@@ -206,24 +206,24 @@ class PanelEngine(CountEngine, Panels):
         has_own_levels = any("level" in factor.what for factor in self.process.factors_of(Varying))
         return attrs.evolve(self.data, has_own_means=True) if has_own_levels else self.data
 
-    def _likeliest(self, starts: list[Process]) -> Process:
-        """The scores of large series are so steep at a poor start that a search would take steps too short to leave."""
+    def _likeliest(self, process: Process, starts: list[Process]) -> Process:
+        """Return the likeliest of some starts, each with its own lifetimes or with very short ones.
+
+        At a poor start the scores of large series are so steep that a search would take steps too short to leave it.
+        """
+        starts = [*starts, *(without_survivors(start, process, self.data) for start in starts)]
         with self.on_sample(_ROWS_FOR_STARTS) as sample, np.errstate(all="ignore"):
             return starts[int(np.argmax(np.nan_to_num([sample.loglike(one) for one in starts], nan=-np.inf)))]
 
-    def _fresh_starts(self, process: Process) -> list[Process]:
-        """A season or a drift looks like long lifetimes too. Under feedback, a search tries both kinds anyway."""
-        stories = [LONG_LIFETIMES] if follows_counts(process.arrivals) else [LONG_LIFETIMES, SHORT_LIFETIMES]
-        return [start_for(process, self._at_a_glance, story) for story in stories]
-
     def start(self, process: Process) -> Process:
-        if not process.arrivals or None not in process.params.values():
-            return super().start(process)
-        return self._likeliest(self._fresh_starts(process))
+        """A season or a drift looks like long lifetimes too. Under feedback, a search tries both kinds anyway."""
+        start = super().start(process)
+        is_open = process.arrivals and None in process.trawl.params.values() and not follows_counts(process.arrivals)
+        return self._likeliest(process, [start]) if is_open else start
 
     def start_from(self, process: Process, pilot: Process) -> Process:
         """A model that lacked an important part may have been fitted far from where this one will be."""
-        return self._likeliest([super().start_from(process, pilot), *self._fresh_starts(process)])
+        return self._likeliest(process, [super().start_from(process, pilot), super().start(process)])
 
     # Each series, and the future
 

@@ -189,3 +189,15 @@ def _arrivals_off_boundaries(fitted: Process, data: Dataset) -> dict[str, float]
             limits = (_SHARE_OF_A_START * start, math.inf) if start else of_correlation
             found[name] = float(np.clip(found[name], *limits))
     return found
+
+
+def without_survivors(start: Process, unset: Process, data: Dataset) -> Process:
+    """Shorten the lifetimes of a start until about one unit of a typical count outlives a step, and keep its mean.
+
+    A large count that falls steeply is all but impossible if even a tenth of the one before must stay. What the
+    `unset` process has values for stays as it is.
+    """
+    correlation = min(_LEAST_CORRELATION, 1 / data.moments()[0])
+    trawl = _trawl_with(unset.trawl, correlation, data.dt)
+    basis = start.basis.scaled(start.trawl.area() / trawl.area(), given_names(unset))
+    return attrs.evolve(start, trawl=trawl, basis=basis)
