@@ -139,7 +139,7 @@ class Ascent:
         latest_gain = math.inf
         while len(self.values) < self._problem.iterations_left and not is_pointless():
             step = self.covariance @ self._gradient
-            expected_gain = step @ self._gradient / 2
+            expected_gain = float(step @ self._gradient) / 2
             is_hopeless = max(expected_gain, latest_gain) < _SHARE_OF_DEFICIT * (self._problem.to_beat - self.value)
             if is_hopeless or not expected_gain > gain:
                 return

@@ -46,8 +46,9 @@ def winner_among(finalists: list[Trial], nobs: int, reversions: float = math.inf
     """Return the first finalist that is about as good as any, at the horizon and one step ahead; or else the best.
 
     So few origins cannot show a small difference. Those that come first assume least: a rate that need not return to
-    its past mean, and then noise that does not change. `reversions` is how many times the data could have seen the
-    best fitting drift return to its mean. If that is few, the same few returns have set its parameters and flatter it.
+    its past mean, first without a growth; and then noise that does not change. `reversions` is how many times the data
+    could have seen the best fitting drift return to its mean. If that is few, the same few returns have set its
+    parameters and flatter it.
     """
     tolerance = _AS_GOOD_AT_THE_HORIZON * (2 if reversions < _FEW_REVERSIONS else 1)
     lowest = min(finalists, key=lambda trial: trial.horizon_loss)

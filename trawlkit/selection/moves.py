@@ -168,10 +168,10 @@ class Moves:
         if drift is None or self.start.factors_of(Drift):
             return []
         model = without(best.model, Swings)
-        follows_shifts = Drift(drift.growth, reversion=0, alarm=_QUICK_ALARM)
+        growths = [False, True] if drift.growth else [False]
+        follow_shifts = [with_factors(model, Drift(growth, reversion=0, alarm=_QUICK_ALARM)) for growth in growths]
         is_steady = Drift(reversion=0, volatility=0, alarm=_ALARM_OF_FALLS, falls_only=True)
-        rivals = [with_factors(model, follows_shifts), with_factors(model, is_steady, Swings())]
-        return [*rivals, with_factors(model, Drift())] if drift.growth else rivals
+        return [*follow_shifts, with_factors(model, is_steady, Swings())]
 
     def last_steps(self) -> list[Step]:
         """Return the steps that come once all else is settled, since their likelihoods must be simulated."""
