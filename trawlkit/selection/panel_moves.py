@@ -52,7 +52,7 @@ class PanelMoves(Moves):
     #: The most steps that a series has in the sample on which the candidates are ranked.
     ranked_steps: int = attrs.field(kw_only=True)
 
-    most_work: ClassVar[float] = 2e7
+    most_work: ClassVar[float] = 2.5e7
 
     @property
     def _panel_data(self) -> PanelData:
