@@ -1,6 +1,7 @@
 """Sampled series, by the approximate likelihood and by particle filters."""
 
 import functools
+import itertools
 
 import attrs
 import numpy as np
@@ -45,7 +46,8 @@ def approximate_scaling():
         model = TrawlModel(SPREAD.basis, SPREAD.trawl, arrivals=Seasonal(365, coefficients=[0.01] * 2 * harmonics))
         model, data = model.meet(SPREAD.simulate(5000, rng=0, dt=1))
         engine = CountEngine(model, data)
-        return lambda: engine.score(model)
+        models = itertools.cycle([model, model.with_params({"m": 1.01 * model.params["m"]})])  # it remembers the latest
+        return lambda: engine.score(next(models))
 
     yield at_most("An approximate gradient with 20 harmonics", *best_times(gradient(20), gradient(1)), "1", 2)
 
