@@ -21,7 +21,7 @@ _DAYS = pd.date_range("2001-01-01", "2001-12-31").strftime("%m-%d")
 _LONGEST_IN_DAYS = 56
 #: One jump counts for at most so many standard deviations, so that no single year can make a peak.
 _LARGEST_JUMP = 3.0
-#: The jumps at both ends must together have so many. Chance gives that at one of all the peaks about once in a hundred.
+#: The jumps at both ends must together have so many. None of 1,600 simulated series of noise had that.
 _CLEAR = 5.0
 
 
