@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypedDict, Unpack, overload
 
+from trawlkit.activity.panels import Varying
 from trawlkit.common.arrays import Seed
 from trawlkit.common.deadline import progress_bar
 from trawlkit.common.errors import ConvergenceWarning, DataError, ModelError, remedy, warn
@@ -199,6 +200,9 @@ class Model(Process, ModelHabits):
             raise ModelError(
                 remedy("{varying} is for a panel. Build one with Panel.from_long, from_wide or from_series.")
             )
+        if isinstance(data, PanelData):
+            for factor in self.factors_of(Varying):
+                factor.warn_of_lacking(data.panel.labels)
         return self.with_varying(varying)
 
     def fit_each(

@@ -228,13 +228,10 @@ class Varying(OfPanels):
         is_settled = units == self._units and all(getattr(self, field) == value for field, value in fields.items())
         return self if is_settled else attrs.evolve(self, units=units, **fields)
 
-    def for_data(self, data: Dataset) -> Self:
-        """Warn of outlying series that the panel lacks. A sample of its series, or an early part, may well do so."""
-        self.anchored(data)
-        assert isinstance(data, PanelData)
-        if self.outlying and (lacking := sorted({*self.outlying} - {*map(as_text, data.panel.labels)})):
+    def warn_of_lacking(self, keys: pd.Index) -> None:
+        """Warn of outlying series that are not among the keys of a user's panel."""
+        if self.outlying and (lacking := sorted({*self.outlying} - {*map(as_text, keys)})):
             warn(f"The panel has no key {say_keys(lacking)} to treat as outlying. Check the spelling.", DataWarning)
-        return self
 
     def _labelled(self) -> dict[str, float | None]:
         """Return the parameters of the seasons and the covariates."""

@@ -164,7 +164,8 @@ def test_outlying_series_are_checked():
         Varying("season", outlying="a")
     model = with_a_year(["c"])
     with pytest.warns(DataWarning, match="no key 'c' to treat as outlying"):
-        model.arrivals.factors[1].for_data(model.read(model.simulate(60, rng=0, dt=1, series=2)))
+        results = held(model, model.simulate(120, rng=0, dt=1, series=2))
+    assert len(results.backtest(origins=1).forecasts) == 2  # whose refits may be to a sample, and so do not warn again
 
 
 def test_the_score_holds_with_own_covariates_and_with_quadrature():
