@@ -3,6 +3,7 @@
 import math
 import pickle
 
+import attrs
 import numpy as np
 import pandas as pd
 import pytest
@@ -229,3 +230,12 @@ def test_a_backtest_of_the_default_chooses_on_the_training_rows_alone(stores):
     )
     assert first.choices == second.choices
     assert first.forecasts["mean"].to_numpy() == pytest.approx(second.forecasts["mean"], rel=0.01)
+
+
+@pytest.mark.parametrize("verb", ["summary", "report"])
+def test_estimates_that_are_no_maximum_are_warned_of_once(verb, tmp_path):
+    model = TrawlModel(Poisson(20), ExpTrawl(1), arrivals=Drift(False, 0.02, 0.1, volatility=0))
+    results = model.fit(model.simulate(30, rng=0, dt=1, series=6), fixed={"arrivals.drift_volatility": 0, "phi": 1})
+    with pytest.warns(ConvergenceWarning, match="so fit those again.$") as caught:
+        getattr(attrs.evolve(results, is_maximum=False), verb)(*[tmp_path / "page.html"] * (verb == "report"))
+    assert len(caught) == 1

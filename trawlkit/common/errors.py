@@ -6,6 +6,7 @@ given to `remedy` is ever reworded. Text that is added to it, such as a file's n
 
 from __future__ import annotations
 
+import functools
 import json
 import math
 import re
@@ -17,7 +18,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from types import FrameType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 # Steps that are calls in Python, not arguments.
 _CALLS = {
@@ -223,6 +224,24 @@ def collecting() -> Iterator[list[Caution]]:
     cautions: list[Caution] = []
     with listening(cautions.append):
         yield cautions
+
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def warning_once(function: Function) -> Function:
+    """Make a function give each of its cautions once, however many of its parts raise it."""
+
+    @functools.wraps(function)
+    def quieter(*arguments: Any, **keywords: Any) -> Any:
+        cautions: list[Caution] = []
+        try:
+            with listening(cautions.append):
+                return function(*arguments, **keywords)
+        finally:
+            warn_of(cautions)
+
+    return cast(Function, quieter)
 
 
 @contextmanager

@@ -315,7 +315,8 @@ class Estimate:
         if not self._needs_simulations or (isinstance(self._correction, Correction) and self._correction.has_settled):
             return None
         cause = UNSETTLED if isinstance(self._correction, Correction) else NO_SIMULATIONS + message_of(self._correction)
-        return cause + advice_without_correction(self.model, self.dataset)
+        is_of_a_maximum = (self.carried_from or self).is_maximum
+        return cause + (advice_without_correction(self.model, self.dataset) if is_of_a_maximum else "")
 
     def _at_maximum(self) -> Self:
         """Undo `_corrected_by`."""

@@ -14,7 +14,15 @@ from scipy.special import ndtr
 from trawlkit.activity.base import Quantities
 from trawlkit.common.arrays import Seed, check_count, check_flags
 from trawlkit.common.atomic import FilePath
-from trawlkit.common.errors import BoundaryWarning, ConvergenceWarning, DataError, DataWarning, ModelError, message_of
+from trawlkit.common.errors import (
+    BoundaryWarning,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    ModelError,
+    message_of,
+    warning_once,
+)
 from trawlkit.common.habits import explaining_keywords
 from trawlkit.common.newton import Information
 from trawlkit.common.parameters import POSITIVE, Range, Space
@@ -78,6 +86,7 @@ def evidence_by_pair(process: JointProcess, data: JointData, lags: int) -> dict[
 # The summary, the picture and the report of a multivariate fit.
 
 
+@warning_once
 def summarise(fit: Any, alpha: float = 0.05, title: str | None = None) -> Summary:
     """Return the estimates, the derived quantities and the test of independence, as one printable object.
 
@@ -119,6 +128,7 @@ def _pictures(fit: Any) -> Iterator[Picture]:
         yield Picture(f"Diagnostics: {name}", 2, 3, functools.partial(plots.plot_diagnostics, margin))
 
 
+@warning_once
 def write_report(fit: Any, file: FilePath, title: str | None = None) -> None:
     """Write the summary and the plots as one HTML page. The arguments are as for `TrawlResults.report`."""
     write_page(file, summarise(fit, title=title), [fit.dataset.describe()], None, _pictures(fit), in_flags=False)

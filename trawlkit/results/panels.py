@@ -14,7 +14,7 @@ from trawlkit.activity.hidden import hidden_rates_in, moves_together, shares_a_r
 from trawlkit.activity.stateful import gain_names, links_in
 from trawlkit.common.arrays import Ints, Seed, check_count, check_flags
 from trawlkit.common.atomic import FilePath
-from trawlkit.common.errors import DataError, DataWarning, ModelError, remedy, warn
+from trawlkit.common.errors import DataError, DataWarning, ModelError, remedy, warn, warning_once
 from trawlkit.common.habits import explaining_keywords
 from trawlkit.data.coerce import as_series
 from trawlkit.data.joining import longer_panel, longer_series
@@ -81,6 +81,7 @@ def _notes(fit: Any) -> Iterator[str]:
         yield "There are too few series to cluster the standard errors by, so they rest on the model being right."
 
 
+@warning_once
 def summarise(fit: Any, alpha: float = 0.05, title: str | None = None) -> Summary:
     """Return the estimates, the derived quantities and the spread across the series, as one printable object.
 
@@ -176,6 +177,7 @@ def _pictures(fit: Any, steps: int, covariates: Any) -> Iterator[Picture]:
     )
 
 
+@warning_once
 def write_report(
     fit: Any,
     file: FilePath,

@@ -17,7 +17,7 @@ from trawlkit.activity.panels import PanelCovariates
 from trawlkit.activity.seasonal import Seasonal
 from trawlkit.activity.stateful import ceilings, without_intervals
 from trawlkit.common.atomic import FilePath, replacing
-from trawlkit.common.errors import DataError, LimitError, message_of, remedy
+from trawlkit.common.errors import DataError, LimitError, message_of, remedy, warning_once
 from trawlkit.data.dataset import Dataset
 from trawlkit.data.sampled import SampledSeries
 from trawlkit.data.series import in_prices
@@ -249,6 +249,7 @@ def notes_on_origin(fit: Estimate) -> Iterator[str]:
         yield f"On reading: {' '.join(source.remarks)}"
 
 
+@warning_once
 def summarise(fit: Estimate, alpha: float = 0.05, title: str | None = None) -> Summary:
     """Return the estimates, derived quantities and residual tests as one printable object.
 
@@ -336,6 +337,7 @@ def _pictures(fit: Estimate) -> Iterator[Picture]:
     yield Picture("Forecast", 1, 1, lambda ax: plots.plot_forecast(fit, ax=ax))
 
 
+@warning_once
 def write_report(fit: Estimate, file: FilePath, title: str | None = None, *, in_flags: bool = False) -> None:
     """Write the summary, how the data were read and the model chosen, and the plots, as one self-contained HTML page.
 
