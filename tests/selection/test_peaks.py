@@ -37,7 +37,7 @@ def test_the_series_of_a_panel_have_peaks_of_their_own():
 def test_a_closure_over_the_new_year_is_found_beside_a_pattern_of_the_week():
     days = pd.date_range("2019-03-01", "2023-03-01")
     is_closed = days.strftime("%m-%d").isin(["12-30", "12-31", "01-01", "01-02"])
-    assert peak_of(np.where(is_closed, 2, np.where(days.weekday > 4, 20, 60)), days).days == (
+    assert peak_of(np.where(is_closed, 2, np.where(days.day_of_week > 4, 20, 60)), days).days == (
         *("01-01", "01-02", "12-30", "12-31"),
     )
 

@@ -33,7 +33,7 @@ def is_a_peak(holidays: Holidays) -> bool:
 def _day_of_the_year(days: Ints) -> Ints:
     """Number some days since 1970 as `_DAYS` does. A 29 February counts as the 28th."""
     dates = pd.DatetimeIndex(days.astype("datetime64[D]"))
-    return np.asarray(dates.dayofyear - 1 - (dates.is_leap_year & (dates.dayofyear >= 60)))
+    return np.asarray(dates.day_of_year - 1 - (dates.is_leap_year & (dates.day_of_year >= 60)))
 
 
 def _by_first_day(by_day: Array, step: int) -> Floats:
