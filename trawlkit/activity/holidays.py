@@ -27,6 +27,7 @@ _DAYS_OF_A_DAY = 1.5
 _SLACK = 1e-4
 #: Day 0 of NumPy's count was a Thursday, so Mondays leave this remainder over 7.
 _MONDAY = 4
+#: A name lists up to so many days of the year, which fit in a line of a summary.
 _MOST_DAYS_NAMED = 8
 
 
@@ -138,9 +139,11 @@ class Holidays(LogLinear):
         """The name that summaries show."""
         if isinstance(self.days, str):
             return f"Holidays({self.days})"
-        if self._is_yearly and len(self.days) <= _MOST_DAYS_NAMED:
-            return f"Holidays({', '.join(self.days)})"
-        return f"Holidays({len(self.days):,} dates{' a year' * self._is_yearly})"
+        if not self._is_yearly:
+            return f"Holidays({len(self.days):,} dates)"
+        if len(self.days) > _MOST_DAYS_NAMED:
+            return f"Holidays({len(self.days):,} dates a year)"
+        return f"Holidays({', '.join(self.days)})"
 
     @property
     def _is_yearly(self) -> bool:
@@ -159,10 +162,12 @@ class Holidays(LogLinear):
 
     def _between(self, firsts: Ints, lasts: Ints) -> Ints:
         """Count the holidays from some days to some others, both included."""
-        if self._is_yearly:
-            years = np.array([firsts.min(), lasts.max()]).astype("datetime64[D]").astype("datetime64[Y]")
-            in_years: Any = _of_country if isinstance(self.days, str) else _in_every_year
-            holidays = in_years(self.days, *(years.astype(np.int64) + 1970).tolist())
+        years = np.array([firsts.min(), lasts.max()]).astype("datetime64[D]").astype("datetime64[Y]")
+        first_year, last_year = (years.astype(np.int64) + 1970).tolist()
+        if isinstance(self.days, str):
+            holidays = _of_country(self.days, first_year, last_year)
+        elif self._is_yearly:
+            holidays = _in_every_year(self.days, first_year, last_year)
         else:
             holidays = np.array(self.days, dtype="datetime64[D]").astype(np.int64)
         return np.searchsorted(holidays, lasts, side="right") - np.searchsorted(holidays, firsts)

@@ -17,6 +17,8 @@ from trawlkit.data.time.timebase import UNIT_SECONDS
 _NAME = "peak"
 #: The days of a year that has no 29 February.
 _DAYS = pd.date_range("2001-01-01", "2001-12-31").strftime("%m-%d")
+#: A 29 February is this day of its year.
+_LEAP_DAY = 60
 #: Harmonics draw a longer peak well enough.
 _LONGEST_IN_DAYS = 56
 #: One jump counts for at most so many standard deviations, so that no single year can make a peak.
@@ -33,7 +35,8 @@ def is_a_peak(holidays: Holidays) -> bool:
 def _day_of_the_year(days: Ints) -> Ints:
     """Number some days since 1970 as `_DAYS` does. A 29 February counts as the 28th."""
     dates = pd.DatetimeIndex(days.astype("datetime64[D]"))
-    return np.asarray(dates.day_of_year - 1 - (dates.is_leap_year & (dates.day_of_year >= 60)))
+    has_had_a_leap_day = dates.is_leap_year & (dates.day_of_year >= _LEAP_DAY)
+    return np.asarray(dates.day_of_year - 1 - has_had_a_leap_day)
 
 
 def _by_first_day(by_day: Array, step: int) -> Floats:

@@ -32,8 +32,8 @@ def search_table(trials: list[Trial], best: Trial, leader: Trial, judge: Judge) 
     return pd.DataFrame(rows).set_index("model")
 
 
-def _why_it_lost(trial: Trial, best: Trial, judge: Judge, has_finalists: bool) -> str:
-    if trial is best:
+def _why_it_lost(trial: Trial, leader: Trial, judge: Judge, has_finalists: bool) -> str:
+    if trial is leader:
         return "ranked first, before the outlying series were named"
     if isinstance(trial.failure, TimeoutError):
         return "ran out of time" if trial.seconds else "no time was left to try it"
@@ -43,16 +43,16 @@ def _why_it_lost(trial: Trial, best: Trial, judge: Judge, has_finalists: bool) -
         return "some value is impossible under it, or too unlikely to simulate"
     if trial.is_finalist and not trial.is_best_finalist:
         return "forecasts no better at the horizon"
-    if has_finalists and trial.score < best.score:
+    if has_finalists and trial.score < leader.score:
         return "ranked below one of the finalists"
-    gap = trial.score - best.score
-    margin = trial.margin_over(best)
+    gap = trial.score - leader.score
+    margin = trial.margin_over(leader)
     if gap < margin:
         return "no clear difference: within the error of the comparison"
     if not judge.uses_bic:
         return "forecasts worse"
-    penalty = bic(0.0, trial.size - best.size, judge.data.nobs)
-    if trial.spurious > best.spurious:
+    penalty = bic(0.0, trial.size - leader.size, judge.data.nobs)
+    if trial.spurious > leader.spurious:
         return "gains too little, beyond what the approximate likelihood gives it where it is absent"
     if penalty > 0 and gap < penalty + margin + _NO_LOWER:
         return "gains too little for its extra parameters"

@@ -80,7 +80,7 @@ class Room(NamedTuple):
 def room_for(runs: Runs, parts: Parts, largest: int, states: int) -> Room:
     """Return room for so many states, and for values up to the `largest`."""
     ages = len(parts.survival)
-    longest = int((runs.offsets[1:] - runs.offsets[:-1]).max())
+    longest = int(np.diff(runs.offsets).max())
     held = np.empty((min(states, longest + 1), COVARIANCE + ages, ages))
     return Room(held, scratch_for(largest, parts.sizes))
 

@@ -46,7 +46,7 @@ ROLLING_DRAWS = 1000
 #: of which there are many, it is a millisecond.
 MOST_PRODUCTS = 2e9
 FEW_PRODUCTS = 4e6
-#: So many take as long as the lattice that is used otherwise.
+#: Ranking models takes thousands of laws, so each gets still fewer.
 _ROUGH_PRODUCTS = 2e5
 #: The longest table of a law in closed form, which takes 270 MB.
 _LONGEST_TABLE = 2**25

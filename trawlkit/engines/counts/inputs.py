@@ -306,8 +306,13 @@ def _slopes_of_systems(arrivals: Activity | None) -> dict[str, Floats]:
     """Return the derivatives of the hidden state's two systems, by each parameter that they depend on."""
     factors = factors_in(arrivals)
     has_outlying = any(factor.outlying for factor in factors if isinstance(factor, Varying))
-    hidden = tuple(one for one in factors if one.is_hidden or (has_outlying and isinstance(one, Seasonal)))
-    others = tuple(one for one in factors if not any(one is other for other in hidden))
+
+    def bears_on_them(factor: Activity) -> bool:
+        """An outlying series departs from a season along its coefficients."""
+        return factor.is_hidden or (has_outlying and isinstance(factor, Seasonal))
+
+    hidden = tuple(factor for factor in factors if bears_on_them(factor))
+    others = tuple(factor for factor in factors if not bears_on_them(factor))
 
     def systems(trial: Activity) -> Floats:
         state = HiddenState.of([*others, *trial.factors])

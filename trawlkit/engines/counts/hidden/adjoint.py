@@ -174,7 +174,14 @@ def _undo_project_shared(belief: Floats, by_belief: Floats, system: System, prio
 
 @small_kernel
 def _undo_round_of_series(
-    given: Given, system: System, of_all: Shared, room: Room, back: Derivatives, series: int, step: int, round_: int
+    given: Given,
+    system: System,
+    shared_system: Shared,
+    room: Room,
+    back: Derivatives,
+    series: int,
+    step: int,
+    round_: int,
 ) -> None:
     rows, runs, parts = given
     member = series % system.together
@@ -194,7 +201,7 @@ def _undo_round_of_series(
 
     by_variance = by_log_variance = 0.0
     if not math.isnan(rows.values[row]) and forward.seen_in(belief, round_).log_prob > -math.inf:
-        if of_all is not None:
+        if shared_system is not None:
             _undo_evidence(belief, by_belief, round_, by_rounds[round_, EVIDENCE], shared)
         by = _undo_learn(belief, by_belief, round_, system, events, rows.values[row])
         by_log_variance, by_expected, by_arrived, by_split_variance, by_dispersion, by_other_shocks = by.arrivals
@@ -223,11 +230,11 @@ def _undo_round_of_series(
     by_log_variance += (by_variance + by_log_factor / 2) / (1 + variance)
     by_belief[NOTES, LOG_MEAN] += by_log_factor
     by_belief[NOTES, OWN_VARIANCE] += by_log_variance
-    if of_all is not None and round_ == PROBE:
+    if shared_system is not None and round_ == PROBE:
         _undo_project_shared(belief, by_belief, system, room.shared[step + 1, FINAL, PRIOR], by_rounds[FINAL, PRIOR])
         for line in range(len(by_before)):
             add_multiple(back.by_states[step % 2, FINAL, member, line], 1.0, by_before[line], by_before.shape[1])
-    elif of_all is not None:
+    elif shared_system is not None:
         by_shift = by_notes[SHIFT] + by_log_factor
         add_multiple(by_belief[PULL], by_shift, room.shared[step + 1, PROBE, LESSON, MEAN], 2 * shared)
         add_multiple(by_rounds[PROBE, LESSON, MEAN], by_shift, belief[PULL], 2 * shared)
@@ -240,7 +247,7 @@ def _undo_round_of_series(
 
 @private_kernel
 def _run_backwards(
-    given: Given, system: System, of_all: Shared, room: Room, back: Derivatives, group: int, span: range
+    given: Given, system: System, shared_system: Shared, room: Room, back: Derivatives, group: int, span: range
 ) -> None:
     size, _, shared = system.shape
     for step in span:
@@ -255,22 +262,22 @@ def _run_backwards(
                 by_belief[LINK, column] = 0.0
             for round_, note in np.ndindex(forward.rounds_of(system), forward.WHAT_WAS_SEEN):
                 by_belief[NOTES + round_, note] = 0.0
-            if of_all is not None:
+            if shared_system is not None:
                 lessons = rounds[FINAL, LESSON], by_rounds[FINAL, LESSON]
                 precision = belief[NOTES, PRECISION]
                 by_belief[NOTES, PRECISION] = sharing.undo_lesson(belief, precision, lessons, system.shape, by_belief)
-        if of_all is not None:
+        if shared_system is not None:
             sums = rounds[FINAL, EVIDENCE, NOTES]
             sharing.undo_score(rounds, shared, sums[sharing.SCORED] / max(sums[sharing.SEEN], 1.0), by_rounds)
             sharing.undo_adapt(rounds, system.shared, by_rounds)
 
         for round_ in range(forward.rounds_of(system)):
-            if of_all is not None:
+            if shared_system is not None:
                 prior, by_prior = rounds[FINAL, PRIOR], by_rounds[FINAL, PRIOR]
                 sharing.undo_combine(prior, rounds[round_], shared, by_prior, by_rounds[round_])
             for series in range(group, group + system.together):
-                _undo_round_of_series(given, system, of_all, room, back, series, step, round_)
-        if of_all is not None:
+                _undo_round_of_series(given, system, shared_system, room, back, series, step, round_)
+        if shared_system is not None:
             both = room.shared[step, FINAL, POSTERIOR], rounds[FINAL, PRIOR]
             by_both = back.by_rounds[step % 2, FINAL, POSTERIOR], by_rounds[FINAL, PRIOR]
             systems = system.shared, back.by_shared[group]
@@ -284,7 +291,7 @@ def _copy_all(sources: Floats, targets: Floats) -> None:
 
 
 @filter_kernel
-def run(given: Given, system: System, of_all: Shared, room: Room, back: Derivatives) -> None:
+def run(given: Given, system: System, shared_system: Shared, room: Room, back: Derivatives) -> None:
     """Filter all the series and, unless `back` has no room for any, add to their derivatives.
 
     The room holds one block of steps, so each block but the last is filtered again on the way back.
@@ -295,12 +302,12 @@ def run(given: Given, system: System, of_all: Shared, room: Room, back: Derivati
     for group in range(0, len(runs.unscored), system.together):
         steps = runs.offsets[group + 1] - runs.offsets[group]
         block = slots - 1 if goes_back else steps
-        forward.begin(system, of_all, room, group)
+        forward.begin(system, shared_system, room, group)
         for first in range(0, steps, block):
             if first + block < steps:
                 _copy_all(room.states[first % slots, FINAL], back.first_states[first // block])
                 _copy_all(room.beliefs[first % slots], back.first_beliefs[first // block])
-            forward.run_forwards(given, system, of_all, room, group, range(first, min(first + block, steps)))
+            forward.run_forwards(given, system, shared_system, room, group, range(first, min(first + block, steps)))
         if not goes_back:
             continue
 
@@ -313,8 +320,8 @@ def run(given: Given, system: System, of_all: Shared, room: Room, back: Derivati
             if stop < steps:
                 _copy_all(back.first_states[first // block], room.states[first % slots, FINAL])
                 _copy_all(back.first_beliefs[first // block], room.beliefs[first % slots])
-                forward.run_forwards(given, system, of_all, room, group, range(first, stop))
-            _run_backwards(given, system, of_all, room, back, group, range(stop - 1, first - 1, -1))
+                forward.run_forwards(given, system, shared_system, room, group, range(first, stop))
+            _run_backwards(given, system, shared_system, room, back, group, range(stop - 1, first - 1, -1))
         for series in range(group, group + system.together):
             by_first = back.by_beliefs[0, series - group]
             beliefs.undo_start(by_first, system.own, back.by_own[series], system.shape, system.outlying[series])

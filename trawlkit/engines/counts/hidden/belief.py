@@ -133,8 +133,9 @@ def start(belief: Floats, system: Floats, shape: Shape, is_outlying: bool) -> No
         belief[COVARIANCE + row, row] = system[VARIANCES, row]
         for column in range(shape.moving if row < shape.moving else 0):
             belief[COVARIANCE + row, column] = system[TRANSITION + 2 * shape.moving + row, column]
-    for row in range(TRANSITION + 3 * shape.moving, len(system) if is_outlying else 0):
-        add_square(belief, 1.0, system[row], shape.size)
+    if is_outlying:
+        for row in range(TRANSITION + 3 * shape.moving, len(system)):
+            add_square(belief, 1.0, system[row], shape.size)
 
 
 @private_kernel
@@ -147,8 +148,9 @@ def undo_start(by_belief: Floats, system: Floats, by_system: Floats, shape: Shap
         by_system[VARIANCES, row] += by_belief[COVARIANCE + row, row]
         for column in range(shape.moving if row < shape.moving else 0):
             by_system[TRANSITION + 2 * shape.moving + row, column] += by_belief[COVARIANCE + row, column]
-    for row in range(TRANSITION + 3 * shape.moving, len(system) if is_outlying else 0):
-        add_product(by_system[row], 2.0, by_belief, system[row], shape.size)
+    if is_outlying:
+        for row in range(TRANSITION + 3 * shape.moving, len(system)):
+            add_product(by_system[row], 2.0, by_belief, system[row], shape.size)
 
 
 @small_kernel

@@ -207,7 +207,7 @@ def _as_one_shock(whole: float, earlier_whole: float, fresh_share: float) -> flo
 
 @small_kernel
 def _round_of_series(
-    given: Given, system: System, of_all: Shared, room: Room, series: int, step: int, round_: int
+    given: Given, system: System, shared_system: Shared, room: Room, series: int, step: int, round_: int
 ) -> None:
     """Take the counts of a series through a step, and learn from its value."""
     rows, runs, parts = given
@@ -225,16 +225,16 @@ def _round_of_series(
         beliefs.move(room.beliefs[earlier, member], belief, system.own, system.shape)
         belief[NOTES, LOG_MEAN] = _project(belief, system, series, step, row)
     notes[SHIFT] = notes[SLOPE] = notes[PRECISION] = 0.0
-    if of_all is not None and round_ == PROBE:
+    if shared_system is not None and round_ == PROBE:
         belief[NOTES, LOG_MEAN] += _project_shared(belief, system, room.shared[step + 1, FINAL, PRIOR])
-    elif of_all is not None:
+    elif shared_system is not None:
         notes[SHIFT] = dot(belief[PULL], room.shared[step + 1, PROBE, LESSON, MEAN], 2 * system.shape.shared)
     variance = learning.gamma_variance(belief[NOTES, OWN_VARIANCE])
     notes[FACTOR] = _mean_factor(belief[NOTES, LOG_MEAN] + notes[SHIFT], variance)
     trace[PREDICTED_FACTOR, row] = notes[FACTOR]
     trace[PREDICTED_VARIANCE, row] = variance
     trace[ON_OTHER_SHOCKS, row] = belief[NOTES, ON_SHOCKS]
-    if of_all is not None:
+    if shared_system is not None:
         of_both = learning.gamma_variance(belief[NOTES, OWN_VARIANCE] + belief[NOTES, SHARED_VARIANCE])
         trace[PREDICTED_FACTOR, row] = _mean_factor(belief[NOTES, LOG_MEAN], of_both)
         trace[PREDICTED_VARIANCE, row] = of_both
@@ -265,46 +265,46 @@ def _round_of_series(
     if is_scored or seen.log_prob == -np.inf:
         trace[LOG_PROB, row] = seen.log_prob
     _learn(belief, round_, system, events, rows.values[row])
-    if of_all is not None:
+    if shared_system is not None:
         _add_evidence(room.shared[step + 1, round_, EVIDENCE], belief, round_, system.shape.shared, is_scored)
 
 
 @private_kernel
-def begin(system: System, of_all: Shared, room: Room, group: int) -> None:
+def begin(system: System, shared_system: Shared, room: Room, group: int) -> None:
     """Put the beliefs of the series from the one numbered `group` on in their states before the data."""
     for member in range(system.together):
         counts.clear(room.beliefs[0, member])
         beliefs.start(room.beliefs[0, member], system.own, system.shape, system.outlying[group + member])
-    if of_all is not None:
+    if shared_system is not None:
         counts.clear(room.shared[0, FINAL, POSTERIOR])
         beliefs.start(room.shared[0, FINAL, POSTERIOR], system.shared, shape_of_shared(system.shape), np.bool_(False))
 
 
 @private_kernel
-def run_forwards(given: Given, system: System, of_all: Shared, room: Room, group: int, span: range) -> None:
+def run_forwards(given: Given, system: System, shared_system: Shared, room: Room, group: int, span: range) -> None:
     """Take some series that step together, from the one numbered `group` on, through a span of their steps."""
     rows, runs, _ = given
     shared = system.shape.shared
     for step in span:
         rounds = room.shared[step + 1 if shared else 0]
-        if of_all is not None:
+        if shared_system is not None:
             for round_, stage in np.ndindex(2, sharing.STAGES):
                 counts.clear(rounds[round_, stage])
             before = room.shared[step, FINAL, POSTERIOR]
             beliefs.move(before, rounds[FINAL, PRIOR], system.shared, shape_of_shared(system.shape))
         for round_ in range(rounds_of(system) - 1, -1, -1):
             for series in range(group, group + system.together):
-                _round_of_series(given, system, of_all, room, series, step, round_)
-            if of_all is not None:
+                _round_of_series(given, system, shared_system, room, series, step, round_)
+            if shared_system is not None:
                 sharing.combine(rounds[FINAL, PRIOR], rounds[round_], shared)
-        if of_all is not None:
+        if shared_system is not None:
             sharing.score(rounds, shared)
             sharing.adapt(rounds, system.shared)
 
         for series in range(group, group + system.together):
             row = runs.offsets[series] + step
             belief = room.beliefs[(step + 1) % len(room.states), series - group]
-            if of_all is not None:
+            if shared_system is not None:
                 sharing.take_lesson(belief, belief[NOTES, PRECISION], rounds[FINAL, LESSON], system.shape)
                 sums = rounds[FINAL, EVIDENCE, NOTES]
                 if not math.isnan(rows.values[row]) and step != runs.unscored[series]:

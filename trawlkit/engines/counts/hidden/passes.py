@@ -39,7 +39,8 @@ class Pass:
     """The filter of some series under one process."""
 
     def __init__(self, rows: Rows, runs: Runs, parts: Parts, system: System, largest: int) -> None:
-        self._given = (rows, runs, parts), system, system.shared if system.shape.shared else None
+        self._given = rows, runs, parts
+        self._shared_system = system.shared if system.shape.shared else None
         self._parts = parts
         self._system = system
         self._count = len(runs.unscored)
@@ -83,7 +84,7 @@ class Pass:
         """Filter, and keep the beliefs after some distinct rows."""
         deadline.check()
         room = self._room(2, kept)
-        adjoint.run(*self._given, room, self._derivatives(0, 0, 0))
+        adjoint.run(self._given, self._system, self._shared_system, room, self._derivatives(0, 0, 0))
         return Trace(room.trace, room.kept, room.shared[1:, FINAL, POSTERIOR])
 
     def both_ways(self) -> tuple[Rows, Slopes, Floats]:
@@ -92,7 +93,7 @@ class Pass:
         block = min(self._steps, max(STATES_AT_ONCE // self._system.together, math.isqrt(self._steps)))
         room = self._room(block + 1, NO_ROWS)
         back = self._derivatives(self._count, self._rows, (self._steps - 1) // block)
-        adjoint.run(*self._given, room, back)
+        adjoint.run(self._given, self._system, self._shared_system, room, back)
         by_rows = Rows(room.trace[forward.LOG_PROB], back.by_areas, back.by_shock_variances)
         by_systems = [table.reshape(self._count, -1) for table in (back.by_own, back.by_shared)]
         return by_rows, back.slopes, np.hstack(by_systems)
